@@ -1,0 +1,3 @@
+from pimix_core._dispatch import instruction_set, instruction_sets, use_instruction_set
+
+__all__ = ["instruction_set", "instruction_sets", "use_instruction_set"]

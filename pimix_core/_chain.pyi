@@ -1,0 +1,19 @@
+import numpy as np
+from numpy.typing import NDArray
+from typing_extensions import disjoint_base
+
+@disjoint_base
+class Chain:
+    def __init__(
+        self,
+        low: NDArray[np.int32],
+        high: NDArray[np.int32],
+        weight: NDArray[np.float64],
+        size: int,
+    ) -> None: ...
+    @property
+    def size(self) -> int: ...
+    def diagonal(self) -> NDArray[np.float64]: ...
+    def restrict(self, keep: NDArray[np.bool_]) -> Chain: ...
+    def times(self, jumps: NDArray[np.float64]) -> NDArray[np.float64]: ...
+    def solve(self, targets: NDArray[np.float64], tolerance: float) -> NDArray[np.float64]: ...

@@ -1,0 +1,222 @@
+"""Passes that prepare rows for a likelihood: classify, collapse, sort and standardise."""
+
+import numpy as np
+
+from libc.math cimport INFINITY, fabs, isnan
+from libc.stdint cimport int8_t, int32_t, uint64_t
+
+from pimix_core._dispatch cimport current_lanes
+from pimix_core._tiles cimport (
+    CENSORED,
+    EXACT,
+    FIRST,
+    FREE,
+    INTERVAL,
+    KINDS,
+    PREVALENT,
+    TILE,
+    UNKNOWN,
+    Lanes,
+)
+from pimix_core._vecmath cimport Word
+
+ctypedef fused Key:
+    int8_t
+    int32_t
+
+
+cdef int classify_row(double status, bint has_status, double* left, double* right) noexcept nogil:
+    # Returns a kind or a fault. Leaves 0 for a missing left end and infinity for a missing right.
+    cdef double low = left[0], high = right[0]
+    cdef bint unknown = has_status and (isnan(status) or status == -999.0)
+    if has_status and status == 1.0:
+        left[0] = right[0] = 0.0
+        return PREVALENT
+    if has_status and not unknown and status != 0.0:
+        return BAD_STATUS
+    if isnan(low) or low == -INFINITY or low == 0.0:
+        low = left[0] = 0.0
+    if isnan(high):
+        high = right[0] = INFINITY
+    if low < 0.0 or high < 0.0:
+        return NEGATIVE_TIME
+    if low == INFINITY:
+        return INFINITE_LEFT
+    if high == INFINITY:
+        return CENSORED if low > 0.0 else (KINDS if unknown else FREE)
+    if fabs(high - low) <= 1e-10 * high:  # equal but for rounding
+        left[0] = high
+        if high > 0.0 or not has_status:
+            return EXACT
+        return PREVALENT if unknown else ONSET_AT_BASELINE
+    if low > high:
+        return REVERSED
+    return INTERVAL if low > 0.0 else (UNKNOWN if unknown else FIRST)
+
+
+cdef inline int8_t classify_usual(bint unknown, double low, double high) noexcept nogil:
+    # The kind of a row with 0 <= low < high, without a branch.
+    cdef int8_t[8] kinds = [FREE, CENSORED, FIRST, INTERVAL, KINDS, CENSORED, UNKNOWN, INTERVAL]
+    return kinds[4 * unknown + 2 * (high < INFINITY) + (low > 0.0)]
+
+
+def classify(
+    const double[:] status,
+    const double[:] left,
+    const double[:] right,
+    int8_t[::1] kind,
+    double[::1] clean_left,
+    double[::1] clean_right,
+):
+    """Write each row's kind, or its fault, and its ends with missing values resolved."""
+    cdef Py_ssize_t i, n = kind.shape[0]
+    cdef bint has_status = status is not None, unknown
+    cdef double code = 0.0, low, high
+    if (has_status and status.shape[0] != n) or not (
+        left.shape[0] == right.shape[0] == clean_left.shape[0] == clean_right.shape[0] == n
+    ):
+        raise ValueError("the arrays differ in length")
+    with nogil:
+        for i in range(n):
+            if has_status:
+                code = status[i]
+            low, high = left[i], right[i]
+            unknown = (code != code) | (code == -999.0)
+            if (unknown | (code == 0.0)) & (low >= 0.0) & (low < high * 0.999999):
+                kind[i] = classify_usual(unknown, low, high)
+            else:
+                kind[i] = <int8_t>classify_row(code, has_status, &low, &high)
+            clean_left[i] = low + 0.0  # no negative zero
+            clean_right[i] = high + 0.0
+
+
+def sort_by_key(const Key[::1] key, Py_ssize_t keys):
+    """Return each row's position in a stable sort by key, and where each key starts.
+
+    Keys run from 0 to keys - 1.
+    """
+    cdef Py_ssize_t i, n = key.shape[0]
+    cdef bint valid = True
+    positions = np.empty(n, dtype=np.intp)
+    starts = np.zeros(keys + 2, dtype=np.intp)
+    cdef Py_ssize_t[::1] position = positions, cursor = starts
+    with nogil:
+        for i in range(n):
+            if not 0 <= key[i] < keys:
+                valid = False
+                break
+            cursor[key[i] + 2] += 1
+        if valid:
+            for i in range(keys):
+                cursor[i + 2] += cursor[i + 1]
+            for i in range(n):
+                position[i] = cursor[key[i] + 1]
+                cursor[key[i] + 1] += 1
+    if not valid:
+        raise ValueError("a key is out of range")
+    return positions, starts[: keys + 1]
+
+
+def place(
+    const double[:] x, const Py_ssize_t[::1] position, double centre, double scale, double[::1] out
+):
+    """Set out[position] to (x - centre) / scale. Positions outside out are passed over."""
+    cdef Py_ssize_t i
+    cdef size_t length = out.shape[0]
+    cdef double factor = 1.0 / scale
+    if x.shape[0] != position.shape[0]:
+        raise ValueError("x and position differ in length")
+    with nogil:
+        for i in range(x.shape[0]):
+            if <size_t>position[i] < length:
+                out[position[i]] = (x[i] - centre) * factor
+
+
+def centre_and_spread(const double[:] x, const double[::1] weight, bint centred):
+    """Return the weighted mean (0 unless centred), and E(d^2) / E|d| of the deviations d from it.
+
+    That spread is near the standard deviation for a measurement, and 1/2 for any indicator.
+    """
+    cdef Py_ssize_t i, n = x.shape[0]
+    cdef bint weighted = weight is not None
+    cdef double w = 1.0, total = 0.0, moment = 0.0, absolute = 0.0, squares = 0.0, centre = 0.0, d
+    if n == 0 or (weighted and weight.shape[0] != n):
+        raise ValueError("x is empty, or differs from weight in length")
+    with nogil:
+        if centred:
+            for i in range(n):
+                if weighted:
+                    w = weight[i]
+                total += w
+                moment += w * (x[i] - x[0])
+            centre = x[0] + moment / total
+        for i in range(n):
+            if weighted:
+                w = weight[i]
+            d = fabs(x[i] - centre)
+            absolute += w * d
+            squares += w * d * d
+    return centre, squares / absolute if absolute > 0.0 else 0.0
+
+
+def cross_products(const double[:, ::1] columns, const Py_ssize_t[::1] source):
+    """Return the matrix of inner products of columns[source], where -1 stands for ones."""
+    cdef const Lanes* lanes = current_lanes()
+    cdef Py_ssize_t j, k, row = 0, count, size = source.shape[0]
+    cdef double[TILE] ones = np.ones(TILE).tolist()
+    cdef const double* x
+    cdef const double* y
+    for j in range(size):
+        if not -1 <= source[j] < columns.shape[0]:
+            raise ValueError("a source is out of range")
+    result = np.zeros((size, size))
+    cdef double[:, ::1] gram = result
+    with nogil:
+        while row < columns.shape[1]:
+            count = min(<Py_ssize_t>TILE, columns.shape[1] - row)
+            for j in range(size):
+                x = &columns[source[j], row] if source[j] >= 0 else <const double*>ones
+                for k in range(j + 1):
+                    y = &columns[source[k], row] if source[k] >= 0 else <const double*>ones
+                    gram[j, k] += lanes.dot(x, y, count)
+                    gram[k, j] = gram[j, k]
+            row += count
+    return result
+
+
+def refine_groups(int32_t[::1] group, const double[:] x, Py_ssize_t limit):
+    """Split groups of rows by their values of x, numbering them in order of first appearance.
+
+    Returns the number of groups, or -1, with group spoiled, as soon as it passes limit.
+    """
+    cdef Py_ssize_t i, count = 0
+    cdef uint64_t slots = 16, slot
+    cdef int32_t found
+    cdef Word word
+    if x.shape[0] != group.shape[0] or not 0 <= limit < 2147483647:
+        raise ValueError("x and group differ in length, or the limit is out of range")
+    while slots < 2 * <uint64_t>limit + 2:
+        slots *= 2
+    cdef int32_t[::1] table = np.zeros(slots, dtype=np.int32)  # group number + 1
+    cdef int32_t[::1] parent = np.empty(limit + 1, dtype=np.int32)
+    cdef double[::1] value = np.empty(limit + 1)
+    with nogil:
+        for i in range(x.shape[0]):
+            word.real = x[i] + 0.0
+            slot = (word.bits ^ (word.bits >> 32)) * 0x9E3779B97F4A7C15ULL + <uint64_t>group[i]
+            slot = (slot ^ (slot >> 29)) * 0xBF58476D1CE4E5B9ULL
+            slot = (slot >> 32) & (slots - 1)
+            found = table[slot] - 1
+            while found >= 0 and (parent[found] != group[i] or value[found] != x[i]):
+                slot = (slot + 1) & (slots - 1)
+                found = table[slot] - 1
+            if found < 0:
+                if count == limit:
+                    count = -1
+                    break
+                found = <int32_t>count
+                parent[found], value[found] = group[i], x[i]
+                count += 1
+                table[slot] = <int32_t>count
+            group[i] = found
+    return count

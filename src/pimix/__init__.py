@@ -1,0 +1,77 @@
+"""Absolute risk of disease from screening cohorts and health records.
+
+The public interface is the names in `__all__`. They load on first use, so the import is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pimix._errors import ConvergenceWarning, DataError, DataWarning, ExtrapolationWarning
+
+if TYPE_CHECKING:
+    from pimix import simulate
+    from pimix.data.outcomes import Intervals, RightCensored
+    from pimix.data.reading import read
+    from pimix.fitting.onset import fit, fit_npmle
+    from pimix.report.check import FitCheck, check_fit
+    from pimix.report.comparison import compare_models
+    from pimix.results.fit import Fit, load
+    from pimix.sampling.estimated import EstimatedWeights
+    from pimix.sampling.frequency import Frequency
+    from pimix.sampling.survey import Survey
+    from pimix.sampling.two_phase import TwoPhase, derive_weights
+
+    __version__: str
+
+_HOMES = {
+    "data.outcomes": "Intervals RightCensored",
+    "data.reading": "read",
+    "fitting.onset": "fit fit_npmle",
+    "report.check": "FitCheck check_fit",
+    "report.comparison": "compare_models",
+    "results.fit": "Fit load",
+    "sampling.estimated": "EstimatedWeights",
+    "sampling.frequency": "Frequency",
+    "sampling.survey": "Survey",
+    "sampling.two_phase": "TwoPhase derive_weights",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "EstimatedWeights",
+    "ExtrapolationWarning",
+    "Fit",
+    "FitCheck",
+    "Frequency",
+    "Intervals",
+    "RightCensored",
+    "Survey",
+    "TwoPhase",
+    "check_fit",
+    "compare_models",
+    "derive_weights",
+    "fit",
+    "fit_npmle",
+    "load",
+    "read",
+    "simulate",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("pimix")
+        if name == "simulate":
+            return import_module("pimix.simulate")
+        for home, names in _HOMES.items():
+            if name in names.split():
+                globals()[name] = getattr(import_module(f"pimix.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'pimix' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

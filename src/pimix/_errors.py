@@ -1,0 +1,71 @@
+"""Errors and warnings, and the wording they share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from types import FrameType
+
+
+class DataError(ValueError):
+    """The data cannot be used as given. The message names the cause and the remedy."""
+
+    __module__ = "pimix"
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit did not reach a finite, unique maximum."""
+
+    __module__ = "pimix"
+
+
+class DataWarning(UserWarning):
+    """Rows were left out, or the data say less than a result might suggest."""
+
+    __module__ = "pimix"
+
+
+class ExtrapolationWarning(UserWarning):
+    """Risk was requested past the last time in the data."""
+
+    __module__ = "pimix"
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@dataclass(frozen=True)
+class Note:
+    """A warning kept as a value, so that replicates stay quiet and saved fits remember it."""
+
+    message: str
+    about_convergence: bool = False
+
+    def issue(self) -> None:
+        """Raise the note as a Python warning."""
+        warn(self.message, ConvergenceWarning if self.about_convergence else DataWarning)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Join the first few items, and say how many more there are."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return a sentence that offers the closest of the known names, or else lists them."""
+    names = {str(item).casefold(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"Choose from {listing(names.values(), 12)}."

@@ -1,0 +1,16 @@
+"""Names for the array and table types that the package passes around."""
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+Codes: TypeAlias = NDArray[np.int32]
+
+Data: TypeAlias = Any
+"""A pandas, Polars or Arrow table, a mapping of arrays, or a path."""
+
+Progress: TypeAlias = bool | Literal["auto"]

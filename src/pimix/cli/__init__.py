@@ -1,0 +1,37 @@
+"""The command line. It imports the numerical code only once a command runs."""
+
+import warnings
+from typing import Any
+
+import click
+
+from pimix.cli import onset
+
+
+class _Commands(click.Group):
+    """Reports bad input in a few lines with status 2, and warnings without a source line."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError, ModuleNotFoundError) as error:
+                click.echo(f"Error: {error}", err=True)
+                ctx.exit(2)
+            except KeyboardInterrupt:
+                click.echo("Interrupted.", err=True)
+                ctx.exit(130)
+
+
+@click.group(
+    cls=_Commands,
+    commands=onset.COMMANDS,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="pimix")
+def main() -> None:
+    """Absolute risk of disease from screening cohorts and health records."""

@@ -1,0 +1,90 @@
+"""From flags to the declarations of the Python interface."""
+
+from typing import Any
+
+import click
+import pandas as pd
+
+import pimix
+from pimix._errors import listing
+from pimix.cli.options import Options, refuse, require
+from pimix.data.selection import Outcome
+from pimix.sampling.analysis import Design
+
+_USUAL = {"prevalent": ("C", "prevalent"), "left": ("L", "left"), "right": ("R", "right")}
+
+
+def _column(frame: pd.DataFrame, options: Options, role: str) -> str | None:
+    if options[role] is not None:
+        return str(options[role])
+    return next((name for name in _USUAL[role] if name in frame.columns), None)
+
+
+def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
+    """Return the outcome that the flags, or the usual column names, declare."""
+    if any(options[name] is not None for name in ("time", "event", "entry")):
+        require(options, "time event", "Right-censored data")
+        refuse(options, "left right prevalent", "does not go with --time and --event")
+        return pimix.RightCensored(options["time"], options["event"], options["entry"])
+    left, right = _column(frame, options, "left"), _column(frame, options, "right")
+    if left is None or right is None:
+        raise pimix.DataError(
+            f"Found no columns L and R among {listing(map(repr, frame.columns), 12)}. Name the "
+            "interval with --left and --right, or exact follow-up with --time and --event."
+        )
+    if options["no_prevalence"]:
+        refuse(options, "prevalent", "does not go with --no-prevalence")
+        return pimix.Intervals(left, right)
+    return pimix.Intervals(left, right, _column(frame, options, "prevalent"))
+
+
+def design(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Design | None]:
+    """Return the rows to fit, and the design that the flags declare."""
+    name, lonely = options["design"], options["lonely"] or "error"
+    if name is None and options["sampled"] is not None:
+        name = "two-phase" if options["sampling_formula"] is None else "estimated"
+    elif name is None and options["weights"] is not None:
+        name = "survey"
+    takes = {
+        None: "",
+        "frequency": "weights",
+        "survey": "weights strata clusters fpc lonely",
+        "two-phase": "weights strata lonely sampled",
+        "estimated": "sampled sampling_formula",
+    }
+    others = sorted(set(" ".join(takes.values()).split()) - set(takes[name].split()))
+    refuse(
+        options,
+        " ".join(others),
+        f"does not go with --design {name}" if name else "needs --weights",
+    )
+    if name is None:
+        return frame, None
+    if name == "estimated":
+        require(options, takes[name], "--design estimated")
+        return frame, pimix.EstimatedWeights(options["sampled"], options["sampling_formula"])
+    weights, strata = options["weights"], options["strata"]
+    if name == "two-phase":
+        require(options, "strata", "--design two-phase")
+        if options["sampled"] is not None:
+            refuse(options, "weights", "does not go with --sampled, from which weights are derived")
+            weights = "derived_weight"
+            frame = pimix.derive_weights(frame, options["sampled"], strata, name=weights)
+    require({"weights": weights}, "weights", f"--design {name}")
+    if name == "frequency":
+        return frame, pimix.Frequency(weights)
+    if name == "two-phase":
+        return frame, pimix.TwoPhase(weights, strata, lonely=lonely)
+    return frame, pimix.Survey(weights, strata, options["clusters"], options["fpc"], lonely=lonely)
+
+
+def settings(frame: pd.DataFrame, given: tuple[str, ...]) -> dict[str, list[Any]]:
+    """Read options such as ``--at age=30,50``."""
+    at: dict[str, list[Any]] = {}
+    for text in given:
+        name, equals, values = text.partition("=")
+        if not equals or "=" in values or name in at:
+            raise click.UsageError(f"--at takes NAME=VALUE,... once for each name, not {text!r}.")
+        numeric = name in frame.columns and frame[name].dtype.kind in "biuf"
+        at[name] = [float(v) if numeric else v.strip() for v in values.split(",")]
+    return at

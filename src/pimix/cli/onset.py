@@ -1,0 +1,145 @@
+"""The commands that fit the distribution of onset, and predict from a saved fit."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pimix
+from pimix.cli import options as flags
+
+_SHARED = "domain bootstrap seed n_jobs"
+
+
+@click.command()
+@click.option("--n", "-n", type=click.IntRange(200), default=10_000, show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
+def demo(n: int, seed: int) -> None:
+    """Simulate a cohort, fit it, and print coefficients and a risk table."""
+    from pimix.results.summary import as_text
+
+    cohort = pimix.simulate.cheung(n, seed=seed)
+    result = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+    risk = result.risk([0, 1, 3, 5, 10], {"x1": [0, 1], "x2": [0.5, 0.5]})
+    risk["true"] = pimix.simulate.cheung_risk(risk["time"], risk["x1"], risk["x2"])
+    click.echo(f"A simulated cohort of {n:,}, of whom a tenth were examined at baseline.\n")
+    click.echo(f"{result.summary()}\n\nCumulative risk (95% limits)\n{as_text(risk, False)}")
+
+
+regression = flags.combine(
+    click.option("--formula", default="1", show_default=True, help="Terms for incidence."),
+    click.option("--prevalence", help="Terms for prevalence.  [default: the formula]"),
+    click.option(
+        "--knots", callback=flags.numbers, help="A spline's count of knots, or positions."
+    ),
+)
+
+
+def knots_of(options: flags.Options) -> Any:
+    """Return the knots as the Python interface takes them."""
+    knots = options["knots"] or [5.0]
+    return int(knots[0]) if len(knots) == 1 and knots[0].is_integer() else knots
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@flags.outcome
+@click.option("--model", type=click.Choice(flags.MODELS), default="weibull", show_default=True)
+@regression
+@flags.column("--baseline-strata", "Groups that each get their own semiparametric baseline.")
+@flags.design
+@flags.effort
+@flags.subjects
+@flags.output
+@click.option("--check", is_flag=True, help="Compare the curve with the step estimate.")
+def fit(file: Path, **options: Any) -> None:
+    """Fit a regression for prevalent and incident disease.
+
+    Prints coefficients, odds and hazard ratios, and cumulative risk: averaged over the cohort,
+    or for the rows of --newdata.
+    """
+    from pimix.cli import inputs, output
+
+    flags.protect([file, options["newdata"]], [options["save"], options["plot"]])
+    if options["model"] != "spline":
+        flags.refuse(options, "knots", "goes with --model spline")
+    frame, design = inputs.design(pimix.read(file), options)
+    result = pimix.fit(
+        frame,
+        inputs.outcome(frame, options),
+        design=design,
+        knots=knots_of(options),
+        **flags.pick(options, f"formula prevalence model baseline_strata {_SHARED}"),
+    )
+    if not options["check"]:
+        output.report(result, frame, options)
+        return
+    if options["layout"] == "csv":
+        raise click.UsageError("--check needs --format table or json.")
+    axes = output.blank_axes()
+    check = pimix.check_fit(result, frame, options["newdata"], level=options["level"], ax=axes)
+    if options["plot"] is not None:
+        output.save_figure(axes, options["plot"])
+    output.report(result, frame, options | {"plot": None}, step_outside_band=check.outside)
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@flags.outcome
+@flags.design
+@flags.effort
+@flags.output
+def npmle(file: Path, **options: Any) -> None:
+    """Estimate the risk curve with no assumption about its shape."""
+    from pimix.cli import inputs, output
+
+    flags.protect([file], [options["save"], options["plot"]])
+    frame, design = inputs.design(pimix.read(file), options)
+    outcome = inputs.outcome(frame, options)
+    result = pimix.fit_npmle(frame, outcome, design=design, **flags.pick(options, _SHARED))
+    output.report(result, frame, options)
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@flags.outcome
+@click.option("--models", callback=flags.names, metavar="NAMES", help="[default: all smooth ones]")
+@regression
+@flags.design
+@flags.layout
+def compare(file: Path, **options: Any) -> None:
+    """Rank the smooth models by AIC."""
+    from pimix.cli import inputs, output
+
+    frame, design = inputs.design(pimix.read(file), options)
+    table = pimix.compare_models(
+        frame,
+        inputs.outcome(frame, options),
+        design=design,
+        knots=knots_of(options),
+        **flags.pick(options, "formula prevalence models domain"),
+    )
+    output.echo_table(table.reset_index(), options["layout"])
+
+
+@click.command()
+@click.argument("saved", type=flags.INPUT)
+@click.argument("newdata", type=flags.INPUT, required=False)
+@flags.times
+@flags.level
+@flags.layout
+def predict(
+    saved: Path, newdata: Path | None, times: list[float] | None, level: float, layout: str
+) -> None:
+    """Print risk from a saved fit for each row of NEWDATA."""
+    from pimix.cli import output
+
+    result = pimix.load(saved)
+    risk = result.risk(times or output.round_times(result), newdata, level=level)
+    if layout == "json":
+        click.echo(output.as_document(result, risk=risk))
+    else:
+        output.echo_table(risk, layout)
+
+
+COMMANDS = [demo, fit, npmle, compare, predict]

@@ -1,0 +1,157 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+Options = dict[str, Any]
+Decorator = Callable[[Any], Any]
+
+INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+OUTPUT = click.Path(dir_okay=False, path_type=Path)
+MODELS = [
+    "exponential",
+    "weibull",
+    "lognormal",
+    "loglogistic",
+    "gamma",
+    "gengamma",
+    "spline",
+    "semiparametric",
+]
+
+
+def combine(*decorators: Decorator) -> Callable[[Command], Command]:
+    """Return one decorator that applies several, listed in the order of the help text."""
+
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def numbers(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> list[float] | None:
+    """Read a list such as 0,1,3,5."""
+    try:
+        return None if text is None else [float(item) for item in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of numbers such as 0,1,3,5.") from None
+
+
+def names(context: click.Context, option: click.Parameter, text: str | None) -> list[str] | None:
+    """Read a list of columns such as region,site."""
+    return None if text is None else [item.strip() for item in text.split(",")]
+
+
+def column(flag: str, text: str) -> Decorator:
+    """Return an option that names a column."""
+    return click.option(flag, metavar="COLUMN", help=text)
+
+
+def columns(flag: str, text: str) -> Decorator:
+    """Return an option that names one column or several."""
+    return click.option(flag, metavar="COLUMNS", callback=names, help=text)
+
+
+follow_up = combine(
+    column("--time", "Time of the event or of censoring, for right-censored data."),
+    column("--event", "1 for an event, 0 for censoring."),
+    column("--entry", "Time of delayed entry."),
+)
+outcome = combine(
+    column("--prevalent", "Status at baseline: 1, 0, or empty or -999 for unknown.  [default: C]"),
+    column("--left", "Last time disease-free.  [default: L]"),
+    column("--right", "First time diseased; empty or Inf if never.  [default: R]"),
+    click.option("--no-prevalence", is_flag=True, help="Do not take a column C as the status."),
+    follow_up,
+)
+design = combine(
+    click.option(
+        "--design",
+        type=click.Choice(["frequency", "two-phase", "survey", "estimated"]),
+        help="How the rows were sampled.  [default with --weights: survey]",
+    ),
+    column("--weights", "Sampling weights, or counts under --design frequency."),
+    columns("--strata", "Sampling strata."),
+    columns("--clusters", "Sampling units of a survey, one column per stage."),
+    columns("--fpc", "Population sizes or sampling fractions, one column per stage."),
+    click.option(
+        "--lonely",
+        type=click.Choice(["error", "certainty", "adjust", "average"]),
+        help="What a stratum with one sampled unit adds to the variance.",
+    ),
+    column("--sampled", "In a whole cohort, 1 for the sampled rows: weights are then derived."),
+    click.option("--sampling-formula", help="Terms that predict sampling, for estimated weights."),
+    click.option("--domain", help="Fit a subgroup, such as 'age >= 30', within the design."),
+)
+effort = combine(
+    click.option("--bootstrap", default=0, metavar="N", help="Take limits from N replicates."),
+    click.option("--seed", type=click.IntRange(0), help="Seed of the replicates."),
+    click.option("--n-jobs", "--jobs", type=int, help="Threads.  [default: all cores]"),
+)
+times = click.option(
+    "--times", callback=numbers, metavar="T,T,...", help="Times of the risk table."
+)
+level = click.option("--level", default=0.95, show_default=True, help="Coverage of risk limits.")
+layout = click.option(
+    "--format",
+    "layout",
+    type=click.Choice(["table", "csv", "json"]),
+    default="table",
+    show_default=True,
+    help="csv prints one table: risk if it was asked for, and otherwise the estimates.",
+)
+subjects = combine(
+    click.option("--newdata", type=INPUT, help="Covariates at which to give risk, a row each."),
+    click.option(
+        "--at", multiple=True, metavar="NAME=VALUE,...", help="Average with a covariate set."
+    ),
+    columns("--by", "Average risk within these groups."),
+)
+output = combine(
+    times,
+    level,
+    layout,
+    click.option("--save", type=OUTPUT, help="Write the fit as JSON, for pimix predict."),
+    click.option("--plot", type=OUTPUT, help="Draw the risk curve into an image file."),
+)
+
+
+def pick(options: Options, wanted: str) -> Options:
+    """Return some of the options, named in a string."""
+    return {name: options[name] for name in wanted.split()}
+
+
+def refuse(options: Options, unwanted: str, reason: str) -> None:
+    """Stop if any of the options, named in a string, was given."""
+    for name in unwanted.split():
+        if options.get(name) not in (None, False, ()):
+            raise click.UsageError(f"--{name.replace('_', '-')} {reason}.")
+
+
+def require(options: Options, needed: str, subject: str) -> None:
+    """Stop unless all of the options, named in a string, were given."""
+    for name in needed.split():
+        if options.get(name) is None:
+            raise click.UsageError(f"{subject} needs --{name.replace('_', '-')}.")
+
+
+def protect(inputs: list[Path | None], outputs: list[Path | None]) -> None:
+    """Stop before any work if an output would replace another file in use, or cannot be written."""
+    used = [path for path in inputs if path is not None]
+    for path in filter(None, outputs):
+        for other in used:
+            if path.resolve() == other.resolve() or (
+                path.exists() and other.exists() and path.samefile(other)
+            ):
+                raise click.UsageError(f"Writing {path} would overwrite a file this command uses.")
+        if not path.parent.is_dir():
+            raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+        used.append(path)

@@ -1,0 +1,108 @@
+"""Results on standard output, and in the files that were asked for."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+import pimix
+from pimix._files import replacing
+from pimix.cli import inputs
+from pimix.cli.options import Options, refuse
+from pimix.results.summary import as_text
+
+
+def round_times(fit: pimix.Fit) -> list[float]:
+    """Return a few round times from 0 to within the data."""
+    last = float(fit._curve.last_times(fit._average).min())
+    if last <= 0:
+        return [0.0]
+    unit = 10.0 ** math.floor(math.log10(last / 4))
+    step = next(unit * factor for factor in (5, 2, 1) if unit * factor <= last / 4)
+    return [round(step * k, 12) for k in range(int(last / step) + 1) if step * k <= last]
+
+
+def plain(value: Any) -> Any:
+    """Return a value as strict JSON holds it: null for NaN, and text for infinity."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if pd.isna(value):
+        return None
+    if isinstance(value, float) and math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def as_document(fit: pimix.Fit, **tables: pd.DataFrame) -> str:
+    """Return a fit and some tables as JSON."""
+    members = ["model", "log_likelihood", "aic", "bic", "converged", "counts", "diagnostics"]
+    document = {name: getattr(fit, name) for name in members}
+    for name in ("coefficients", "odds_ratios", "hazard_ratios"):
+        if (table := getattr(fit, name, None)) is not None:
+            document[name] = table.reset_index()
+    if hasattr(fit, "support"):
+        document["support"] = fit.support
+    return json.dumps(plain(document | tables), indent=2, allow_nan=False)
+
+
+def echo_table(table: pd.DataFrame, layout: str) -> None:
+    """Print one table."""
+    if layout == "json":
+        click.echo(json.dumps(plain(table), indent=2, allow_nan=False))
+    elif layout == "csv":
+        click.echo(table.to_csv(index=False, lineterminator="\n"), nl=False)
+    else:
+        click.echo(as_text(table, index=False))
+
+
+def save_figure(axes: Any, path: Path) -> None:
+    """Write the figure that holds the axes."""
+    with replacing(path) as temporary:
+        axes.figure.savefig(temporary, dpi=150, format=path.suffix[1:] or "png")
+
+
+def blank_axes() -> Any:
+    """Return axes that need no screen."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(6.4, 4.2), layout="constrained").subplots()
+
+
+def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.DataFrame) -> None:
+    """Save a fit, draw it, and print its summary and risk table."""
+    if options["save"] is not None:
+        fit.save(options["save"])
+    times, level = options["times"] or round_times(fit), options["level"]
+    newdata, title = None, "Cumulative risk"
+    if options.get("newdata") is not None:
+        refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
+        newdata = pimix.read(options["newdata"])
+    if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
+        at = inputs.settings(frame, options.get("at", ()))
+        risk = fit.marginal_risk(frame, times, at=at, by=options.get("by"), level=level)
+        title += ", averaged over the cohort"
+    else:
+        risk = fit.risk(times, newdata, level=level)
+    if options["plot"] is not None:
+        save_figure(fit.plot(newdata, level=level, ax=blank_axes()), options["plot"])
+    if options["layout"] == "json":
+        click.echo(as_document(fit, risk=risk, **more))
+    elif options["layout"] == "csv":
+        asked = any(options.get(name) for name in ("times", "newdata", "at", "by"))
+        echo_table(risk if asked or fit.model == "npmle" else fit.coefficients.reset_index(), "csv")
+    else:
+        click.echo(f"{fit.summary()}\n\n{title} ({100 * level:g}% limits)\n{as_text(risk, False)}")
+        if fit._curve.is_step and not fit._replicates:
+            click.echo("Limits after time 0 need --bootstrap.")
+        for name, table in more.items():
+            click.echo(f"\n{name.replace('_', ' ').capitalize()}\n{as_text(table, False)}")

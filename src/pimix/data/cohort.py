@@ -1,0 +1,112 @@
+"""The validated arrays that a model is fitted to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pimix._types import Codes, Floats, Indices
+from pimix.data.formulas import Matrix
+from pimix.data.outcomes import Onsets
+from pimix_core._rows import refine_groups
+
+_PROBE = 8_192  # rows that are tried first, to see whether collapsing pays
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The model matrices of some people. `prevalence` is None where there is no such part."""
+
+    size: int
+    incidence: Matrix
+    prevalence: Matrix | None
+    stratum: Indices | None = None  # which baseline each person has
+
+    def mapped(self, change: Callable[[Any], Any], size: int) -> Self:
+        """Return the covariates with `change`, which gives `size` rows, applied to each array."""
+        incidence = self.incidence.mapped(change)
+        prevalence = self.prevalence and incidence
+        if self.prevalence is not None and self.prevalence is not self.incidence:
+            prevalence = self.prevalence.mapped(change)
+        stratum = None if self.stratum is None else change(self.stratum)
+        return type(self)(size, incidence, prevalence, stratum)
+
+    def take(self, rows: Indices) -> Self:
+        """Return the given rows."""
+        return self.mapped(lambda x: x[rows], len(rows))
+
+    def keys(self) -> list[NDArray[Any]]:
+        """Return every distinct array."""
+        keys: list[NDArray[Any]] = list(self.incidence.stored())
+        if self.prevalence is not None and self.prevalence is not self.incidence:
+            keys += self.prevalence.stored()
+        return keys if self.stratum is None else [*keys, self.stratum]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Outcomes, covariates and positive weights. A weight of None is 1 in every row."""
+
+    onsets: Onsets
+    covariates: Covariates
+    weight: Floats | None
+
+    def __len__(self) -> int:
+        return len(self.onsets)
+
+    def weights(self) -> Floats:
+        """Return the weights as an array."""
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    def take(self, rows: Indices) -> Self:
+        """Return the given rows."""
+        weight = None if self.weight is None else self.weight[rows]
+        return type(self)(self.onsets.take(rows), self.covariates.take(rows), weight)
+
+    def reweighted(self, weight: Floats) -> Self:
+        """Return the cohort under other weights, without the rows whose weight is zero."""
+        return replace(self, weight=weight).take(np.flatnonzero(weight))
+
+    def collapsed(self) -> tuple[Self, Codes | None]:
+        """Merge identical rows if that leaves at most a quarter, and say where each row went."""
+        size = len(self)
+        if size < _PROBE // 4:
+            return self, None
+        keys = [*self.covariates.keys(), *self.onsets.keys()]
+        probe = [key[:: max(1, size // _PROBE)] for key in keys]
+        # Among m equally common rows, a sample of s repeats itself about s^2 / 2m times.
+        repeats = min(len(probe[0]) ** 2 // size, len(probe[0]) // 4)
+        if _group(probe, len(probe[0]) - repeats - 1) is None:
+            return self, None
+        group = _group(keys, size // 4)
+        if group is None:
+            return self, None
+        member = np.empty(group.max() + 1, dtype=np.intp)
+        member[group] = np.arange(size)
+        return self._merged(member, group), group
+
+    def canonical(self) -> Self:
+        """Return the distinct rows in sorted order: the same for any order or grouping of rows."""
+        keys = [*self.covariates.keys(), *self.onsets.keys()]
+        order = np.lexsort(keys)
+        fresh = np.zeros(len(self), dtype=bool)
+        fresh[0] = True
+        for key in keys:
+            fresh[1:] |= key[order[1:]] != key[order[:-1]]
+        group = np.empty(len(self), dtype=np.int32)
+        group[order] = np.cumsum(fresh) - 1
+        return self._merged(order[fresh], group)
+
+    def _merged(self, member: Indices, group: Codes) -> Self:
+        return replace(self.take(member), weight=np.bincount(group, self.weight).astype(float))
+
+
+def _group(keys: list[NDArray[Any]], limit: int) -> Codes | None:
+    """Number the distinct rows, or give up if there are more than `limit`."""
+    group = np.zeros(len(keys[0]), dtype=np.int32)
+    for key in keys:
+        if refine_groups(group, np.asarray(key, dtype=np.float64), limit) < 0:
+            return None
+    return group

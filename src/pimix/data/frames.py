@@ -1,0 +1,114 @@
+"""Any kind of table as a DataFrame, and its columns as checked arrays."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, listing, suggestion
+from pimix._types import Codes, Data, Flags, Floats
+from pimix.data.reading import read
+
+
+def as_frame(data: Data) -> pd.DataFrame:
+    """Return `data` as a DataFrame, which may share its memory and must not be changed."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read(data)
+    if isinstance(data, pd.Series):
+        data = data.to_dict()
+    if isinstance(data, Mapping):
+        if data and all(np.ndim(value) == 0 for value in data.values()):
+            return pd.DataFrame([dict(data)])
+        try:
+            return pd.DataFrame(dict(data), copy=False)
+        except ValueError as error:
+            raise DataError(f"The mapping is not a table of equal columns: {error}") from None
+    if hasattr(data, "to_pandas"):
+        try:
+            return pd.DataFrame(data.to_pandas())
+        except ImportError:  # Polars without Arrow
+            return pd.DataFrame({series.name: _from_polars(series) for series in data})
+    raise TypeError(
+        "Expected a pandas, Polars or Arrow table, a mapping of arrays or a path, "
+        f"not {type(data).__name__}."
+    )
+
+
+def _from_polars(series: Any) -> Any:
+    if type(series.dtype).__name__ == "Enum":
+        return pd.Categorical(series.to_numpy(), series.dtype.categories.to_list())
+    return series.to_numpy()
+
+
+def column(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
+    """Return the one column of that name."""
+    if name not in frame.columns:
+        raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
+    found: Any = frame[name]
+    if isinstance(found, pd.DataFrame):
+        raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
+    series: pd.Series[Any] = found
+    return series
+
+
+def rows_at(frame: pd.DataFrame, offending: Flags) -> str:
+    """Name the first offending rows by their labels in the table's index."""
+    positions = np.flatnonzero(offending)
+    rest = f" and {len(positions) - 5:,} more" if len(positions) > 5 else ""
+    word = "row" if len(positions) == 1 else "rows"
+    return f"{word} {listing(frame.index[positions[:5]])}{rest}"
+
+
+def refuse(frame: pd.DataFrame, offending: Flags, fault: str, remedy: str) -> None:
+    """Raise a DataError that names the offending rows, if there are any."""
+    if offending.any():
+        raise DataError(f"{fault} in {rows_at(frame, offending)}. {remedy}")
+
+
+def numbers(frame: pd.DataFrame, name: str) -> Floats:
+    """Return a column as floats, with NaN for missing values."""
+    series = column(frame, name)
+    if series.dtype.kind in "mMc":
+        raise DataError(
+            f"Column {name!r} has type {series.dtype}. Convert it to plain numbers, "
+            "such as days or years since baseline."
+        )
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        return np.asarray(series.to_numpy(), dtype=np.float64)
+    if series.dtype.kind not in "biuf":
+        parsed = pd.to_numeric(series.astype(object), errors="coerce")
+        unread = (parsed.isna() & series.notna()).to_numpy()
+        if unread.any():
+            raise DataError(
+                f"Column {name!r} must hold numbers, but has {series[unread].iloc[0]!r} in "
+                f"{rows_at(frame, unread)}. Correct those values, or leave them empty."
+            )
+        series = parsed
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def indicator(frame: pd.DataFrame, name: str) -> Floats:
+    """Return a column of zeros and ones, with NaN for missing values."""
+    values = numbers(frame, name)
+    refuse(
+        frame,
+        (values != 0) & (values != 1) & ~np.isnan(values),
+        f"Column {name!r} is neither 0 nor 1",
+        "Code it as 1 for yes and 0 for no.",
+    )
+    return values
+
+
+def groups(frame: pd.DataFrame, name: str) -> tuple[Codes, list[Any]]:
+    """Return a complete column as codes into its sorted labels."""
+    series = column(frame, name)
+    try:
+        codes, labels = pd.factorize(series, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(series)
+    refuse(frame, codes < 0, f"Column {name!r} is missing", "Every row needs a value there.")
+    return codes.astype(np.int32), labels.tolist()

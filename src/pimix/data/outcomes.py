@@ -1,0 +1,212 @@
+"""What was observed of each person's onset, as declared by the user and as arrays."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pimix._types import Flags, Floats, Indices
+from pimix.data.frames import indicator, numbers, refuse
+from pimix_core._rows import classify
+
+
+class Kind(IntEnum):
+    """Kinds of observation, numbered as in the kernels."""
+
+    PREVALENT = 0
+    FREE = 1  # disease-free at baseline, never seen again
+    CENSORED = 2
+    FIRST = 3  # disease-free at baseline, diseased at the next test
+    INTERVAL = 4
+    EXACT = 5
+    UNKNOWN = 6  # prevalent or incident
+    SILENT = 7  # says nothing
+
+
+_COUNTED = {
+    "prevalent": [Kind.PREVALENT],
+    "exact": [Kind.EXACT],
+    "interval_censored": [Kind.FIRST, Kind.INTERVAL],
+    "prevalent_or_incident": [Kind.UNKNOWN],
+    "right_censored": [Kind.CENSORED],
+    "baseline_only": [Kind.FREE],
+    "uninformative": [Kind.SILENT],
+}
+
+
+@dataclass(frozen=True)
+class Onsets:
+    """Each row's kind and the ends of its interval, with no missing value."""
+
+    kind: NDArray[np.int8]
+    left: Floats
+    right: Floats
+    entry: Floats | None
+    has_prevalence: bool
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def take(self, rows: Indices) -> Self:
+        """Return the given rows."""
+        entry = None if self.entry is None else self.entry[rows]
+        return type(self)(
+            self.kind[rows], self.left[rows], self.right[rows], entry, self.has_prevalence
+        )
+
+    def keys(self) -> list[NDArray[np.float64] | NDArray[np.int8]]:
+        """Return arrays that are all equal in two rows only if the rows say the same."""
+        return [self.left, self.right, self.kind, *([] if self.entry is None else [self.entry])]
+
+    def totals(self, weight: Floats | None) -> Floats:
+        """Return the weight of each kind."""
+        if weight is None:
+            return np.array([np.count_nonzero(self.kind == kind.value) for kind in Kind], float)
+        return np.asarray(np.bincount(self.kind, weight, len(Kind)), dtype=float)
+
+    def counts(self, weight: Floats | None) -> dict[str, int]:
+        """Return the number of people of each kind, under the names that users see."""
+        totals = self.totals(weight).tolist()
+        return {name: round(sum(totals[k] for k in kinds)) for name, kinds in _COUNTED.items()}
+
+    def last_time(self) -> float:
+        """Return the last time that the data speak of."""
+        with np.errstate(invalid="ignore"):  # infinity times zero marks the censored rows
+            finite = np.fmax.reduce(self.right * 0.0 + self.right, initial=0.0)
+        return float(max(finite, self.left.max()))
+
+
+@dataclass(frozen=True)
+class ColumnNames:
+    """A declaration whose fields name columns."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray | pd.Series) or (
+                value is None and field.default is not None
+            ):
+                raise TypeError(
+                    f"{type(self).__name__} takes column names, but {field.name} is "
+                    f"{'None' if value is None else 'an array'}."
+                )
+
+
+@dataclass(frozen=True)
+class Intervals(ColumnNames):
+    """Onset known to lie in ``(left, right]``.
+
+    Parameters
+    ----------
+    left
+        Column of the last time known disease-free. Missing or minus infinity means 0.
+    right
+        Column of the first time known diseased. Missing or infinite means right-censored, and
+        a value equal to `left` is an exact time.
+    prevalent
+        Column of disease status at baseline: 1, 0, or missing or -999 for unknown. Without it
+        the model has no prevalence part.
+
+    Examples
+    --------
+    >>> pimix.Intervals("L", "R", prevalent="C")
+    Intervals(left='L', right='R', prevalent='C')
+    """
+
+    left: str
+    right: str
+    prevalent: str | None = None
+
+    def _observe(self, frame: pd.DataFrame) -> tuple[Onsets, Flags | None]:
+        """Return the rows as arrays, and which of them lack an outcome."""
+        status = None if self.prevalent is None else numbers(frame, self.prevalent)
+        kind = np.empty(len(frame), dtype=np.int8)
+        left, right = np.empty(len(frame)), np.empty(len(frame))
+        classify(status, numbers(frame, self.left), numbers(frame, self.right), kind, left, right)
+        if kind.max(initial=0) > Kind.SILENT:
+            for code, (fault, remedy) in enumerate(self._faults(left, right), Kind.SILENT + 1):
+                refuse(frame, kind == code, fault, remedy)
+        return Onsets(kind, left, right, None, status is not None), None
+
+    def _faults(self, left: Floats, right: Floats) -> list[tuple[str, str]]:
+        negative = self.left if ((left < 0) & (left > -np.inf)).any() else self.right
+        return [
+            (
+                f"Column {self.prevalent!r} is not a disease status",
+                "Code it as 1 (prevalent), 0 (not), or missing or -999 (unknown).",
+            ),
+            (
+                f"Column {negative!r} holds a negative time",
+                "Times count from baseline. Leave an unknown end empty; -999 stands for a time "
+                "only where the prevalent column is 1.",
+            ),
+            (
+                f"Column {self.left!r} is greater than column {self.right!r}",
+                "Left is the last time disease-free and right the first time diseased; "
+                "leave right empty for a person never diagnosed.",
+            ),
+            (f"Column {self.left!r} is infinite", "Give the last time known disease-free."),
+            (
+                f"Column {self.right!r} is 0 although column {self.prevalent!r} is 0",
+                "A case found at time 0 is prevalent: code it 1. For a person not seen again, "
+                "leave right empty.",
+            ),
+        ]
+
+
+@dataclass(frozen=True)
+class RightCensored(ColumnNames):
+    """Onset observed exactly, or not by the end of follow-up.
+
+    Parameters
+    ----------
+    time
+        Column of the time of the event or of censoring.
+    event
+        Column that is 1 for an event and 0 for censoring.
+    entry
+        Column of the time at which follow-up began, for delayed entry. A row is at risk in
+        ``(entry, time]``.
+
+    Examples
+    --------
+    >>> pimix.RightCensored("age_out", "died", entry="age_in")
+    RightCensored(time='age_out', event='died', entry='age_in')
+    """
+
+    time: str
+    event: str
+    entry: str | None = None
+
+    def _observe(self, frame: pd.DataFrame) -> tuple[Onsets, Flags | None]:
+        """Return the rows as arrays, and which of them lack an outcome."""
+        time, event = _times(frame, self.time), indicator(frame, self.event)
+        missing = np.isnan(time + event)
+        happened = event == 1
+        kind = np.where(time > 0, np.int8(Kind.CENSORED), np.int8(Kind.FREE))
+        entry = None if self.entry is None else _times(frame, self.entry)
+        if entry is not None:
+            missing |= np.isnan(entry)
+            refuse(
+                frame,
+                (entry > time) | ((entry == time) & happened),
+                f"Column {self.entry!r} is not before column {self.time!r}",
+                "A person is at risk only after entry: correct those rows or remove them.",
+            )
+            kind[entry == time] = Kind.SILENT
+        kind[happened] = Kind.EXACT
+        return Onsets(kind, time, np.where(happened, time, np.inf), entry, False), missing
+
+
+def _times(frame: pd.DataFrame, name: str) -> Floats:
+    times = numbers(frame, name)
+    refuse(
+        frame,
+        (times < 0) | (times == np.inf),
+        f"Column {name!r} holds a negative or infinite time",
+        "Times count from baseline.",
+    )
+    return times

@@ -1,0 +1,185 @@
+"""From a table to a cohort: which rows are used, and the account of the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, Note, listing
+from pimix._types import Flags, Floats, Indices
+from pimix.data import expressions
+from pimix.data.cohort import Cohort, Covariates
+from pimix.data.formulas import INTERCEPT, Matrix, Terms, category_codes, incomplete, variables
+from pimix.data.frames import column, groups, refuse, rows_at
+from pimix.data.outcomes import Intervals, RightCensored
+
+Outcome = Intervals | RightCensored
+
+
+@dataclass(frozen=True)
+class Variables:
+    """How a fit reads a table. `has_baseline` is true where a free baseline is the intercept."""
+
+    outcome: Outcome
+    formula: str = "1"
+    prevalence: str | None = None
+    baseline_strata: str | None = None
+    domain: str | None = None
+    has_baseline: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.outcome, Outcome):
+            raise TypeError(
+                "outcome must be a declaration such as pimix.Intervals('L', 'R'), "
+                f"not {type(self.outcome).__name__}."
+            )
+
+    def covariates(self) -> list[str]:
+        """Return the columns that the model's terms read."""
+        names = variables(self.formula) + variables(self.prevalence or "1")
+        return list(dict.fromkeys(names + [self.baseline_strata] * bool(self.baseline_strata)))  # type: ignore[list-item]
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """The terms of both parts of a model, and the labels of its baselines."""
+
+    incidence: Terms
+    prevalence: Terms | None
+    strata: str | None = None
+    stratum_labels: tuple[object, ...] = ()
+
+    def columns(self) -> list[str]:
+        """Return the columns that a prediction needs."""
+        other = self.prevalence.columns if self.prevalence else {}
+        return list(
+            {**other, **self.incidence.columns, **({self.strata: 0} if self.strata else {})}
+        )
+
+    def covariates(self, frame: pd.DataFrame) -> Covariates:
+        """Return the model matrices of a table's rows."""
+        incidence = self.incidence.matrix(frame)
+        prevalence = self.prevalence and incidence
+        if self.prevalence is not None and self.prevalence.formula != self.incidence.formula:
+            prevalence = self.prevalence.matrix(frame)
+        stratum = None
+        if self.strata is not None:
+            values = column(frame, self.strata)
+            refuse(frame, values.isna().to_numpy(), f"{self.strata!r} is missing", "Fill it in.")
+            stratum = category_codes(frame, self.strata, values, self.stratum_labels)
+        return Covariates(len(frame), incidence, prevalence, stratum)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A table's usable rows as a cohort."""
+
+    cohort: Cohort
+    formulas: Formulas
+    rows: Indices | None  # positions in the table; None for all
+    counts: dict[str, int]
+    notes: list[Note]
+
+
+def select(
+    frame: pd.DataFrame, wanted: Variables, weight: Floats | None, weights_are_people: bool
+) -> Selection:
+    """Validate a table, leave out the rows that cannot be used, and build the model matrices."""
+    onsets, no_outcome = wanted.outcome._observe(frame)
+    if not onsets.has_prevalence and wanted.prevalence is not None:
+        raise ValueError("A prevalence formula needs an outcome with a prevalent column.")
+    needed = wanted.covariates()
+    gaps = incomplete(frame, needed)
+    reasons: dict[str, Flags | None] = {
+        "zero_count" if weights_are_people else "not_sampled": (
+            None if weight is None else weight == 0
+        ),
+        "outside_domain": None if wanted.domain is None else ~members(frame, wanted.domain, weight),
+        "missing_outcome": no_outcome,
+        "missing_covariate": np.logical_or.reduce(list(gaps.values())) if gaps else None,
+    }
+    rows, counts, notes = leave_out(frame, reasons, list(gaps))
+    if rows is not None:
+        frame, onsets = frame[needed].take(rows), onsets.take(rows)
+        weight = None if weight is None else weight[rows]
+    people = weight if weights_are_people else None
+    formulas, covariates = learn(frame, wanted, onsets.has_prevalence, people)
+    counts["people"] = len(onsets) if people is None else round(people.sum())
+    counts |= onsets.counts(people)
+    return Selection(Cohort(onsets, covariates, weight), formulas, rows, counts, notes)
+
+
+def learn(
+    frame: pd.DataFrame, wanted: Variables, has_prevalence: bool, people: Floats | None
+) -> tuple[Formulas, Covariates]:
+    """Return the terms that complete rows define, and those rows' model matrices."""
+    incidence, matrix = Terms.learn(wanted.formula, frame, people)
+    other: tuple[Terms | None, Matrix | None] = None, None
+    if has_prevalence and wanted.prevalence in (None, wanted.formula):
+        other = incidence, matrix
+    elif has_prevalence and wanted.prevalence is not None:
+        other = Terms.learn(wanted.prevalence, frame, people)
+    if wanted.has_baseline and INTERCEPT not in matrix.names:
+        incidence, matrix = Terms.learn(f"{wanted.formula} + 1", frame, people)
+    stratum, labels = None, []
+    if wanted.baseline_strata is not None:
+        codes, labels = groups(frame, wanted.baseline_strata)
+        stratum = codes.astype(np.intp)
+        labels = [label if isinstance(label, str | int | float) else str(label) for label in labels]
+    return (
+        Formulas(incidence, other[0], wanted.baseline_strata, tuple(labels)),
+        Covariates(len(frame), matrix, other[1], stratum),
+    )
+
+
+def members(frame: pd.DataFrame, domain: str, weight: Floats | None) -> Flags:
+    """Return which rows a column of flags, or a condition on columns, picks."""
+    if not isinstance(domain, str):
+        raise TypeError("domain must be a column's name, or a condition such as 'age >= 30'.")
+    expression = expressions.parse(f"`{domain}`" if domain in frame.columns else domain)
+    for name, missing in incomplete(frame, list(expression.columns.values())).items():
+        refuse(
+            frame,
+            missing if weight is None else missing & (weight > 0),
+            f"Column {name!r}, which defines the domain, is missing",
+            "Say for every row whether it belongs.",
+        )
+    try:
+        values = pd.Series(expression.evaluate(frame)).to_numpy(dtype=float, na_value=0.0)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"Cannot evaluate the domain {domain!r}: {error}. Join conditions with & or |, "
+            "each in brackets."
+        ) from None
+    if len(values) != len(frame) or not np.isin(values, (0, 1)).all():
+        raise DataError(f"The domain {domain!r} must be true or false in every row.")
+    return np.asarray(values == 1)
+
+
+def leave_out(
+    frame: pd.DataFrame, reasons: dict[str, Flags | None], gaps: list[str]
+) -> tuple[Indices | None, dict[str, int], list[Note]]:
+    """Return the rows kept (None for all), the counts by first reason, and the warnings."""
+    dropped = np.zeros(len(frame), dtype=bool)
+    by_reason: dict[str, int] = {}
+    notes = []
+    for reason, flagged in reasons.items():
+        if flagged is None or not (flagged := flagged & ~dropped).any():
+            continue
+        dropped |= flagged
+        by_reason[f"dropped_{reason}"] = count = int(flagged.sum())
+        if reason.startswith("missing"):
+            what = listing(map(repr, gaps)) if reason == "missing_covariate" else "the outcome"
+            notes.append(
+                Note(
+                    f"Dropped {count:,} of {len(frame):,} rows with a missing value in {what}: "
+                    f"{rows_at(frame, flagged)}."
+                )
+            )
+    total = sum(by_reason.values())
+    if total == len(frame):
+        causes = [f"{n:,} {reason.replace('_', ' ')}" for reason, n in by_reason.items()]
+        causes += [f"{name!r} has missing values" for name in gaps]
+        raise DataError(f"No rows are left to fit: {listing(causes) or 'the table is empty'}.")
+    counts = {"rows_read": len(frame), "rows_used": len(frame) - total, "rows_dropped": total}
+    return np.flatnonzero(~dropped) if total else None, counts | by_reason, notes

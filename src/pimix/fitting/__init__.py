@@ -1,0 +1,1 @@
+"""The public fitting functions: they join data, model, design and result."""

@@ -1,0 +1,174 @@
+"""Fitting the distribution of onset, with or without covariates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pimix._errors import suggestion
+from pimix._types import Data, Progress
+from pimix.data.frames import as_frame
+from pimix.data.selection import Outcome, Variables
+from pimix.fitting.pipeline import announced, run
+from pimix.models.curve import Model
+from pimix.models.mixture.families import FAMILIES
+from pimix.models.mixture.parametric import Parametric
+from pimix.models.mixture.spline import Spline
+from pimix.models.step.npmle import Npmle
+from pimix.models.step.semiparametric import Semiparametric
+from pimix.results.fit import Fit
+from pimix.sampling.analysis import Design, Recipe
+from pimix.sampling.bootstrap import Effort, Seed
+
+MODELS = (*FAMILIES, "spline", "semiparametric")
+
+
+def fit(
+    data: Data,
+    outcome: Outcome,
+    formula: str = "1",
+    *,
+    prevalence: str | None = None,
+    model: str = "weibull",
+    design: Design | None = None,
+    knots: int | Sequence[float] = 5,
+    sensitivity: float | None = None,
+    specificity: float | None = None,
+    baseline_strata: str | None = None,
+    domain: str | None = None,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> Fit:
+    """Fit a regression for prevalent and incident disease.
+
+    Risk by time t is ``p + (1 - p) F(t)``, where the prevalence p is logistic in its terms and F
+    is the distribution of incident onset.
+
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow table, a mapping of arrays, or a path.
+    outcome
+        What was observed, such as `Intervals` or `RightCensored`.
+    formula
+        The terms for incidence, such as ``"age + C(result)"``.
+    prevalence
+        The terms for prevalence. By default, `formula`.
+    model
+        ``"exponential"``, ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"`` or
+        ``"gengamma"``, whose incidence coefficients act on log time; or ``"spline"`` or
+        ``"semiparametric"``, whose coefficients are log hazard ratios.
+    design
+        How the rows were sampled. None is a whole cohort or a simple random sample.
+    knots
+        The spline's number of knots, ends included, or their positions.
+    sensitivity, specificity
+        For `Screens`: a number holds the value fixed, and None estimates it.
+    baseline_strata
+        A column whose groups each get their own semiparametric baseline.
+    domain
+        A column of flags, or a condition such as ``"age >= 30"``, that picks the rows to fit.
+        The others stay in the design's variance.
+    bootstrap
+        The number of replicates. If it is not 0, errors and limits come from them.
+    seed
+        The seed of the replicates.
+    n_jobs
+        The number of threads, or of replicates run at once. None uses the cores allowed.
+        Results do not depend on it.
+    progress
+        Whether replicates show a progress bar. ``"auto"`` shows one on a terminal.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be used as given.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If there is no finite, unique maximum.
+    DataWarning
+        If rows were dropped, or the data barely identify the model.
+
+    Examples
+    --------
+    >>> cohort = pimix.simulate.cheung(20_000, seed=1)
+    >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+    >>> fit.coefficients.loc["baseline", "estimate"].round(1).to_dict()
+    {'scale': 0.5}
+    """
+    effort = Effort(bootstrap, seed, n_jobs, progress)
+    _refuse_accuracy(sensitivity, specificity)
+    recipe = regression_recipe(
+        outcome, formula, prevalence, model, design, knots, baseline_strata, domain
+    )
+    return announced(run(model, recipe, as_frame(data), effort))
+
+
+def regression_recipe(
+    outcome: Outcome,
+    formula: str,
+    prevalence: str | None,
+    model: str,
+    design: Design | None,
+    knots: int | Sequence[float],
+    baseline_strata: str | None,
+    domain: str | None,
+) -> Recipe:
+    """Check the arguments of `fit` that define the model."""
+    variables = Variables(
+        outcome, formula, prevalence, baseline_strata, domain, has_baseline=model not in FAMILIES
+    )
+    return Recipe(_model(model, knots, baseline_strata), variables, design)
+
+
+def _model(name: str, knots: int | Sequence[float], baseline_strata: str | None) -> Model:
+    if name not in MODELS:
+        raise ValueError(f"There is no model {name!r}. {suggestion(name, MODELS)}")
+    if name != "spline" and not np.array_equal(knots, 5):
+        raise ValueError(f"knots applies to the spline model only, not to {name!r}.")
+    if name != "semiparametric" and baseline_strata is not None:
+        raise ValueError(f"baseline_strata applies to the semiparametric model only, not {name!r}.")
+    if name == "spline":
+        return Spline.checked(knots)
+    return Semiparametric() if name == "semiparametric" else Parametric(name)
+
+
+def _refuse_accuracy(sensitivity: float | None, specificity: float | None) -> None:
+    if sensitivity is not None or specificity is not None:
+        raise ValueError("sensitivity and specificity apply to a Screens outcome only.")
+
+
+def fit_npmle(
+    data: Data,
+    outcome: Outcome,
+    *,
+    design: Design | None = None,
+    sensitivity: float | None = None,
+    specificity: float | None = None,
+    domain: str | None = None,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> Fit:
+    """Estimate the risk curve with no assumption about its shape.
+
+    The estimate is Turnbull's, with an atom at time 0 for prevalent disease. No distribution has
+    a log-likelihood more than ``diagnostics["gap"]`` higher. Limits after time 0 need
+    `bootstrap`. The parameters are those of `fit`.
+
+    Examples
+    --------
+    >>> visits = {"L": [2, 3, 1, 1], "R": [2, 3, 3, 3]}
+    >>> pimix.fit_npmle(visits, pimix.Intervals("L", "R")).support
+       left  right  mass
+    0   2.0    2.0   0.5
+    1   3.0    3.0   0.5
+    """
+    effort = Effort(bootstrap, seed, n_jobs, progress)
+    _refuse_accuracy(sensitivity, specificity)
+    recipe = Recipe(Npmle(), Variables(outcome, domain=domain), design)
+    return announced(run("npmle", recipe, as_frame(data), effort))

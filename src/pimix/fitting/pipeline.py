@@ -1,0 +1,62 @@
+"""The path that every fit takes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pimix._threads import Workers
+from pimix.data.cohort import Covariates
+from pimix.data.selection import Selection
+from pimix.models.curve import Curve
+from pimix.results.fit import Fit
+from pimix.sampling.analysis import Recipe
+from pimix.sampling.bootstrap import Effort, replicates
+
+
+def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
+    """Fit a recipe to a table. The fit's warnings are in it, not yet issued."""
+    with Workers(effort.n_jobs) as workers:
+        sample = recipe.prepare(frame)
+        analysis = sample.analyse(recipe.model, workers)
+        precision = analysis.precision()
+    estimate, selection = analysis.estimate, sample.selection
+    notes = [*selection.notes, *sample.plan.notes(), *estimate.notes]
+    diagnostics = estimate.diagnostics
+    curves: tuple[Curve, ...] = ()
+    if effort.bootstrap:
+        curves, about, warnings = replicates(recipe.model, analysis, effort)
+        diagnostics, notes = diagnostics | about, notes + warnings
+    aic, bic = analysis.criteria(precision)
+    return Fit(
+        name,
+        estimate.log_likelihood * analysis.unit,
+        aic,
+        bic,
+        estimate.converged,
+        estimate.curve,
+        precision,
+        selection.formulas,
+        recipe,
+        _average(selection),
+        selection.counts,
+        diagnostics,
+        tuple(notes),
+        curves,
+    )
+
+
+def announced(fit: Fit) -> Fit:
+    """Issue a fit's warnings."""
+    for note in fit._notes:
+        note.issue()
+    return fit
+
+
+def _average(selection: Selection) -> Covariates:
+    people, weight = selection.cohort.covariates, selection.cohort.weight
+    size = max(1, len(selection.formulas.stratum_labels))
+    means = replace(people, stratum=None).mapped(
+        lambda x: np.full(size, np.average(x, weights=weight)), size
+    )
+    return means if people.stratum is None else replace(means, stratum=np.arange(size))

@@ -1,0 +1,1 @@
+"""Likelihoods, their maxima, and the risk curves they imply."""

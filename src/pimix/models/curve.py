@@ -1,0 +1,121 @@
+"""What every model hands on: a risk curve, and the means to judge its precision."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from pimix._errors import Note
+from pimix._threads import Workers
+from pimix._types import Flags, Floats
+from pimix.data.cohort import Cohort, Covariates
+
+Link = Literal["identity", "log", "logit", "weight"]
+"""The scale of a coefficient's interval. A weight is estimated as it is and cannot be negative."""
+
+
+class Label(NamedTuple):
+    """A coefficient's place in the table."""
+
+    part: str
+    term: str
+    link: Link = "identity"
+
+
+@dataclass(frozen=True)
+class Curve(ABC):
+    """Risk as a function of time and covariates.
+
+    `theta` holds the parameters that have standard errors, on the solver's scale. `horizon` is
+    the last time that the data speak of.
+    """
+
+    theta: Floats
+    horizon: float
+
+    is_step: ClassVar[bool] = False
+
+    @abstractmethod
+    def labels(self) -> list[Label]:
+        """Name the coefficients."""
+
+    @abstractmethod
+    def reporting(self) -> Floats:
+        """Return the matrix that takes `theta` to the coefficients, each on its link scale."""
+
+    @abstractmethod
+    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
+        """Return -log(1 - risk) for each person at that person's time, and its gradient.
+
+        The gradient has a row per element of `theta`, and NaN where no Wald interval is valid.
+        """
+
+    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
+        """Return terms, their log hazard ratios and the Jacobian, if hazards are proportional."""
+        return None
+
+    def last_times(self, people: Covariates) -> Floats:
+        """Return the last time that the data speak of, for each person."""
+        return np.full(people.size, self.horizon)
+
+    def masses(self) -> dict[str, Any] | None:
+        """Return the columns of a step estimate's table of masses."""
+        return None
+
+    def parameter_count(self) -> int:
+        """Return the number of parameters that AIC and BIC charge for."""
+        return len(self.theta)
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The covariance of `theta`, kept apart from directions that the data do not determine.
+
+    Those are the columns of `flat`, scaled to their huge standard errors. Added to the rest,
+    they would swamp it in rounding error.
+    """
+
+    covariance: Floats
+    flat: Floats
+
+    def variance(self, gradient: Floats) -> Floats:
+        """Return the variance of the functions whose gradients are the columns given."""
+        spread = np.einsum("in,in->n", self.covariance @ gradient, gradient)
+        return np.asarray(np.maximum(spread, 0.0) + self.excess(gradient))
+
+    def excess(self, gradient: Floats) -> Floats:
+        """Return the share of that variance which comes from undetermined directions."""
+        return np.asarray(np.square(self.flat.T @ gradient).sum(axis=0))
+
+    def undetermined(self, gradient: Floats) -> Flags:
+        """Return which of those functions the data do not determine."""
+        excess = self.excess(gradient)
+        return np.asarray(
+            excess > np.maximum(0.5 * self.variance(gradient), 1e-6 * _size(gradient))
+        )
+
+
+def _size(gradient: Floats) -> Floats:
+    return np.asarray(np.square(gradient).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A maximum. `scores()` has a column per row of the cohort, for a weight of 1."""
+
+    curve: Curve
+    log_likelihood: float
+    precision: Precision
+    scores: Callable[[], Floats]
+    converged: bool
+    diagnostics: dict[str, Any]
+    notes: list[Note] = field(default_factory=list)
+
+
+class Model(Protocol):
+    """A way to estimate a curve."""
+
+    def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
+        """Maximise the likelihood. A `start` is the same model's curve under other weights."""

@@ -1,0 +1,114 @@
+"""Whether the data determine the parameters, and what to tell the user where they do not."""
+
+from typing import Any
+
+import numpy as np
+
+from pimix._errors import DataError, Note, listing
+from pimix._types import Flags, Floats
+from pimix.data.outcomes import Kind
+from pimix.models.curve import Curve, Label, Precision
+
+EVENTS = [Kind.FIRST, Kind.INTERVAL, Kind.EXACT, Kind.UNKNOWN]
+_LEAST_INFORMATION = 1e-5  # a standard error above 300 on the scale of a linear predictor
+
+
+def require_events(totals: Floats) -> None:
+    """Refuse a cohort, given the weight of each kind, that says nothing of incidence."""
+    if not totals[EVENTS].any():
+        beyond = " after baseline" if totals[Kind.PREVALENT] else ""
+        raise DataError(
+            f"The data have no events{beyond}, so incidence is estimated as 0 and a regression "
+            "has no finite coefficients. Check the outcome columns, or use the nonparametric "
+            "estimate, which gives this boundary answer."
+        )
+
+
+def baseline_notes(totals: Floats) -> list[Note]:
+    """Warn where only the model's shape tells prevalent from incident disease."""
+    if totals[Kind.PREVALENT] or not totals[Kind.UNKNOWN]:
+        return []
+    return [
+        Note(
+            "No case is known to be prevalent: no one with disease was ascertained at baseline. "
+            "The data cannot tell prevalent from early incident disease, so the prevalence, and "
+            "risk before the first tests, rest on the model's assumptions alone."
+        )
+    ]
+
+
+def invert(information: Floats, metric: Floats, free: Flags, drift: Floats | None) -> Precision:
+    """Invert the information of the free parameters, setting aside its flat directions.
+
+    `metric` holds the correlations of the leading terms, so that mere near-collinearity does not
+    count as flat. `drift` is the direction in which a solver was still moving, if it was.
+    """
+    size = len(information)
+    whole = np.eye(size)
+    whole[: len(metric), : len(metric)] = metric
+    whiten = np.linalg.inv(np.linalg.cholesky(whole[free][:, free]))
+    reduced = whiten @ np.nan_to_num(information[free][:, free], posinf=0, neginf=0) @ whiten.T
+    values, basis = np.linalg.eigh(reduced)
+    vectors = np.zeros((size, len(values)))
+    vectors[free] = whiten.T @ basis
+    flat = values < max(_LEAST_INFORMATION, 1e-13 * values.max(initial=0.0))
+    if drift is not None and len(values) and not flat.any():
+        flat[np.abs(drift @ whole @ vectors).argmax()] = True
+    covariance = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T
+    errors = 1 / np.sqrt(np.clip(np.abs(values[flat]), 1e-12, 1e-8))
+    return Precision((covariance + covariance.T) / 2, vectors[:, flat] * errors)
+
+
+def verdict(
+    curve: Curve, precision: Precision, outcome: str, gap: float, totals: Floats
+) -> tuple[bool, dict[str, Any], list[Note]]:
+    """Return whether a fit converged, its diagnostics, and the warnings that go with them."""
+    labels, names, notes = curve.labels(), [], []
+    if precision.flat.size:
+        marked = precision.undetermined(curve.reporting().T)
+        lost = [label for label, flagged in zip(labels, marked, strict=True) if flagged]
+        names = [name_of(label) for label in lost]
+        notes.append(
+            Note(
+                f"The likelihood has no finite, unique maximum in {listing(names, 8)}: "
+                f"{_cause(lost, totals)} Those estimates are arbitrary and have no standard error.",
+                about_convergence=True,
+            )
+        )
+    elif outcome != "maximum":
+        notes.append(
+            Note(
+                f"The fit stopped before a maximum, with a gain of {gap:.2g} in log-likelihood "
+                "still predicted. The likely cause is a model too flexible for these data: "
+                "try fewer terms or a simpler family.",
+                about_convergence=True,
+            )
+        )
+    return not notes, {"gap": max(gap, 0.0), "undetermined": names}, notes
+
+
+def name_of(label: Label) -> str:
+    """Return a coefficient's name in messages."""
+    return f"{label.part} {label.term}"
+
+
+def _cause(lost: list[Label], totals: Floats) -> str:
+    parts = {label.part for label in lost}
+    if "prevalence" in parts and not totals[Kind.PREVALENT]:
+        return (
+            "no case is known to be prevalent, and the prevalence runs to 0 or cannot be told "
+            "from incidence. Consider a model with no prevalence part."
+        )
+    if "incidence" in parts and not totals[[Kind.FIRST, Kind.INTERVAL, Kind.EXACT]].any():
+        return "no case is known to be incident, and incidence runs to 0 or cannot be estimated."
+    if "baseline" in parts:
+        return (
+            "there are too few events, or too few distinct times, to fix the curve's shape. "
+            "Try a simpler family."
+        )
+    if any(label.term != "Intercept" for label in lost):
+        return (
+            "a category or a range of a covariate has no events, or only events (separation). "
+            "Merge sparse categories or remove the term."
+        )
+    return "nobody was seen disease-free, so the risk runs to 1."

@@ -1,0 +1,1 @@
+"""Smooth prevalence-incidence models, fitted by Newton's method."""

@@ -1,0 +1,173 @@
+"""Maximum likelihood for the parametric prevalence-incidence models."""
+
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from pimix._errors import DataError, Note
+from pimix._threads import Workers
+from pimix._types import Floats, Indices
+from pimix.data.cohort import Cohort
+from pimix.data.outcomes import Kind
+from pimix.models.curve import Curve, Estimate, Precision
+from pimix.models.identification import require_events
+from pimix.models.mixture.families import FAMILIES, Family, Law, ParametricCurve
+from pimix.models.mixture.packed import Order, Packed
+from pimix.models.mixture.search import Climber, conclude, crude_rates, ranked, search
+from pimix.models.predictors import Predictors
+from pimix.solvers.newton import Ascent, Bounds, maximise
+from pimix_core._dispatch import vector_log
+
+_LARGEST_SHAPE = 100.0  # of the generalised gamma, which is then all but its limiting law
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """One of the families in `FAMILIES`."""
+
+    family: str
+
+    def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
+        """Maximise Cheung (2)."""
+        order = Order.by_kind(cohort)
+        require_events(order.totals())
+        if isinstance(start, ParametricCurve):
+            predictors = start.predictors
+        else:
+            predictors = Predictors.of(cohort, workers, has_baseline=False)
+        packed = _pack(cohort, order, predictors, FAMILIES[self.family], workers)
+        metric = predictors.correlations(packed.columns, packed.source[: predictors.size])
+        bounds = _shape_bounds(len(packed.source)) if self.family == "gengamma" else None
+        climber = Climber(packed, bounds, workers)
+        explorer = _Explorer(predictors, order.totals())
+        explore = explorer.generalised if self.family == "gengamma" else explorer.extremes
+        found = search(climber, explore, None if start is None else start.theta)
+        curve = ParametricCurve(found[0].x, cohort.onsets.last_time(), self.family, predictors)
+        estimate = conclude(curve, found, climber, order, metric)
+        return _with_runaway_shape(estimate) if estimate.diagnostics["on_bound"] else estimate
+
+
+def _pack(
+    cohort: Cohort, order: Order, predictors: Predictors, family: Family, workers: Workers
+) -> Packed:
+    onsets = cohort.onsets
+    times = [onsets.left, onsets.right, *([] if onsets.entry is None else [onsets.entry])]
+    columns, source = predictors.pack(
+        cohort.covariates, order.position, order.rows, len(times), workers
+    )
+    workers.map(
+        lambda j: vector_log(order.apply(times[j], columns[j]), columns[j]),
+        range(len(times)),
+        order.rows,
+    )
+    at_zero = np.isinf(columns[0, order.bounds[Kind.EXACT] : order.bounds[Kind.EXACT + 1]]).sum()
+    if at_zero:
+        raise DataError(
+            f"An event is at time 0 exactly (in {at_zero:,} distinct rows), where a parametric "
+            "density is 0 or infinite. Mark such cases in a prevalent column, or give each an "
+            "interval from 0 to a small time."
+        )
+    coordinate = np.repeat([0, 1], [predictors.split, predictors.size - predictors.split])
+    packed = Packed(
+        0, columns, order.weight, order.bounds, coordinate, source, onsets.entry is not None
+    )
+    return _in_family(packed, family)
+
+
+def _in_family(packed: Packed, family: Family) -> Packed:
+    """Return the same rows under another family."""
+    linear = packed.coordinate < 2
+    extra = np.array(family.coordinates(), dtype=np.intp)
+    return replace(
+        packed,
+        law=family.law,
+        coordinate=np.append(packed.coordinate[linear], extra).astype(np.intp),
+        source=np.append(packed.source[linear], np.full_like(extra, -1)),
+    )
+
+
+def _shape_bounds(size: int, low: float = -_LARGEST_SHAPE, high: float = _LARGEST_SHAPE) -> Bounds:
+    free = np.full(size - 1, np.inf)
+    return np.append(-free, low), np.append(free, high)
+
+
+@dataclass(frozen=True)
+class _Explorer:
+    """Starting values, and climbs from them."""
+
+    predictors: Predictors
+    totals: Floats
+
+    def extremes(self, climber: Climber) -> list[Ascent]:
+        """Climb from Cheung's two starts."""
+        return climber.from_extremes(lambda share: self._crude(climber.packed, share))
+
+    def generalised(self, climber: Climber) -> list[Ascent]:
+        """Climb from the Weibull and lognormal maxima, then look for higher ground far out."""
+        found, distant = [], []
+        for family, shape, far in [("weibull", 1.0, (3.0, 8.0)), ("lognormal", 0.0, (-3.0, -8.0))]:
+            nested = Climber(_in_family(climber.packed, FAMILIES[family]), None, climber.workers)
+            starts = [np.append(ascent.x, shape) for ascent in ranked(self.extremes(nested))]
+            found += [climber.newton(start) for start in starts]
+            distant.append(_walk(climber, starts[0], far))
+        height = ranked(found)[0].at.value
+        return found + [climber.newton(a.x) for a in distant if a.at.value > height + 1e-6]
+
+    def _crude(self, packed: Packed, share: float) -> Floats:
+        ends = np.where(np.isfinite(packed.columns[1]), packed.columns[1], packed.columns[0])
+        followed = slice(packed.bounds[Kind.CENSORED], None)
+        log_time = float(np.average(ends[followed], weights=packed.weights()[followed]))
+        log_odds, risk = crude_rates(self.totals, share, 1.0)
+        depth = np.log(risk)
+        if packed.law == Law.NORMAL:
+            depth = NormalDist().inv_cdf(-np.expm1(-risk))
+        spread = float(np.abs(ends[followed] - log_time).max())
+        theta, split, size = (
+            np.zeros(len(packed.source)),
+            self.predictors.split,
+            self.predictors.size,
+        )
+        if len(theta) > size and packed.coordinate[size] == 2:
+            theta[size] = np.log(max(1.0, spread / 15))
+        location = log_time - depth * (np.exp(theta[size]) if len(theta) > size else 1.0)
+        theta[:split] = log_odds * _unit(packed, packed.source[:split])
+        theta[split:size] = location * _unit(packed, packed.source[split:size])
+        return theta
+
+
+def _unit(packed: Packed, source: Indices) -> Floats:
+    """Return the coefficients that make a predictor as near 1 as its terms allow."""
+    if not len(source) or (source < 0).any():
+        return (source < 0).astype(float)
+    return np.asarray(np.linalg.lstsq(packed.columns[source].T, np.ones(len(packed)))[0])
+
+
+def _walk(climber: Climber, theta: Floats, shapes: tuple[float, ...]) -> Ascent:
+    """Follow the profile likelihood outwards through the given shapes."""
+    objective = climber.packed.objective(climber.workers)
+    for shape in shapes:
+        theta = np.append(theta[:-1], shape)
+        held = _shape_bounds(len(theta), shape, shape)
+        ascent = maximise(objective, theta, held, tolerance=1e-3, most_iterations=25)
+        theta = ascent.x
+    return ascent
+
+
+def _with_runaway_shape(estimate: Estimate) -> Estimate:
+    theta = estimate.curve.theta
+    note = Note(
+        f"The generalised gamma's baseline shape runs off to {'minus' if theta[-1] < 0 else 'plus'} "
+        f"infinity, and was stopped at {theta[-1]:g}: the likelihood has no finite maximum. These "
+        "data cannot fix so flexible a family. Use the Weibull, lognormal or gamma.",
+        about_convergence=True,
+    )
+    flat = np.column_stack([estimate.precision.flat, 1e4 * np.eye(len(theta))[-1]])
+    undetermined = [*estimate.diagnostics["undetermined"], "baseline shape"]
+    return replace(
+        estimate,
+        converged=False,
+        notes=[note, *estimate.notes],
+        precision=Precision(estimate.precision.covariance, flat),
+        diagnostics=estimate.diagnostics | {"undetermined": undetermined},
+    )

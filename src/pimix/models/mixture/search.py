@@ -1,0 +1,151 @@
+"""The search for the highest maximum: Newton's method from Cheung's starts, with EM behind it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pimix._errors import DataError, Note
+from pimix._threads import Workers
+from pimix._types import Floats
+from pimix.data.outcomes import Kind
+from pimix.models.curve import Curve, Estimate
+from pimix.models.identification import baseline_notes, invert, name_of, verdict
+from pimix.models.mixture.packed import Order, Packed
+from pimix.solvers.newton import Ascent, Bounds, maximise, on_bounds
+
+EXTREME_SHARES = (0.99, 0.01)
+"""Shares of unknown cases taken as prevalent at the starts. From 1 or 0, EM could never leave."""
+
+_SAME_HEIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class Climber:
+    """A likelihood with its bounds, and the ways to climb it."""
+
+    packed: Packed
+    bounds: Bounds | None
+    workers: Workers
+
+    def newton(self, start: Floats) -> Ascent:
+        """Climb the observed log-likelihood."""
+        return maximise(self.packed.objective(self.workers), start, self.bounds)
+
+    def prevalent_shares(self, theta: Floats) -> Floats:
+        """Return each unknown case's probability of having been prevalent: Cheung (4)."""
+        rows = self.packed.rows_of(Kind.UNKNOWN)
+        cases = rows, np.ones(len(rows))
+        both = self.packed.regrouped({Kind.PREVALENT: cases, Kind.UNKNOWN: cases})
+        prevalent, either = both.row_terms(theta, self.workers)[0].reshape(2, -1)
+        return np.asarray(np.exp(np.minimum(prevalent - either, 0.0)))
+
+    def m_step(self, theta: Floats, shares: Floats | float) -> Floats:
+        """Fit the complete data, in which each unknown case is split by its prevalent share."""
+        packed, weight = self.packed, self.packed.weights()
+        groups = {kind: (rows := packed.rows_of(kind), weight[rows]) for kind in list(Kind)[:-1]}
+        cases, case_weight = groups.pop(Kind.UNKNOWN)
+        for kind, share in [(Kind.PREVALENT, shares), (Kind.FIRST, 1 - shares)]:
+            rows, known_weight = groups[kind]
+            groups[kind] = np.append(rows, cases), np.append(known_weight, case_weight * share)
+        objective = packed.regrouped(groups).objective(self.workers)
+        tolerance = 0.05 * weight.mean()
+        return maximise(objective, theta, self.bounds, tolerance=tolerance, most_iterations=8).x
+
+    def em(self, theta: Floats, steps: int) -> Floats:
+        """Run Cheung's EM algorithm."""
+        for _ in range(steps):
+            theta = self.m_step(theta, self.prevalent_shares(theta))
+        return theta
+
+    def from_extremes(self, crude: Callable[[float], Floats]) -> list[Ascent]:
+        """Climb from both extreme starts. `crude` gives rough parameters for a prevalent share."""
+        if not len(self.packed.rows_of(Kind.UNKNOWN)):
+            return [self.newton(crude(0.0))]
+        found = []
+        for share in EXTREME_SHARES:
+            start = self.m_step(crude(share), share)
+            found.append(self.newton(start))
+            if found[-1].outcome == "stuck" and np.isfinite(found[-1].at.value):
+                found.append(self.newton(self.em(start, 25)))
+        return found
+
+
+def ranked(found: list[Ascent]) -> list[Ascent]:
+    """Return the ascents that ended at different heights, highest first."""
+    bonus = {"maximum": _SAME_HEIGHT / 10, "drifting": _SAME_HEIGHT / 20, "stuck": 0.0}
+    kept: list[Ascent] = []
+    for ascent in sorted(found, key=lambda a: -a.at.value - bonus[a.outcome]):
+        if not kept or kept[-1].at.value - ascent.at.value > _SAME_HEIGHT:
+            kept.append(ascent)
+    return kept
+
+
+def search(
+    climber: Climber, explore: Callable[[Climber], list[Ascent]], start: Floats | None
+) -> list[Ascent]:
+    """Return the distinct maxima, highest first.
+
+    `explore` climbs from several starts. A large cohort is explored through a pilot sample, and
+    only the maxima found there are refined on all rows.
+    """
+    found: list[Ascent] = []
+    if start is not None:
+        found = [climber.newton(start)]
+    elif (pilot := climber.packed.pilot()) is not climber.packed:
+        rough = ranked(explore(Climber(pilot, climber.bounds, climber.workers)))
+        if rough[0].outcome == "maximum":
+            found = ranked([climber.newton(a.x) for a in rough if a.outcome == "maximum"])
+    if not found or found[0].outcome != "maximum":
+        found = ranked(found + explore(climber))
+    if not np.isfinite(found[0].at.value):
+        raise DataError(
+            "The likelihood cannot be evaluated at any start: the times span too many orders of "
+            "magnitude. Look for codes such as 1e30 that stand for a missing or infinite time."
+        )
+    return found
+
+
+def conclude(
+    curve: Curve, found: list[Ascent], climber: Climber, order: Order, metric: Floats
+) -> Estimate:
+    """Turn the highest maximum, whose parameters `curve` holds, into an estimate."""
+    best, totals = found[0], order.totals()
+    held = on_bounds(best.x, climber.bounds)
+    drift = best.step if best.outcome == "drifting" else None
+    precision = invert(best.at.information, metric, ~held, drift)
+    converged, diagnostics, notes = verdict(curve, precision, best.outcome, best.gap, totals)
+    drops = [best.at.value - other.at.value for other in found[1:] if other.outcome == "maximum"]
+    if converged and drops and drops[0] < 2:
+        notes.append(
+            Note(
+                f"The likelihood has a second maximum only {drops[0]:.2g} lower. The higher one is "
+                "reported, and its standard errors understate the uncertainty."
+            )
+        )
+    diagnostics |= {
+        "iterations": best.iterations,
+        "on_bound": [name_of(x) for x, flag in zip(curve.labels(), held, strict=True) if flag],
+        "lower_maxima": len(drops),
+    }
+    return Estimate(
+        curve,
+        best.at.value,
+        precision,
+        lambda: order.restore(climber.packed.row_terms(best.x, climber.workers)[1]),
+        converged,
+        diagnostics,
+        notes + baseline_notes(totals),
+    )
+
+
+def crude_rates(cohort_totals: Floats, share: float, mean_time: float) -> tuple[float, float]:
+    """Return a rough log odds of prevalence, and a rough incidence rate."""
+    unknown = cohort_totals[Kind.UNKNOWN]
+    everyone = cohort_totals[: Kind.SILENT].sum()
+    half = 0.5 * min(1.0, everyone)
+    prevalent = cohort_totals[Kind.PREVALENT] + share * unknown
+    incident = cohort_totals[Kind.FIRST : Kind.UNKNOWN].sum() + (1 - share) * unknown
+    followed = incident + cohort_totals[Kind.CENSORED]
+    log_odds = np.log((prevalent + half) / (everyone - prevalent + half))
+    return float(log_odds), float((incident + half) / (followed + half) / mean_time)

@@ -1,0 +1,184 @@
+"""The logistic-Cox model with a monotone spline for the baseline cumulative hazard: Hyun (2.6)."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pimix._errors import DataError
+from pimix._threads import Workers
+from pimix._types import Floats
+from pimix.data.cohort import Cohort, Covariates
+from pimix.data.outcomes import Kind, Onsets
+from pimix.models.curve import Curve, Estimate, Label
+from pimix.models.identification import require_events
+from pimix.models.mixture.families import Law
+from pimix.models.mixture.packed import Order, Packed
+from pimix.models.mixture.search import Climber, conclude, crude_rates, search
+from pimix.models.predictors import Predictors
+from pimix_core._splines import spline_basis
+
+MOST_KNOTS = 100
+
+
+def basis(knots: Floats, times: Floats, integrated: bool = True) -> Floats:
+    """Return the integrated B-splines, or their slopes, with a row per function."""
+    out = np.empty((len(knots) + 2, len(times)))
+    spline_basis(knots, np.ascontiguousarray(times), integrated, out)
+    return out
+
+
+@dataclass(frozen=True)
+class SplineCurve(Curve):
+    """Proportional hazards over a spline. Its weights are `unit` times the end of `theta`."""
+
+    predictors: Predictors
+    knots: Floats
+    unit: float
+
+    def labels(self) -> list[Label]:
+        """Name the coefficients."""
+        weights = [
+            Label("baseline", f"weight[{j + 1}]", "weight") for j in range(len(self.knots) + 2)
+        ]
+        return [*self.predictors.labels(), *weights]
+
+    def reporting(self) -> Floats:
+        """Return the matrix to the user's scale. The weights stay those of mean covariates."""
+        matrix = self.predictors.reporting(len(self.theta))
+        matrix[self.predictors.size :] *= self.unit
+        return matrix
+
+    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
+        """Return -log(1 - risk) and its gradient."""
+        split, size = self.predictors.split, self.predictors.size
+        total, gradient = self.predictors.at_baseline(self.theta, people)
+        predictor, terms = self.predictors.linear(self.theta, people)
+        gradient[size:] = basis(self.knots, time) * self.unit * np.exp(np.minimum(predictor, 300))
+        incident = self.theta[size:] @ gradient[size:]
+        gradient[split:size] = terms * incident
+        return total + incident, gradient
+
+    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats]:
+        """Return the incidence coefficients."""
+        return self.predictors.log_hazard_ratios(self.theta)
+
+
+@dataclass(frozen=True)
+class Spline:
+    """The spline model, with a number of knots or their positions."""
+
+    knots: int | tuple[float, ...]
+
+    @classmethod
+    def checked(cls, knots: int | Sequence[float] | Floats) -> Self:
+        """Validate what a user gave as `knots`."""
+        if isinstance(knots, numbers.Integral):
+            if not 2 <= int(knots) <= MOST_KNOTS:
+                raise DataError(f"knots counts both ends: give 2 to {MOST_KNOTS}, not {knots}.")
+            return cls(int(knots))
+        places = np.asarray(knots, dtype=float)
+        if places.ndim != 1 or not 2 <= len(places) <= MOST_KNOTS:
+            raise DataError(f"knots must be a whole number, or 2 to {MOST_KNOTS} positions.")
+        if not np.isfinite(places).all() or places.min() < 0:
+            raise DataError(f"knots must be finite and not negative, not {places.tolist()}.")
+        places = np.sort(places)
+        if (tied := places[1:][np.diff(places) == 0]).size:
+            raise DataError(f"The knots are tied at {tied[0]:g}. Give each position once.")
+        return cls(tuple(places.tolist()))
+
+    def positions(self, onsets: Onsets) -> Floats:
+        """Return the knots: by default, quantiles of the distinct times."""
+        origin = 0.0 if onsets.entry is None else float(onsets.entry.min())
+        if isinstance(self.knots, tuple):
+            if self.knots[0] > origin or self.knots[-2] >= onsets.last_time():
+                raise DataError(
+                    f"The knots must start by time {origin:g}, and all but the last must come "
+                    f"before the last time in the data, {onsets.last_time():g}. Include both ends."
+                )
+            return np.array(self.knots)
+        said = onsets.kind != Kind.SILENT.value
+        times = np.unique(np.concatenate([[origin], onsets.left[said], onsets.right[said]]))
+        times = times[np.isfinite(times)]
+        if len(times) < 2:
+            raise DataError("A spline needs times after baseline, and the data have none.")
+        spots = np.linspace(0, len(times) - 1, self.knots)
+        return np.asarray(np.interp(spots, np.arange(len(times)), times))
+
+    def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
+        """Maximise the likelihood over coefficients and non-negative weights."""
+        order = Order.by_kind(cohort)
+        totals = order.totals()
+        require_events(totals)
+        if isinstance(start, SplineCurve):
+            predictors, knots, unit = start.predictors, start.knots, start.unit
+        else:
+            predictors = Predictors.of(cohort, workers, has_baseline=True)
+            knots, unit = self.positions(cohort.onsets), crude_rates(totals, 0.5, 1.0)[1]
+        packed = _pack(cohort, order, predictors, knots, unit, workers)
+        metric = predictors.correlations(packed.columns, packed.source[: predictors.size])
+        size = predictors.size + len(knots) + 2
+        lower = np.where(np.arange(size) < predictors.size, -np.inf, 0.0)
+        climber = Climber(packed, (lower, np.full(size, np.inf)), workers)
+
+        def crude(share: float) -> Floats:
+            log_odds, risk = crude_rates(totals, share, 1.0)
+            return np.append(predictors.flat_start(log_odds), even_weights(knots) * risk / unit)
+
+        found = search(climber, lambda c: c.from_extremes(crude), start and start.theta)
+        curve = SplineCurve(found[0].x, cohort.onsets.last_time(), predictors, knots, unit)
+        estimate = conclude(curve, found, climber, order, metric)
+        estimate.diagnostics["knots"] = knots.tolist()
+        return estimate
+
+
+def even_weights(knots: Floats) -> Floats:
+    """Return the weights of a constant hazard that accumulates to 2 by the last knot."""
+    padded = np.pad(knots, 3, mode="edge")
+    return np.asarray((padded[4:] - padded[:-4]) / (2 * (knots[-1] - knots[0])))
+
+
+def _pack(
+    cohort: Cohort,
+    order: Order,
+    predictors: Predictors,
+    knots: Floats,
+    unit: float,
+    workers: Workers,
+) -> Packed:
+    """Lay out the basis twice: up to each row's left end, and across its interval."""
+    onsets, count = cohort.onsets, len(knots) + 2
+    columns, source = predictors.pack(
+        cohort.covariates, order.position, order.rows, 2 * count, workers
+    )
+    survived, window = columns[:count], columns[count : 2 * count]
+    left, right = order.apply(onsets.left), order.apply(onsets.right)
+    right[: order.bounds[Kind.FIRST]] = 0.0
+
+    def fill(start: int, stop: int) -> None:
+        before, inside = survived[:, start:stop], window[:, start:stop]
+        spline_basis(knots, left[start:stop], True, before)
+        spline_basis(knots, right[start:stop], True, inside)
+        inside -= before
+        np.maximum(inside, 0.0, out=inside)
+        before *= unit
+        inside *= unit
+
+    workers.each_block(fill, order.rows)
+    exact = slice(*order.bounds[Kind.EXACT : Kind.EXACT + 2])
+    window[:, exact] = unit * basis(knots, left[exact], integrated=False)
+    if onsets.entry is not None:
+        survived -= unit * basis(knots, order.apply(onsets.entry))
+    split, size = predictors.split, predictors.size
+    weights = np.arange(size, size + count)
+    return Packed(
+        Law.PROPORTIONAL,
+        columns,
+        order.weight,
+        order.bounds,
+        np.repeat(np.arange(4), [split, size - split, count, count]),
+        np.append(source, np.arange(2 * count)),
+        parameter=np.concatenate([np.arange(size), weights, weights]),
+    )

@@ -1,0 +1,1 @@
+"""Models whose baseline is a step function, fitted by support reduction."""

@@ -1,0 +1,193 @@
+"""Step baselines under proportional hazards: where they can jump, and the curves they give."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pimix._threads import Workers
+from pimix._types import Codes, Floats, Indices
+from pimix.data.cohort import Covariates
+from pimix.data.outcomes import Kind, Onsets
+from pimix.models.curve import Curve, Label
+from pimix.models.predictors import Predictors
+from pimix.models.step.candidates import Candidates, open_left_ends
+
+
+@dataclass(frozen=True)
+class Steps:
+    """One baseline: a jump in cumulative hazard at the right end of each interval."""
+
+    left: Floats
+    right: Floats
+    jump: Floats  # the last may be infinite
+    horizon: float
+
+    def at(self, time: Floats) -> Floats:
+        """Return the cumulative hazard."""
+        passed = np.searchsorted(self.right, time, side="right")
+        return np.asarray(np.append(0.0, np.cumsum(self.jump))[passed])
+
+    def masses(self) -> dict[str, Floats]:
+        """Return the distribution of onset, with what is left over on a last, open interval."""
+        hazard = np.append(np.cumsum(self.jump), np.inf)
+        survival = np.exp(-np.append(0.0, hazard[:-1]))
+        table = {
+            "left": np.append(self.left, self.horizon),
+            "right": np.append(self.right, np.inf),
+            "mass": survival * -np.expm1(-np.append(self.jump, np.inf)),
+            "cumulative_hazard": hazard,
+        }
+        return {name: values[survival > 0] for name, values in table.items()}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One baseline's candidate jumps, and each row as indices into them.
+
+    Past the last left end the maximum has an infinite jump, in the interval `tail`. A row that
+    covers it is then certain of its onset, and counts as censored.
+    """
+
+    candidates: Candidates
+    tail: tuple[float, float] | None
+    horizon: float
+    kind: NDArray[np.int8]
+    entry: Codes | None
+    low: Codes
+    high: Codes
+
+    @classmethod
+    def of(cls, onsets: Onsets, workers: Workers) -> Self:
+        """Index the rows of one stratum."""
+        kind, left = onsets.kind.copy(), open_left_ends(onsets, with_atom=False)
+        exact = kind == Kind.EXACT.value
+        right = onsets.right  # a prevalent row's (0, 0] closes no interval and covers none
+        # An exact time is survived as well as hit, so it also acts as a left end.
+        lefts = np.append(left, right[exact]) if exact.any() else left
+        found = Candidates.between(lefts, right, workers)
+        size = int(np.searchsorted(found.right, np.inf))
+        tail = None
+        if size and found.right[size - 1] > lefts.max():
+            size -= 1
+            tail = float(found.left[size]), float(found.right[size])
+            certain = np.flatnonzero((right >= tail[1]) & (right < np.inf))
+            unknown = kind[certain] == Kind.UNKNOWN.value
+            kind[certain] = np.where(unknown, Kind.SILENT, Kind.CENSORED)
+        if size and found.right[0] == 0:  # those censored at time 0 outlived its events
+            kind[kind == Kind.FREE.value] = Kind.CENSORED
+        candidates = Candidates(found.left[:size], found.right[:size])
+        low, high = candidates.before([left, right], workers)
+        entry = None if onsets.entry is None else candidates.before([onsets.entry], workers)[0]
+        return cls(candidates, tail, onsets.last_time(), kind, entry, low, high)
+
+    def steps(self, support: Indices, jumps: Floats) -> Steps:
+        """Return the baseline that has these jumps."""
+        left, right = self.candidates.reported(support)
+        if self.tail is not None:
+            left, right = np.append(left, self.tail[0]), np.append(right, self.tail[1])
+            jumps = np.append(jumps, np.inf)
+        return Steps(left, right, jumps, self.horizon)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The grids of all strata end to end. A row enters where its stratum's candidates begin."""
+
+    grids: dict[int, Grid]
+    starts: Indices
+    kind: NDArray[np.int8]
+    entry: Codes | None
+    low: Codes
+    high: Codes
+
+    @classmethod
+    def of(cls, onsets: Onsets, stratum: Indices | None, workers: Workers) -> Self:
+        """Index every row."""
+        if stratum is None:
+            grid = Grid.of(onsets, workers)
+            starts = np.array([0, len(grid.candidates)])
+            return cls({0: grid}, starts, grid.kind, grid.entry, grid.low, grid.high)
+        kind = np.empty_like(onsets.kind)
+        entry, low, high = np.empty((3, len(onsets)), dtype=np.int32)
+        order, sizes = np.argsort(stratum, kind="stable"), np.bincount(stratum)
+        grids, ends = {}, [0]
+        for code, rows in enumerate(np.split(order, np.cumsum(sizes)[:-1])):
+            if len(rows):
+                grids[code] = grid = Grid.of(onsets.take(rows), workers)
+                kind[rows], low[rows], high[rows] = (
+                    grid.kind,
+                    grid.low + ends[-1],
+                    grid.high + ends[-1],
+                )
+                entry[rows] = ends[-1] + (0 if grid.entry is None else grid.entry)
+                ends.append(ends[-1] + len(grid.candidates))
+        return cls(grids, np.array(ends), kind, entry, low, high)
+
+    @property
+    def size(self) -> int:
+        """The number of candidates."""
+        return int(self.starts[-1])
+
+    def baselines(self, support: Indices, jumps: Floats) -> dict[int, Steps]:
+        """Split jumps on the joint support into each stratum's baseline."""
+        cuts = np.searchsorted(support, self.starts)
+        return {
+            code: grid.steps(support[a:b] - start, jumps[a:b])
+            for (code, grid), start, a, b in zip(
+                self.grids.items(), self.starts, cuts, cuts[1:], strict=False
+            )
+        }
+
+
+@dataclass(frozen=True)
+class CoxCurve(Curve):
+    """Logistic prevalence, and proportional hazards over a step baseline for each stratum."""
+
+    predictors: Predictors
+    baselines: dict[int, Steps]
+
+    is_step: ClassVar[bool] = True
+
+    def labels(self) -> list[Label]:
+        """Name the coefficients."""
+        return self.predictors.labels()
+
+    def reporting(self) -> Floats:
+        """Return the matrix that takes `theta` to the user's scale."""
+        return self.predictors.reporting(len(self.theta))
+
+    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
+        """Return -log(1 - risk), with a gradient at time 0 alone."""
+        total, gradient = self.predictors.at_baseline(self.theta, people)
+        baseline = np.full(people.size, np.nan)
+        for code, steps in self.baselines.items():
+            rows = slice(None) if people.stratum is None else people.stratum == code
+            baseline[rows] = steps.at(time[rows])
+        gradient[:, (time > 0) | (baseline > 0)] = np.nan
+        predictor = self.predictors.linear(self.theta, people)[0]
+        return total + baseline * np.exp(np.clip(predictor, -300, 300)), gradient
+
+    def last_times(self, people: Covariates) -> Floats:
+        """Return the last time in each person's stratum."""
+        if people.stratum is None:
+            return super().last_times(people)
+        return np.array([steps.horizon for steps in self.baselines.values()])[people.stratum]
+
+    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats]:
+        """Return the incidence coefficients."""
+        return self.predictors.log_hazard_ratios(self.theta)
+
+    def masses(self) -> dict[str, Any]:
+        """Return the distribution of incident onset at mean covariates, in each stratum."""
+        tables = [
+            {"stratum": np.full(len((table := steps.masses())["mass"]), code), **table}
+            for code, steps in self.baselines.items()
+        ]
+        return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+    def parameter_count(self) -> int:
+        """Return the number of coefficients and finite jumps."""
+        jumps = sum(int(np.isfinite(steps.jump).sum()) for steps in self.baselines.values())
+        return len(self.theta) + jumps

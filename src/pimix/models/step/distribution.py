@@ -1,0 +1,50 @@
+"""The curve of a nonparametric fit: masses on disjoint intervals."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pimix._types import Floats
+from pimix.data.cohort import Covariates
+from pimix.models.curve import Curve, Label
+
+
+@dataclass(frozen=True)
+class StepCurve(Curve):
+    """Masses that add up to 1, each counted at the right end of its interval.
+
+    `theta` is the log odds of prevalence, or empty where the model has none or it is 0 or 1.
+    """
+
+    left: Floats
+    right: Floats
+    mass: Floats
+
+    is_step: ClassVar[bool] = True
+
+    def labels(self) -> list[Label]:
+        """Name the coefficients."""
+        return [Label("prevalence", "Intercept")][: len(self.theta)]
+
+    def reporting(self) -> Floats:
+        """Return the identity: nothing is standardised."""
+        return np.eye(len(self.theta))
+
+    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
+        """Return -log(1 - risk), with a gradient at time 0 alone."""
+        passed = np.searchsorted(self.right, time, side="right")
+        risk = np.append(0.0, np.cumsum(self.mass))[passed]
+        rest = np.append(np.cumsum(self.mass[::-1])[::-1], 0.0)[passed]
+        with np.errstate(divide="ignore"):
+            hazard = np.where(risk < 0.5, -np.log1p(-np.minimum(risk, 0.5)), -np.log(rest))
+        gradient = np.tile(np.where(time == 0, risk, np.nan), (len(self.theta), 1))
+        return hazard, gradient
+
+    def masses(self) -> dict[str, Any]:
+        """Return the intervals and their masses."""
+        return {"left": self.left, "right": self.right, "mass": self.mass}
+
+    def parameter_count(self) -> int:
+        """Return the number of free masses."""
+        return len(self.mass) - 1

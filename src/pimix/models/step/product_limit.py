@@ -1,0 +1,52 @@
+"""The Kaplan-Meier estimate, with delayed entry: the nonparametric maximum in closed form."""
+
+import numpy as np
+
+from pimix._errors import Note
+from pimix.data.cohort import Cohort
+from pimix.data.outcomes import Kind
+from pimix.models.curve import Estimate, Precision
+from pimix.models.step.distribution import StepCurve
+from pimix_core._steps import count_at_most
+
+
+def product_limit(cohort: Cohort) -> Estimate:
+    """Estimate the distribution from exact and right-censored times."""
+    onsets, weight = cohort.onsets, cohort.weights()
+    happened = onsets.kind == Kind.EXACT.value
+    times = np.unique(onsets.left[happened])
+    size = len(times) + 1
+    passed = count_at_most(times, onsets.left)
+    events = np.bincount(passed, weight * happened, size)[1:]
+    # A row outlives the event times from its entry up to, but not including, its own.
+    last = passed - happened
+    first = np.zeros_like(last) if onsets.entry is None else count_at_most(times, onsets.entry)
+    survivors, heads = (
+        np.cumsum((np.bincount(last, w, size) - np.bincount(first, w, size))[:0:-1])[::-1]
+        for w in (weight, None)
+    )
+    survivors = np.where(heads > 0, survivors, 0.0)
+    hazard, spared = events / (events + survivors), survivors / (events + survivors)
+    value = (events * np.log(hazard) + survivors * np.log(np.where(heads > 0, spared, 1.0))).sum()
+    survival = np.append(1.0, np.cumprod(spared))
+    horizon = onsets.last_time()
+    mass = np.append(survival[:-1] * hazard, survival[-1])
+    left, right = np.append(times, horizon), np.append(times, np.inf)
+    notes = []
+    if onsets.entry is not None and (heads == 0).any() and times[heads == 0][0] < horizon:
+        notes.append(
+            Note(
+                f"Everyone at risk at time {times[heads == 0][0]:g} had the event, so the risk is 1 "
+                "from then on, whatever happened to later entrants. Start the time scale later."
+            )
+        )
+    kept = mass > 0
+    return Estimate(
+        StepCurve(np.zeros(0), horizon, left[kept], right[kept], mass[kept]),
+        float(value),
+        Precision(np.zeros((0, 0)), np.zeros((0, 0))),
+        lambda: np.zeros((0, len(cohort))),
+        True,
+        {"gap": 0.0, "iterations": 0, "candidates": size},
+        notes,
+    )

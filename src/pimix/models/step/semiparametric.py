@@ -1,0 +1,180 @@
+"""The logistic-Cox model with a free baseline: the joint maximum of Hyun (2.4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pimix._threads import Workers
+from pimix._types import Codes, Floats, Indices
+from pimix.data.cohort import Cohort
+from pimix.data.outcomes import Kind
+from pimix.models.curve import Curve, Estimate
+from pimix.models.identification import baseline_notes, invert, require_events, verdict
+from pimix.models.mixture.packed import Order
+from pimix.models.mixture.search import crude_rates
+from pimix.models.predictors import Predictors
+from pimix.models.step.baselines import CoxCurve, Layout
+from pimix.models.step.candidates import first_support, locality_order, moved
+from pimix.solvers.newton import Quadratic, is_finite
+from pimix.solvers.support import Position, System, nodes, reduce_support
+from pimix_core._chain import Chain
+from pimix_core._cox import StepBaseline, StepMixture
+from pimix_core._steps import covered_mass, merge_rows
+
+_SLOPE, _CURVATURE, _EXPOSURE, _ROW_TERMS = 0, 1, 2, 5  # rows of the kernel's `terms`
+
+
+class CoxProblem:
+    """The log-likelihood as a function of the coefficients and the baseline's jumps."""
+
+    tolerance = 1e-13
+
+    def __init__(
+        self, cohort: Cohort, layout: Layout, predictors: Predictors, workers: Workers
+    ) -> None:
+        self.workers, self.candidates, self.size = workers, layout.size, predictors.size
+        index = np.where(layout.kind < Kind.FIRST.value, layout.low, layout.high)
+        position, starts = locality_order(layout.kind, len(Kind), index, layout.size)
+        self.order = order = Order.of(position, starts[:-1], cohort.weight)
+        self.low, self.high = workers.map(
+            lambda x: moved(x, position)[: order.rows], [layout.low, layout.high], order.rows
+        )
+        self.entry = None if layout.entry is None else moved(layout.entry, position)[: order.rows]
+        columns, source = predictors.pack(cohort.covariates, position, order.rows, 0, workers)
+        self.metric = predictors.correlations(columns, source)
+        self.kernel = StepMixture(
+            columns,
+            order.weight,
+            order.bounds,
+            np.repeat(np.arange(2), [predictors.split, self.size - predictors.split]),
+            source,
+            self.entry,
+            self.low,
+            self.high,
+            layout.size,
+        )
+        self.events = slice(order.bounds[Kind.FIRST], None)
+        # Each row's derivatives at the latest position: one buffer serves every evaluation.
+        self._terms = np.zeros((_ROW_TERMS, order.rows))
+        self._latest: Position[Quadratic] | None = None
+
+    def evaluate(
+        self, support: Indices, jumps: Floats, coefficients: Floats
+    ) -> Position[Quadratic]:
+        """Return the position, with the score and information of the coefficients."""
+        baseline, size = StepBaseline(nodes(support, self.candidates), jumps), self.size
+        sums = self.workers.block_sum(
+            lambda a, b, out: self.kernel.evaluate(a, b, coefficients, baseline, self._terms, out),
+            self.order.rows,
+            1 + size + size * size,
+        )
+        lower = sums[1 + size :].reshape(size, size)
+        at = Quadratic(float(sums[0]), sums[1 : 1 + size], lower + np.tril(lower, -1).T)
+        value = at.value if is_finite(at) else -np.inf
+        self._latest = Position(support, jumps, coefficients, value, at)
+        return self._latest
+
+    def _terms_at(self, at: Position[Quadratic]) -> Floats:
+        if at is not self._latest:
+            self.evaluate(at.support, at.jumps, at.coefficients)
+            self._latest = at
+        return self._terms
+
+    def derivative(self, at: Position[Quadratic]) -> Floats:
+        """Return the derivative at every candidate."""
+        return self.kernel.jump_sums(self._terms_at(at), 1.0, -1.0, 0.0)
+
+    def system(self, at: Position[Quadratic], support: Indices) -> System:
+        """Return the joint information."""
+        terms, node, events = self._terms_at(at), nodes(support, self.candidates), self.events
+        edges, border = self.workers.run(
+            lambda: merge_rows(
+                self.low[events], self.high[events], terms[_CURVATURE, events], node, False
+            ),
+            lambda: self.kernel.border(terms, node, 0, self.size),
+            self.order.rows,
+        )
+        return System(Chain(*edges, len(support)), border, at.work.information, at.work.gradient)
+
+    def em_step(self, at: Position[Quadratic]) -> Floats:
+        """Return the jumps after a step of the EM algorithm that imputes Poisson counts."""
+        terms = self._terms_at(at)
+        expected, exposed = self.workers.map(
+            lambda parts: self.kernel.jump_sums(terms, *parts)[at.support],
+            [(1.0, 0.0, 1.0), (0.0, 1.0, 1.0)],
+            self.order.rows,
+        )
+        factor = np.divide(expected, exposed, out=np.ones_like(exposed), where=exposed > 0)
+        return np.asarray(at.jumps * np.maximum(factor, 0.0))
+
+    def gap(self, derivative: Floats) -> None:
+        """Return no bound: the likelihood is not concave in the coefficients."""
+
+    def efficient_scores(self, at: Position[Quadratic], response: Floats) -> Floats:
+        """Return each row's score for the coefficients, less what the baseline absorbs."""
+        self._terms, self._latest = np.zeros((_ROW_TERMS + self.size, self.order.rows)), None
+        terms, node = self._terms_at(at), nodes(at.support, self.candidates)
+        low, high = node[self.low], node[self.high]
+        entry: Codes = np.zeros_like(low) if self.entry is None else node[self.entry]
+        exact = slice(*self.order.bounds[Kind.EXACT : Kind.EXACT + 2])
+        survived = low.copy()
+        survived[exact] = high[exact]
+        scores = terms[_ROW_TERMS:].copy()
+        for score, shift in zip(scores, response, strict=True):
+            score -= terms[_SLOPE] * covered_mass(low, high, shift)
+            score += terms[_EXPOSURE] * covered_mass(entry, survived, shift)
+        return self.order.restore(scores)
+
+
+@dataclass(frozen=True)
+class Semiparametric:
+    """Proportional hazards with a step baseline. With exact times it is Cox regression."""
+
+    def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
+        """Maximise over coefficients and jumps together."""
+        totals = cohort.onsets.totals(cohort.weight)
+        require_events(totals)
+        if isinstance(start, CoxCurve):
+            predictors, coefficients = start.predictors, start.theta
+        else:
+            predictors = Predictors.of(cohort, workers, has_baseline=True)
+            coefficients = predictors.flat_start(crude_rates(totals, 0.5, 1.0)[0])
+        layout = Layout.of(cohort.onsets, cohort.covariates.stratum, workers)
+        problem = CoxProblem(cohort, layout, predictors, workers)
+        solution = reduce_support(problem, _start(problem, layout, coefficients, totals))
+        at = solution.at.trimmed()
+        system = problem.system(solution.at, at.support)
+        response = system.chain.solve(system.border, 1e-8)
+        profile = system.information - np.einsum("ik,jk->ij", system.border, response)
+        drift = solution.step if solution.outcome == "drifting" else None
+        free = np.ones(predictors.size, dtype=bool)
+        precision = invert((profile + profile.T) / 2, problem.metric, free, drift)
+        baselines = layout.baselines(at.support, at.jumps)
+        horizon = max(steps.horizon for steps in baselines.values())
+        curve = CoxCurve(at.coefficients, horizon, predictors, baselines)
+        converged, diagnostics, notes = verdict(
+            curve, precision, solution.outcome, solution.gap, totals
+        )
+        diagnostics |= {"iterations": solution.iterations, "candidates": layout.size}
+        return Estimate(
+            curve,
+            at.value,
+            precision,
+            lambda: problem.efficient_scores(at, response),
+            converged,
+            diagnostics,
+            notes + baseline_notes(totals),
+        )
+
+
+def _start(
+    problem: CoxProblem, layout: Layout, coefficients: Floats, totals: Floats
+) -> Position[Quadratic]:
+    """Return EM steps from a hazard that rises evenly over the candidates."""
+    support = first_support(problem.low[problem.events], problem.high[problem.events], layout.size)
+    stratum_size = np.diff(layout.starts)[np.searchsorted(layout.starts, support, "right") - 1]
+    widths = np.diff(support, prepend=-1) / stratum_size
+    at = problem.evaluate(support, widths * 2 * crude_rates(totals, 0.5, 1.0)[1], coefficients)
+    if not np.isfinite(at.value):
+        at = problem.evaluate(support, at.jumps, np.zeros_like(coefficients))
+    return problem.evaluate(support, problem.em_step(at), at.coefficients)

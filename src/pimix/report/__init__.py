@@ -1,0 +1,1 @@
+"""Work that combines several fits."""

@@ -1,0 +1,94 @@
+"""Comparing smooth models by information criteria."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
+from pimix._types import Data
+from pimix.data.frames import as_frame
+from pimix.data.selection import Outcome
+from pimix.fitting.onset import MODELS, regression_recipe
+from pimix.fitting.pipeline import run
+from pimix.sampling.analysis import Design
+from pimix.sampling.bootstrap import Effort
+
+
+def compare_models(
+    data: Data,
+    outcome: Outcome,
+    formula: str = "1",
+    *,
+    models: Sequence[str] | None = None,
+    prevalence: str | None = None,
+    design: Design | None = None,
+    knots: int | Sequence[float] = 5,
+    domain: str | None = None,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Fit several smooth models to the same rows, and rank them by AIC.
+
+    Under a sampling design, AIC is the design-based criterion of Lumley and Scott, which does not
+    depend on the scale of the weights. BIC has no such form, and its columns are left out. Models
+    with no finite maximum come last, with NaN for their distance from the best.
+
+    Parameters
+    ----------
+    models
+        The models to compare; by default the six families and the spline. The other parameters
+        are those of `fit`.
+
+    Examples
+    --------
+    >>> cohort = pimix.simulate.cheung(5000, seed=1)
+    >>> outcome = pimix.Intervals("L", "R", "C")
+    >>> pimix.compare_models(cohort, outcome, "x1", models=["exponential", "weibull"]).index[0]
+    'weibull'
+    """
+    names = list(MODELS[:-1] if models is None else [models] if isinstance(models, str) else models)
+    if "semiparametric" in names or not names:
+        raise ValueError(
+            "models must name smooth models. A step baseline has no fixed number of parameters, "
+            "so AIC and BIC do not apply to it: use check_fit."
+        )
+    if "spline" not in names and not np.array_equal(knots, 5):
+        raise ValueError("knots applies to the spline model, which is not among the models.")
+    frame, effort, rows = as_frame(data), Effort(0, None, n_jobs, False), {}
+    shared: dict[Note, None] = {}
+    for name in names:
+        recipe = regression_recipe(
+            outcome,
+            formula,
+            prevalence,
+            name,
+            design,
+            knots if name == "spline" else 5,
+            None,
+            domain,
+        )
+        fit = run(name, recipe, frame, effort)
+        shared |= dict.fromkeys(note for note in fit._notes if not note.about_convergence)
+        rows[name] = {
+            "parameters": fit._curve.parameter_count(),
+            "log_likelihood": fit.log_likelihood,
+            "aic": fit.aic,
+            "bic": fit.bic,
+            "converged": fit.converged,
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+    settled = table["converged"]
+    if not settled.any():
+        raise DataError(f"No model has a finite maximum. {' '.join(fit.diagnostics['warnings'])}")
+    for note in shared:
+        note.issue()
+    if not settled.all():
+        warn(
+            f"No finite maximum, so not ranked: {listing(table.index[~settled])}.",
+            ConvergenceWarning,
+        )
+    table = table.dropna(axis="columns", how="all")
+    for criterion in table.columns.intersection(["aic", "bic"]):
+        values = table[criterion].where(settled)
+        table[f"delta_{criterion}"] = values - values.min()
+    return table.sort_values("delta_aic", kind="stable")

@@ -1,0 +1,1 @@
+"""The fitted object: tables, risk, plots and saving."""

@@ -1,0 +1,317 @@
+"""The result of every fitting function."""
+
+import os
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
+from pimix._types import Data
+from pimix.data.cohort import Covariates
+from pimix.data.formulas import INTERCEPT, incomplete
+from pimix.data.frames import as_frame
+from pimix.data.outcomes import Kind
+from pimix.data.selection import Formulas
+from pimix.models.curve import Curve, Precision
+from pimix.results import marginal, plots, saving, summary
+from pimix.results.coefficients import Inference, View, coefficient_view, label_index
+from pimix.results.risk import beside, checked_times, risk_columns
+from pimix.sampling.analysis import Recipe
+from pimix.sampling.plan import Columns
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is immutable, can be pickled or saved, and holds no rows of the data.
+
+    Fitting functions and `pimix.load` create it.
+
+    Attributes
+    ----------
+    model
+        The model's name.
+    log_likelihood
+        The maximum, with every constant included. Under a sampling design it is weighted.
+    aic, bic
+        Under a sampling design, `aic` is the design-based criterion and `bic` is NaN.
+    converged
+        Whether a finite, unique maximum was reached.
+
+    Examples
+    --------
+    >>> cohort = pimix.simulate.cheung(5000, seed=1)
+    >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+    >>> list(fit.coefficients.columns)
+    ['estimate', 'se', 'lower', 'upper', 'p']
+    """
+
+    model: str
+    log_likelihood: float
+    aic: float
+    bic: float
+    converged: bool
+    _curve: Curve
+    _precision: Precision
+    _formulas: Formulas
+    _recipe: Recipe
+    _average: Covariates  # the mean of every term, once for each baseline
+    _counts: dict[str, int]
+    _diagnostics: dict[str, Any]
+    _notes: tuple[Note, ...] = ()
+    _replicates: tuple[Curve, ...] = field(default=())
+
+    def _inference(self, view: View = coefficient_view) -> Inference:
+        return Inference.of(view, self._curve, self._precision, self._replicates)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Estimates, standard errors, 95% limits and p-values, indexed by part and term."""
+        labels = self._curve.labels()
+        return self._inference().table([label.link for label in labels], label_index(labels))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        labels, inference = self._curve.labels(), self._inference()
+        slope = inference.natural([label.link for label in labels])[1]
+        index = label_index(labels)
+        return pd.DataFrame(inference.covariance * np.outer(slope, slope), index, index)
+
+    @property
+    def odds_ratios(self) -> pd.DataFrame:
+        """Odds ratios for prevalent disease, by term."""
+        labels = self._curve.labels()
+        if self._formulas.prevalence is None:
+            raise AttributeError("This model has no prevalence part, and so no odds ratios.")
+        rows = [j for j, x in enumerate(labels) if x.part == "prevalence" and x.term != INTERCEPT]
+        index = pd.Index([labels[j].term for j in rows], name="term")
+        inference = self._inference(lambda c: (coefficient_view(c)[0][rows], c.reporting()[rows]))
+        return inference.table(["log"] * len(rows), index)
+
+    @property
+    def hazard_ratios(self) -> pd.DataFrame:
+        """Hazard ratios for incident disease, by term."""
+        ratios = self._curve.log_hazard_ratios()
+        if ratios is None:
+            raise AttributeError(
+                f"The {self.model} model has no hazard ratios. The exponential, Weibull, spline "
+                "and semiparametric models have them."
+            )
+        inference = self._inference(lambda curve: (curve.log_hazard_ratios() or ratios)[1:])
+        return inference.table(["log"] * len(ratios[0]), pd.Index(ratios[0], name="term"))
+
+    @property
+    def support(self) -> pd.DataFrame:
+        """The intervals (left, right] on which a step estimate puts mass."""
+        masses = self._curve.masses()
+        if masses is None:
+            raise AttributeError(f"The {self.model} model is smooth, and has no support points.")
+        table = pd.DataFrame(masses)
+        if self._formulas.strata is None:
+            return table.drop(columns="stratum", errors="ignore")
+        return table.assign(stratum=[self._formulas.stratum_labels[j] for j in table["stratum"]])
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Rows read, used and dropped, with the reason, and people by kind of observation."""
+        return dict(self._counts)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """Iterations, the optimality gap, parameters on a bound, and the fit's warnings."""
+        warnings = [note.message for note in self._notes]
+        return {"on_bound": [], **deepcopy(self._diagnostics), "warnings": warnings}
+
+    def _subjects(self, newdata: Data | None) -> tuple[pd.DataFrame, Covariates]:
+        if newdata is None and (needed := self._formulas.columns()):
+            raise DataError(f"Risk depends on {listing(map(repr, needed))}: give them in newdata.")
+        frame = pd.DataFrame(index=range(1)) if newdata is None else as_frame(newdata)
+        return frame, self._formulas.covariates(frame)
+
+    def _warn_if_unsettled(self) -> None:
+        if not self.converged:
+            causes = " ".join(note.message for note in self._notes if note.about_convergence)
+            warn(f"This fit did not converge. {causes}", ConvergenceWarning)
+
+    def risk(
+        self, times: ArrayLike, newdata: Data | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the cumulative risk of disease, prevalent or incident, by each time.
+
+        Parameters
+        ----------
+        times
+            Times since baseline. Risk at time 0 is the prevalence.
+        newdata
+            A row of covariates per subject. A model without covariates needs none.
+        level
+            The coverage of the limits: percentiles after a bootstrap, and otherwise Wald limits
+            from the complementary log-log scale. Step estimates have those only at time 0.
+
+        Returns
+        -------
+        DataFrame
+            A row per subject and time: `newdata`'s columns, then time, risk, se, lower, upper.
+
+        Examples
+        --------
+        >>> cohort = pimix.simulate.cheung(5000, seed=1)
+        >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+        >>> fit.risk([0, 5], {"x1": [1], "x2": [0.5]})["risk"].round(1).tolist()
+        [0.1, 0.2]
+        """
+        moments, (frame, people) = checked_times(times), self._subjects(newdata)
+        columns = risk_columns(
+            self._curve, self._precision, self._replicates, people, moments, level
+        )
+        return beside(frame, len(moments), columns)
+
+    def marginal_risk(
+        self,
+        data: Data,
+        times: ArrayLike,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: Columns | None = None,
+        weights: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the risk averaged over a population.
+
+        Parameters
+        ----------
+        data
+            The population. If it is the table that was fitted, it is weighted by the design, and
+            the variance includes the sampling of its covariates. Any other table is a fixed
+            standard population, weighted by the design's weight column if it has that.
+        times
+            Times since baseline.
+        at
+            Covariates to set for everyone, each to a value or to each of a list of values.
+        by
+            A column, or columns, whose groups are averaged separately.
+        weights
+            A column of weights that makes `data` a fixed standard population.
+        level
+            The coverage of the limits.
+
+        Examples
+        --------
+        >>> cohort = pimix.simulate.cheung(5000, seed=1)
+        >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+        >>> list(fit.marginal_risk(cohort, [5], at={"x1": [0, 1]}).columns)
+        ['x1', 'time', 'risk', 'se', 'lower', 'upper']
+        """
+        moments, settings = checked_times(times), marginal.settings(at, self._formulas.columns())
+        averager = self._averager(as_frame(data), list(settings[0]), weights)
+        return marginal.marginal_table(
+            self._curve, self._replicates, self._formulas, averager, moments, settings, by, level
+        )
+
+    def _averager(
+        self, frame: pd.DataFrame, fixed: list[str], weights: str | None
+    ) -> marginal.Averager:
+        population = None
+        if weights is None:
+            population = marginal.as_fitted(
+                frame, self._recipe, self._curve, self._counts, self.log_likelihood
+            )
+        if population is None:
+            needed = [name for name in self._formulas.columns() if name not in fixed]
+            population, notes = marginal.as_standard(frame, self._recipe, needed, weights)
+            for note in notes:
+                note.issue()
+        return marginal.Averager.of(population, self._precision)
+
+    def prevalent_probability(self, data: Data) -> "pd.Series[float]":
+        """Return each row's probability of having had disease at baseline: Cheung (4).
+
+        It is 1 or 0 where that is known, and NaN where a covariate is missing.
+
+        Examples
+        --------
+        >>> cohort = pimix.simulate.cheung(5000, seed=1)
+        >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+        >>> bool(fit.prevalent_probability(cohort).between(0, 1).all())
+        True
+        """
+        if self._formulas.prevalence is None:
+            raise ValueError("This model has no prevalence part.")
+        frame = as_frame(data)
+        onsets = self._recipe.variables.outcome._observe(frame)[0]
+        result = (onsets.kind == Kind.PREVALENT.value).astype(float)
+        unknown = onsets.kind >= Kind.UNKNOWN.value
+        for missing in incomplete(frame, self._formulas.columns()).values():
+            result[unknown & missing] = np.nan
+        rows = np.flatnonzero(unknown & ~np.isnan(result))
+        people, right = self._formulas.covariates(frame.take(rows)), onsets.right[rows]
+        start, end = (
+            -np.expm1(-self._curve.hazard(people, time)[0])
+            for time in (np.zeros(len(rows)), np.where(np.isfinite(right), right, 0.0))
+        )
+        with np.errstate(invalid="ignore"):
+            result[rows] = np.where(np.isfinite(right), start / end, start)
+        return pd.Series(result, frame.index, name="prevalent_probability")
+
+    def summary(self) -> summary.Summary:
+        """Return a readable account of the fit, which also shows as tables in a notebook."""
+        return summary.summarise(self)
+
+    def plot(
+        self,
+        newdata: Data | None = None,
+        *,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw risk against time with its pointwise band, and return the matplotlib axes.
+
+        There is a curve for each row of `newdata`, or by default one at the mean of every term.
+        """
+        if newdata is None:
+            people, labels = self._average, plots.average_labels(self._formulas)
+        else:
+            frame, people = self._subjects(newdata)
+            labels = plots.row_labels(frame, self._formulas.columns())
+        grid = None if times is None else np.sort(checked_times(times))
+        return plots.risk_curves(
+            self._curve, self._precision, self._replicates, people, labels, grid, level, ax
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as versioned JSON, which `pimix.load` opens in every later release."""
+        saving.write(self, path)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return (
+            f"<pimix.Fit: {self.model}, {self._counts['people']:,} people, "
+            f"log-likelihood {self.log_likelihood:.3f}{state}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote. No code from the file is run.
+
+    Examples
+    --------
+    >>> cohort = pimix.simulate.cheung(1000, seed=1)
+    >>> pimix.fit(cohort, pimix.Intervals("L", "R", "C")).save("fit.json")
+    >>> pimix.load("fit.json").model
+    'weibull'
+    """
+    fit = saving.read(path, Fit)
+    fit._warn_if_unsettled()
+    return fit

@@ -1,0 +1,109 @@
+"""Risk at chosen times, with intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pimix._errors import DataError, ExtrapolationWarning, warn
+from pimix._types import Flags, Floats
+from pimix.data.cohort import Covariates
+from pimix.models.curve import Curve, Precision
+from pimix.results.coefficients import normal_quantile, percentiles
+
+COLUMNS = ("time", "risk", "se", "lower", "upper")
+_CHUNK = 4_000_000  # array elements held at once
+
+
+def checked_times(times: ArrayLike) -> Floats:
+    """Return one time or several as a vector."""
+    try:
+        values = np.atleast_1d(np.array(times, dtype=float))
+    except (TypeError, ValueError):
+        raise DataError(f"times must be numbers, not {type(times).__name__}.") from None
+    if values.ndim != 1 or not ((values >= 0) & (values < np.inf)).all():
+        raise DataError("times must be a list of finite numbers that are not negative.")
+    return values
+
+
+def past_the_data(curve: Curve, people: Covariates, time: Floats) -> Flags:
+    """Return where a step curve is silent, and warn of any time past the data."""
+    last = curve.last_times(people)
+    late = time > last
+    if late.any():
+        result = (
+            "A step estimate says nothing there: NaN" if curve.is_step else "It is extrapolated"
+        )
+        warn(
+            f"Risk at time {time[late].max():g} lies past the last time in the data, "
+            f"{last[late].min():g}. {result}.",
+            ExtrapolationWarning,
+        )
+    return np.asarray(late & curve.is_step)
+
+
+def wald_interval(hazard: Floats, error: Floats, level: float) -> dict[str, Floats]:
+    """Return risk with limits from the complementary log-log scale, given -log(1 - risk)."""
+    with np.errstate(all="ignore"):
+        reach = np.exp(normal_quantile(level) * np.where(error == 0, 0.0, error / hazard))
+        lower, upper = hazard / reach, np.where(np.isinf(reach), np.inf, hazard * reach)
+        return {
+            "risk": -np.expm1(-hazard),
+            "se": np.exp(-hazard) * error,
+            "lower": -np.expm1(-lower),
+            "upper": -np.expm1(-upper),
+        }
+
+
+def risk_columns(
+    curve: Curve,
+    precision: Precision,
+    replicates: Sequence[Curve],
+    people: Covariates,
+    times: Floats,
+    level: float,
+) -> dict[str, Floats]:
+    """Return the table's columns for every person at every time, person by person."""
+    normal_quantile(level)
+    person, time = np.repeat(np.arange(people.size), len(times)), np.tile(times, people.size)
+    columns = {name: np.empty(len(time)) for name in COLUMNS} | {"time": time}
+    step = max(1, _CHUNK // (len(curve.theta) + len(replicates) + 1))
+    for start in range(0, len(time), step):
+        rows = slice(start, start + step)
+        found = _risk(curve, precision, replicates, people.take(person[rows]), time[rows], level)
+        for name, values in found.items():
+            columns[name][rows] = values
+    silent = past_the_data(curve, people.take(person), time)
+    for name in COLUMNS[1:]:
+        columns[name][silent] = np.nan
+    return columns
+
+
+def _risk(
+    curve: Curve,
+    precision: Precision,
+    replicates: Sequence[Curve],
+    people: Covariates,
+    time: Floats,
+    level: float,
+) -> dict[str, Floats]:
+    hazard, gradient = curve.hazard(people, time)
+    with np.errstate(over="ignore", invalid="ignore"):
+        error = np.sqrt(precision.variance(gradient))
+    if curve.is_step and not len(curve.theta):
+        error = np.where((time > 0) | (hazard > 0) | (people.prevalence is not None), np.nan, 0.0)
+    columns = wald_interval(hazard, error, level)
+    if replicates:
+        draws = -np.expm1(-np.array([other.hazard(people, time)[0] for other in replicates]))
+        columns["lower"], columns["upper"] = percentiles(draws, level)
+        columns["se"] = np.asarray(pd.DataFrame(draws).std())
+    return columns
+
+
+def beside(subjects: pd.DataFrame, repeats: int, columns: dict[str, Any]) -> pd.DataFrame:
+    """Return each subject's row `repeats` times, followed by the columns."""
+    clashes = {name: f"{name}_data" for name in columns if name in subjects.columns}
+    table = subjects.take(np.repeat(np.arange(len(subjects)), repeats)).reset_index(drop=True)
+    return table.rename(columns=clashes).assign(**columns)

@@ -1,0 +1,84 @@
+"""A fit's account of itself, as text and as HTML."""
+
+import textwrap
+from html import escape
+from typing import Any, Self
+
+import pandas as pd
+
+_TITLES = {
+    "gengamma": "generalised gamma",
+    "npmle": "nonparametric",
+    "weibull": "Weibull",
+}
+_NOT_KINDS = ("rows_", "dropped_", "people")
+
+
+def as_text(table: pd.DataFrame, index: bool = True) -> str:
+    """Format a table to four significant digits."""
+    return table.to_string(index=index, float_format=number)
+
+
+def number(value: float) -> str:
+    """Format a number to four significant digits, or as a whole number up to a billion."""
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+class Summary(str):
+    """Text that also shows as tables in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, lines: list[str], tables: dict[str, pd.DataFrame], warnings: list[str]) -> Self:
+        """Lay out opening lines, titled tables and warnings."""
+        blocks = ["\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)]
+        blocks += [f"{title}\n{as_text(table)}" for title, table in tables.items()]
+        blocks += [textwrap.fill(f"Warning: {warning}", 100) for warning in warnings]
+        summary = cls("\n\n".join(blocks))
+        parts = [f"<p>{'<br>'.join(map(escape, lines))}</p>"]
+        for title, table in tables.items():
+            parts += [f"<h4>{escape(title)}</h4>", table.to_html(float_format=number)]
+        parts += [f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in warnings]
+        summary._html = "\n".join(parts)
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarise(fit: Any) -> Summary:
+    """Describe a `Fit`."""
+    counts, diagnostics, design = fit.counts, fit.diagnostics, fit._recipe.design
+    prevalence = ", with prevalence at baseline" if fit._formulas.prevalence else ""
+    lines = [f"Model: {_TITLES.get(fit.model, fit.model)}{prevalence}"]
+    if design is not None:
+        lines.append(f"Design: {design!r}")
+    if fit._recipe.variables.domain is not None:
+        lines.append(f"Domain: {fit._recipe.variables.domain}")
+    dropped = [f"{n:,} {_words(key)}" for key, n in counts.items() if key.startswith("dropped_")]
+    kinds = [f"{n:,} {_words(k)}" for k, n in counts.items() if n and not k.startswith(_NOT_KINDS)]
+    criteria = {"Log-likelihood": fit.log_likelihood, "AIC": fit.aic, "BIC": fit.bic}
+    state = "Converged" if fit.converged else "NOT CONVERGED"
+    lines += [
+        ", ".join([f"Rows: {counts['rows_read']:,} read, {counts['rows_used']:,} used", *dropped]),
+        f"People: {counts['people']:,} ({', '.join(kinds)})",
+        ", ".join(f"{name} {value:.4f}" for name, value in criteria.items() if value == value),
+        f"{state} after {diagnostics['iterations']} iterations, gap {diagnostics['gap']:.1g}",
+    ]
+    if "bootstrap" in diagnostics:
+        lines.append(f"Limits are percentiles of {diagnostics['bootstrap']:,} bootstrap replicates")
+    tables = {
+        "Coefficients (95% limits)": fit.coefficients,
+        "Odds ratios for prevalent disease": getattr(fit, "odds_ratios", None),
+        "Hazard ratios for incident disease": getattr(fit, "hazard_ratios", None),
+    }
+    shown = {title: table for title, table in tables.items() if table is not None and len(table)}
+    return Summary.of(lines, shown, diagnostics["warnings"])
+
+
+def _words(key: str) -> str:
+    return key.replace("dropped_", "dropped: ").replace("_censored", "-censored").replace("_", " ")

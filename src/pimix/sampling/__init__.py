@@ -1,0 +1,1 @@
+"""Sampling designs: weights, design-based variance and bootstrap replicates."""

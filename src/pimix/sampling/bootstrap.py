@@ -1,0 +1,130 @@
+"""Bootstrap replicates that respect the design, and are the same for any number of jobs."""
+
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pimix._errors import DataError, Note
+from pimix._threads import Workers, job_count
+from pimix._types import Indices, Progress
+from pimix.data.cohort import Cohort
+from pimix.models.curve import Curve, Model
+from pimix.sampling.analysis import Analysis
+from pimix.sampling.plan import People, Plan
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+
+_ROWS_FOR_THREADS = 20_000  # below this, a fit's time is Python's, and threads only contend
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The options that every fitting function shares."""
+
+    bootstrap: int
+    seed: Seed
+    n_jobs: int | None
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        count = self.bootstrap
+        if not isinstance(count, numbers.Integral) or count < 0 or count == 1:
+            raise ValueError(
+                f"bootstrap is the number of replicates, 0 or at least 2, not {count!r}."
+            )
+        if self.progress not in (True, False, "auto"):
+            raise ValueError(f"progress must be True, False or 'auto', not {self.progress!r}.")
+
+    def entropy(self) -> int:
+        """Return a whole number that reproduces the replicates when given as the seed."""
+        if isinstance(self.seed, numbers.Integral):
+            return int(self.seed)
+        return int(np.random.default_rng(self.seed).integers(2**53))
+
+    def map(
+        self, task: Callable[[Item], Result], items: Sequence[Item], rows: int, label: str
+    ) -> list[Result]:
+        """Run tasks through joblib: on threads, unless the caller has chosen another backend."""
+        import joblib
+        from tqdm import tqdm
+
+        backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+        local = getattr(backend, "uses_threads", False) and backend.supports_sharedmem
+        results: Iterable[Result]
+        if local and rows < _ROWS_FOR_THREADS:
+            results = map(task, items)
+        else:
+            jobs = job_count(self.n_jobs) if local or self.n_jobs else -1
+            streamed = "generator" if backend.supports_return_generator else "list"
+            parallel = joblib.Parallel(jobs, prefer="threads", return_as=streamed)
+            results = parallel(joblib.delayed(task)(item) for item in items)
+        quiet = None if self.progress == "auto" else not self.progress
+        delay = 1.0 if self.progress == "auto" else 0.0
+        return list(tqdm(results, label, len(items), leave=False, disable=quiet, delay=delay))
+
+
+@dataclass(frozen=True)
+class _Replicator:
+    model: Model
+    cohort: Cohort
+    plan: Plan
+    rows: Indices | None
+    unit: float
+    start: Curve
+    entropy: int
+
+    def __call__(self, index: int) -> tuple[Curve | None, bool]:
+        random = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(index,)))
+        weight = self.plan.replicate(random) / self.unit
+        weight = weight if self.rows is None else weight[self.rows]
+        if not weight.any():
+            return None, False
+        try:
+            cohort = self.cohort.reweighted(weight).collapsed()[0]
+            estimate = self.model.estimate(cohort, Workers(), self.start)
+        except DataError:
+            return None, False
+        return estimate.curve, estimate.converged
+
+
+def replicates(
+    model: Model, analysis: Analysis, effort: Effort
+) -> tuple[tuple[Curve, ...], dict[str, Any], list[Note]]:
+    """Return the replicates' curves, with diagnostics and warnings about those that failed."""
+    sample, count = analysis.sample, effort.bootstrap
+    cohort, plan, rows = sample.selection.cohort, sample.plan, sample.selection.rows
+    if not sample.is_weighted:
+        cohort = cohort.canonical()
+        plan, rows = People(cohort.weight), None
+    entropy = effort.entropy()
+    task = _Replicator(model, cohort, plan, rows, analysis.unit, analysis.estimate.curve, entropy)
+    results = effort.map(task, range(count), len(cohort), "bootstrap")
+    curves = tuple(curve for curve, _ in results if curve is not None)
+    if len(curves) < 2:
+        raise DataError(
+            f"Only {len(curves)} of {count} bootstrap replicates could be fitted: the data have "
+            "too few events for a bootstrap."
+        )
+    failed = count - len(curves)
+    unsettled = sum(not converged for _, converged in results) - failed
+    notes = []
+    if failed or unsettled:
+        notes.append(
+            Note(
+                f"Of {count} bootstrap replicates, {failed} could not be fitted and were left out, "
+                f"and {unsettled} had no finite maximum and were kept. Events or categories are "
+                "sparse: trust the percentile limits more than the standard errors."
+            )
+        )
+    diagnostics = {
+        "bootstrap": len(curves),
+        "bootstrap_failed": failed,
+        "bootstrap_not_converged": unsettled,
+        "seed": entropy,
+    }
+    return curves, diagnostics, notes

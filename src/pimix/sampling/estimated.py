@@ -1,0 +1,109 @@
+"""Sampling weights estimated from variables known for the whole cohort: Hyun, section 2.4."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, Note
+from pimix._threads import Workers
+from pimix._types import Flags, Floats
+from pimix.data.formulas import Terms, incomplete, variables
+from pimix.data.frames import refuse
+from pimix.data.outcomes import ColumnNames
+from pimix.models.predictors import Scaling
+from pimix.sampling.two_phase import sampled_rows
+from pimix.solvers.newton import Quadratic, maximise
+
+
+@dataclass(frozen=True)
+class EstimatedWeights(ColumnNames):
+    """A sample from a cohort, weighted by a logistic model of who was sampled.
+
+    The data must hold the whole cohort. The model's own covariates are needed only in sampled
+    rows. Standard errors allow for the estimation, which makes them smaller where the sampling
+    model's variables predict the outcome.
+
+    Parameters
+    ----------
+    sampled
+        Column that is 1 for those in the sample and 0 for the rest.
+    formula
+        Terms known for everyone. They should include the sampling strata.
+
+    Examples
+    --------
+    >>> cohort = pimix.simulate.hyun(seed=1, whole_cohort=True)
+    >>> design = pimix.EstimatedWeights("sampled", "stratum + x1")
+    >>> pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2", design=design).converged
+    True
+    """
+
+    sampled: str
+    formula: str
+
+    def _plan(self, frame: pd.DataFrame) -> "SamplingModel":
+        chosen = sampled_rows(frame, self.sampled)
+        for name, missing in incomplete(frame, variables(self.formula)).items():
+            remedy = "The sampling model may use only what is known for the whole cohort."
+            refuse(frame, missing, f"Column {name!r} is missing", remedy)
+        matrix = Terms.learn(self.formula, frame)[1]
+        terms = Scaling.of(matrix, None, Workers()).rows(matrix, len(frame))
+        basis, strength, _ = np.linalg.svd(terms @ terms.T / len(frame), hermitian=True)
+        terms = basis[:, strength > 1e-11 * strength[0]].T @ terms  # only the span matters
+        probability = _probabilities(terms, chosen, np.ones(len(frame)))
+        refuse(
+            frame,
+            probability < 1e-3 / len(frame),
+            "The sampling model gives no chance of being sampled",
+            "Nobody like those people was sampled: merge their category with another.",
+        )
+        return SamplingModel(chosen / probability, terms, chosen)
+
+
+def _probabilities(terms: Floats, chosen: Flags, count: Floats) -> Floats:
+    """Fit the logistic model. Groups taken whole rightly run to a probability of 1."""
+
+    def objective(alpha: Floats) -> Quadratic:
+        log_odds = alpha @ terms
+        total = np.logaddexp(0.0, log_odds)
+        taken, left = np.exp(log_odds - total), np.exp(-total)
+        return Quadratic(
+            float(count @ (chosen * log_odds - total)),
+            terms @ (count * np.where(chosen, left, -taken)),
+            (terms * (count * taken * left)) @ terms.T,
+        )
+
+    ascent = maximise(objective, np.zeros(len(terms)))
+    if ascent.gap > 1e-6:
+        raise DataError("The model of who was sampled did not converge. Simplify its formula.")
+    return np.asarray(np.exp(-np.logaddexp(0.0, -(ascent.x @ terms))))
+
+
+@dataclass(frozen=True)
+class SamplingModel:
+    """Estimated weights, which are zero outside the sample, and the terms behind them."""
+
+    weight: Floats
+    terms: Floats
+    chosen: Flags
+
+    def covariance(self, influence: Floats, model_based: Floats) -> Floats:
+        """Add the variance of sampling, for what the sampling model's terms do not explain."""
+        weight = self.weight[self.chosen]
+        root = np.sqrt(np.maximum(1 - 1 / weight, 0.0))
+        spread = (influence[:, self.chosen] * (weight * root)).T
+        known = (self.terms[:, self.chosen] * root).T
+        residual = spread - known @ np.linalg.lstsq(known, spread)[0]
+        return np.asarray(model_based + residual.T @ residual)
+
+    def replicate(self, random: np.random.Generator) -> Floats:
+        """Redraw the whole cohort, and estimate the weights again."""
+        size = len(self.chosen)
+        count = np.bincount(random.integers(0, size, size), minlength=size).astype(float)
+        probability = _probabilities(self.terms, self.chosen, count)
+        return np.asarray(count * self.chosen / np.maximum(probability, 1e-300))
+
+    def notes(self) -> list[Note]:
+        """Return no warnings."""
+        return []

@@ -1,0 +1,146 @@
+"""Newton's method with bounds, damping and a line search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pimix._types import Flags, Floats
+
+Outcome = Literal["maximum", "drifting", "stuck"]
+
+
+class Quadratic(NamedTuple):
+    """A function's value, its gradient, and minus its Hessian."""
+
+    value: float
+    gradient: Floats
+    information: Floats
+
+
+Objective = Callable[[Floats], Quadratic]
+Bounds = tuple[Floats, Floats]
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """Where an ascent ended. `gap` is the gain that one more step promises."""
+
+    x: Floats
+    at: Quadratic
+    gap: float
+    iterations: int
+    outcome: Outcome
+    step: Floats
+
+
+def damped_solve(information: Floats, gradient: Floats) -> Floats:
+    """Solve for an uphill step, reflecting any curvature that has the wrong sign."""
+    try:
+        np.linalg.cholesky(information)
+        return np.asarray(np.linalg.solve(information, gradient))
+    except np.linalg.LinAlgError:
+        diagonal = np.abs(np.diag(information))
+        scale = 1 / np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-100))
+        values, vectors = np.linalg.eigh(information * scale[:, None] * scale)
+        vectors = vectors * scale[:, None]
+        return np.asarray(vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-10)))
+
+
+def _bounded_step(at: Quadratic, floor: Floats, ceiling: Floats) -> Floats:
+    """Climb the quadratic model, holding each variable at the first bound it meets."""
+    free = ~(((floor >= 0) & (at.gradient <= 0)) | ((ceiling <= 0) & (at.gradient >= 0)))
+    step = np.zeros_like(floor)
+    gradient = at.gradient
+    while free.any():
+        move = np.zeros_like(step)
+        move[free] = damped_solve(at.information[free][:, free], gradient[free])
+        edge = np.where(move < 0, floor, ceiling)
+        room = np.divide(edge - step, move, out=np.full_like(step, np.inf), where=move != 0)
+        first = room.argmin()
+        if room[first] >= 1:
+            return step + move
+        step += room[first] * move
+        gradient = gradient * (1 - room[first])
+        step[first], free[first] = edge[first], False
+    return step
+
+
+def is_finite(at: Quadratic) -> bool:
+    """Say whether a point can be stood on."""
+    return bool(abs(at.value) < 1e100 and np.abs(at.information).max(initial=0.0) < 1e150)
+
+
+def rounding_noise(value: float) -> float:
+    """Return a change in a log-likelihood that rounding alone could cause."""
+    return 1e-11 + 2e-13 * abs(value)
+
+
+class Drift:
+    """Tells a supremum at infinity from a maximum: the gain vanishes but the steps do not."""
+
+    def __init__(self) -> None:
+        self._previous = np.inf
+        self._run = 0
+
+    def seen(self, gap: float, length: float) -> bool:
+        """Record an iteration, and say whether the iterates are drifting."""
+        slow = gap < 1e-8 and length > max(1e-5, 0.6 * self._previous)
+        self._run = self._run + 1 if slow else 0
+        self._previous = length
+        return self._run >= 3
+
+
+def maximise(
+    objective: Objective,
+    start: Floats,
+    bounds: Bounds | None = None,
+    *,
+    tolerance: float = 1e-14,
+    most_iterations: int = 200,
+) -> Ascent:
+    """Climb from `start`, whose coordinates should have a scale near 1, to a local maximum."""
+    x, at = start, objective(start)
+    if not is_finite(at):
+        return Ascent(x, at._replace(value=-np.inf), np.inf, 0, "stuck", np.zeros_like(x))
+    radius, drift = 2.0, Drift()
+    for iteration in range(most_iterations + 1):
+        if bounds is None:
+            step = damped_solve(at.information, at.gradient)
+        else:
+            step = _bounded_step(at, bounds[0] - x, bounds[1] - x)
+        slope, length = float(at.gradient @ step), float(np.abs(step).max(initial=0.0))
+        if slope / 2 <= tolerance and length < max(1e-4, tolerance):
+            return Ascent(_inside(x + step, bounds), at, slope / 2, iteration, "maximum", step)
+        if drift.seen(slope / 2, length):
+            return Ascent(x, at, slope / 2, iteration, "drifting", step)
+        if iteration == most_iterations:
+            break
+        first = fraction = min(1.0, radius / length)
+        noise = rounding_noise(at.value)
+        for _ in range(30):
+            trial = _inside(x + fraction * step, bounds)
+            there = objective(trial)
+            if is_finite(there) and there.value >= at.value + 1e-4 * fraction * slope - noise:
+                break
+            fraction *= 0.35
+        else:
+            break
+        radius = max(2 * fraction * length, radius if fraction == first else 0.05)
+        x, at = trial, there
+    outcome: Outcome = "maximum" if slope / 2 <= 1e-9 and length < 1e-4 else "stuck"
+    return Ascent(x, at, slope / 2, iteration, outcome, step)
+
+
+def _inside(x: Floats, bounds: Bounds | None) -> Floats:
+    if bounds is None:
+        return x
+    return np.where(x <= bounds[0] + 1e-14, bounds[0], np.minimum(x, bounds[1]))
+
+
+def on_bounds(x: Floats, bounds: Bounds | None) -> Flags:
+    """Return which variables sit on a bound."""
+    if bounds is None:
+        return np.zeros(len(x), dtype=bool)
+    return np.asarray((x <= bounds[0]) | (x >= bounds[1] - 1e-14))

@@ -1,0 +1,196 @@
+"""Support reduction: maximise over non-negative jumps, of which few are positive, and coefficients.
+
+Each iteration adds the most promising candidate between each two support points, takes a joint
+Newton step that keeps the jumps non-negative, and drops those that reach zero.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from pimix._types import Codes, Floats, Indices
+from pimix.solvers.newton import Drift, Outcome, damped_solve, rounding_noise
+from pimix_core._chain import Chain
+from pimix_core._isotonic import convex_minorant_step
+from pimix_core._steps import enlarge_support
+
+Work = TypeVar("Work")
+
+
+@dataclass(frozen=True)
+class Position(Generic[Work]):
+    """Jumps at the candidates in `support`, coefficients, and what evaluating them left behind."""
+
+    support: Indices
+    jumps: Floats
+    coefficients: Floats
+    value: float
+    work: Work
+
+    def trimmed(self) -> Self:
+        """Return the position without its zero jumps."""
+        positive = self.jumps > 0
+        return replace(self, support=self.support[positive], jumps=self.jumps[positive])
+
+
+class System(NamedTuple):
+    """The information for jumps (`chain`), coefficients, and between them (`border`)."""
+
+    chain: Chain
+    border: Floats  # coefficients by jumps
+    information: Floats
+    score: Floats
+
+
+class Problem(Protocol[Work]):
+    """A log-likelihood that is concave in the jumps of a step function."""
+
+    tolerance: float
+
+    def evaluate(self, support: Indices, jumps: Floats, coefficients: Floats) -> Position[Work]:
+        """Return the position, with a value of minus infinity where there is none."""
+
+    def derivative(self, at: Position[Work]) -> Floats:
+        """Return the derivative with respect to a jump at every candidate."""
+
+    def system(self, at: Position[Work], support: Indices) -> System:
+        """Return the information on a support that holds every positive jump."""
+
+    def em_step(self, at: Position[Work]) -> Floats:
+        """Return the jumps after one EM step."""
+
+    def gap(self, derivative: Floats) -> float | None:
+        """Return a bound on the distance to the maximum, where the problem has one."""
+
+
+@dataclass(frozen=True)
+class Solution(Generic[Work]):
+    """Where support reduction ended. `step` is the last one proposed for the coefficients."""
+
+    at: Position[Work]
+    gap: float
+    iterations: int
+    outcome: Outcome
+    step: Floats
+
+
+def nodes(support: Indices, candidates: int) -> Codes:
+    """Return the number of support points before each candidate, and before the end."""
+    lengths = np.diff(support, prepend=-1, append=candidates)
+    return np.repeat(np.arange(len(support) + 1, dtype=np.int32), lengths)
+
+
+def reduce_support(
+    problem: Problem[Work], at: Position[Work], most_iterations: int = 300
+) -> Solution[Work]:
+    """Climb from a position of finite value until the optimality conditions hold."""
+    drift, idle = Drift(), 0
+    shift = np.zeros_like(at.coefficients)
+    for iteration in range(most_iterations + 1):
+        derivative = problem.derivative(at)
+        bound = problem.gap(derivative)
+        if bound is not None and bound <= problem.tolerance:
+            return Solution(at, bound, iteration, "maximum", shift)
+        positive = at.jumps > 0
+        support, places = enlarge_support(derivative, at.support[positive], 0.0)
+        jumps = np.zeros(len(support))
+        jumps[places] = at.jumps[positive]
+        system, gradient = problem.system(at, support), derivative[support]
+        change, shift = _joint_step(system, jumps, gradient)
+        slope = inner(gradient, change) + inner(system.score, shift)
+        gap = abs(slope) / 2 if bound is None else bound
+        length = float(np.abs(shift).max(initial=0.0))
+        if bound is None and gap <= problem.tolerance and length < 1e-4:
+            return Solution(at, gap, iteration, "maximum", shift)
+        if drift.seen(gap, length):
+            return Solution(at, gap, iteration, "drifting", shift)
+        if iteration == most_iterations or idle >= 6:
+            break
+        moved, fraction = _search(problem, at, support, jumps, change, shift, slope)
+        if fraction < 0.2:  # far from quadratic: try the step that needs no linear solve
+            change = convex_minorant_step(jumps, gradient, _diagonal(system.chain)) - jumps
+            slope = inner(gradient, change)
+            other, _ = _search(problem, at, support, jumps, change, 0 * shift, slope)
+            moved = other if other.value > moved.value else moved
+        if fraction < 1:
+            other = problem.evaluate(moved.support, problem.em_step(moved), moved.coefficients)
+            moved = other if other.value > moved.value else moved
+        idle = idle + 1 if moved.value <= at.value + 0.01 * rounding_noise(at.value) else 0
+        at = moved
+    close = gap <= 1000 * problem.tolerance and length < 1e-4
+    return Solution(at, gap, iteration, "maximum" if close else "stuck", shift)
+
+
+def inner(x: Floats, y: Floats) -> float:
+    """Return a dot product without BLAS, whose result can depend on its own threads."""
+    return float(np.einsum("i,i->", x, y))
+
+
+def _diagonal(chain: Chain) -> Floats:
+    diagonal = chain.diagonal()
+    return np.maximum(diagonal, 1e-12 * diagonal.max(initial=0.0) + 1e-200)
+
+
+def _search(
+    problem: Problem[Work],
+    at: Position[Work],
+    support: Indices,
+    jumps: Floats,
+    change: Floats,
+    shift: Floats,
+    slope: float,
+) -> tuple[Position[Work], float]:
+    """Return the first position along a step that gains enough, and the fraction taken."""
+    noise = rounding_noise(at.value)
+    fraction = min(1.0, 2.0 / max(np.abs(shift).max(initial=0.0), 1e-300))
+    for _ in range(25 if slope > -noise else 0):
+        trial = np.maximum(jumps + fraction * change, 0.0)
+        there = problem.evaluate(support, trial, at.coefficients + fraction * shift)
+        if there.value >= at.value + 1e-4 * fraction * slope - noise:
+            return there, fraction
+        fraction *= 0.5
+    return at, 0.0
+
+
+def _joint_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+    """Maximise the quadratic model over jumps that stay non-negative, by block pivoting."""
+    free = np.ones(len(jumps), dtype=bool)
+    chain = system.chain
+    for pivot in range(100):
+        change = np.where(free, 0.0, -jumps)
+        forced = change.any()
+        target = gradient - system.chain.times(change) if forced else gradient
+        score = system.score - np.einsum("jk,k->j", system.border, change)
+        change[free], shift = _bordered_solve(
+            system, chain, system.border[:, free], target[free], score
+        )
+        negative = jumps + change < 0
+        if negative.any():
+            chain = chain.restrict(~negative[free])
+            free &= ~negative
+            continue
+        if free.all() or pivot >= 12:
+            break
+        residual = (
+            gradient - system.chain.times(change) - np.einsum("jk,j->k", system.border, shift)
+        )
+        # A jump that was positive is forced to zero only if the model wants it there.
+        wanted = ~free & (residual > 0) & (jumps > 0)
+        if not wanted.any():
+            break
+        free |= wanted
+        chain = system.chain.restrict(free)
+    return change, shift
+
+
+def _bordered_solve(
+    system: System, chain: Chain, border: Floats, target: Floats, score: Floats
+) -> tuple[Floats, Floats]:
+    change = chain.solve(target[None], 1e-4)[0]
+    if not len(score):
+        return change, score
+    response = chain.solve(border, 1e-4)
+    profile = system.information - np.einsum("ik,jk->ij", border, response)
+    shift = damped_solve((profile + profile.T) / 2, score - np.einsum("jk,k->j", border, change))
+    return change - np.einsum("jk,j->k", response, shift), shift

@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+
+import pimix
+import pimix_core
+
+matplotlib.use("Agg")
+REFERENCE = Path(__file__).parents[2] / "shared" / "reference"
+
+
+@pytest.fixture(scope="session")
+def reference_path():
+    def path(name):
+        file = REFERENCE / f"{name}.csv"
+        if not file.exists():
+            pytest.skip(f"the outside data set {name}.csv is not in ../shared/reference")
+        return file
+
+    return path
+
+
+@pytest.fixture(scope="session")
+def reference(reference_path):
+    return lambda name: pd.read_csv(reference_path(name))
+
+
+@pytest.fixture(params=pimix_core.instruction_sets())
+def instruction_set(request):
+    before = pimix_core.instruction_set()
+    pimix_core.use_instruction_set(request.param)
+    yield request.param
+    pimix_core.use_instruction_set(before)
+
+
+@pytest.fixture
+def cohort():
+    return pimix.simulate.cheung(1500, ascertained=0.5, seed=7)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

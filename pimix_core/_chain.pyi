@@ -3,6 +3,21 @@ from numpy.typing import NDArray
 from typing_extensions import disjoint_base
 
 @disjoint_base
+class Edges:
+    def __init__(
+        self,
+        low: NDArray[np.int32],
+        high: NDArray[np.int32],
+        weight: NDArray[np.float64],
+        size: int,
+    ) -> None: ...
+    def degrees(self) -> NDArray[np.float64]: ...
+
+@disjoint_base
+class Envelope:
+    def __init__(self, edges: Edges) -> None: ...
+
+@disjoint_base
 class Chain:
     def __init__(
         self,

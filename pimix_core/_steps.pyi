@@ -11,7 +11,7 @@ def covering_support(
 ) -> NDArray[np.intp]: ...
 def enlarge_support(
     derivative: NDArray[np.float64], support: NDArray[np.intp], least: float
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]: ...
+) -> NDArray[np.intp]: ...
 def merge_rows(
     low: NDArray[np.int32],
     high: NDArray[np.int32],
@@ -22,12 +22,13 @@ def merge_rows(
 def covered_mass(
     low: NDArray[np.int32], high: NDArray[np.int32], jumps: NDArray[np.float64]
 ) -> NDArray[np.float64]: ...
-def mass_derivative(
+def scatter_slopes(
     low: NDArray[np.int32],
     high: NDArray[np.int32],
     weight: NDArray[np.float64],
     node: NDArray[np.int32],
     jumps: NDArray[np.float64],
+    squared: bool,
 ) -> NDArray[np.float64]: ...
 def self_consistent_step(
     low: NDArray[np.int32],

@@ -30,14 +30,6 @@ cdef const Level* as_levels(const double[:, ::1] levels, const int32_t[::1] node
     return <const Level*>&levels[0, 0]
 
 
-cdef void running_total(double* x, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef double total = 0.0
-    for i in range(n):
-        total += x[i]
-        x[i] = total
-
-
 def prefix_sums(const double[::1] jumps):
     """Return the sums of the first 0, 1, 2, ... jumps, each with its rounding error beside it."""
     result = np.zeros((jumps.shape[0] + 1, 2))
@@ -139,17 +131,14 @@ def covering_support(const int32_t[::1] low, const int32_t[::1] high, Py_ssize_t
 
 
 def enlarge_support(const double[::1] derivative, const Py_ssize_t[::1] support, double least):
-    """Add, between each two support points, the candidate of largest derivative above least.
-
-    Returns the new support and where the old one lies in it.
-    """
+    """Add, between each two support points, the candidate of largest derivative above least."""
     cdef Py_ssize_t i, j, start = 0, stop, best, count = 0, size = support.shape[0]
     cdef double largest
     for i in range(size):
         if not (support[i - 1] if i else -1) < support[i] < derivative.shape[0]:
             raise ValueError("the support must increase, within the candidates")
-    points, places = np.empty(2 * size + 1, dtype=np.intp), np.empty(size, dtype=np.intp)
-    cdef Py_ssize_t[::1] point = points, place = places
+    points = np.empty(2 * size + 1, dtype=np.intp)
+    cdef Py_ssize_t[::1] point = points
     with nogil:
         for i in range(size + 1):
             stop = support[i] if i < size else derivative.shape[0]
@@ -161,10 +150,10 @@ def enlarge_support(const double[::1] derivative, const Py_ssize_t[::1] support,
                 point[count] = best
                 count += 1
             if i < size:
-                point[count], place[i] = stop, count
+                point[count] = stop
                 count += 1
             start = stop + 1
-    return points[:count], places
+    return points[:count]
 
 
 def merge_rows(
@@ -220,29 +209,34 @@ def covered_mass(const int32_t[::1] low, const int32_t[::1] high, const double[:
     return result
 
 
-def mass_derivative(
+def scatter_slopes(
     const int32_t[::1] low,
     const int32_t[::1] high,
     const double[::1] weight,
     const int32_t[::1] node,
     const double[::1] jumps,
+    bint squared,
 ):
-    """Return, at every candidate, the derivative of the sum of weight * log(covered mass)."""
+    """Differentiate the sum of weight * log(covered mass) in the function's value at each index.
+
+    Returns minus the first derivative or, if squared, minus the second. A running total of the
+    former is the derivative with respect to the mass at each candidate.
+    """
     cdef Py_ssize_t i, candidates = node.shape[0] - 1
     cdef const double[:, ::1] levels = prefix_sums(jumps)
     cdef const Level* level = as_levels(levels, node)
-    cdef double slope
+    cdef double slope, covered
     check_indices(low, weight.shape[0], candidates)
     check_indices(high, weight.shape[0], candidates)
     result = np.zeros(candidates + 1)
     cdef double[::1] out = result
     with nogil:
         for i in range(weight.shape[0]):
-            slope = weight[i] / rise(level, node[low[i]], node[high[i]])
+            covered = rise(level, node[low[i]], node[high[i]])
+            slope = weight[i] / (covered * covered if squared else covered)
             out[low[i]] += slope
-            out[high[i]] -= slope
-        running_total(&out[0], candidates)
-    return result[:candidates]
+            out[high[i]] += slope if squared else -slope
+    return result
 
 
 def self_consistent_step(
@@ -252,6 +246,12 @@ def self_consistent_step(
     const double[::1] masses,
 ):
     """Return the masses after one step of Turnbull's EM algorithm."""
-    node = np.arange(masses.shape[0] + 1, dtype=np.int32)
-    result = mass_derivative(low, high, weight, node, masses) * masses
-    return result / result.sum()
+    cdef Py_ssize_t i, size = masses.shape[0]
+    cdef double slope = 0.0
+    result = scatter_slopes(low, high, weight, np.arange(size + 1, dtype=np.int32), masses, False)
+    cdef double[::1] out = result
+    with nogil:
+        for i in range(size):
+            slope += out[i]
+            out[i] = max(slope, 0.0) * masses[i]
+    return result[:size] / result[:size].sum()

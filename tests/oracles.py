@@ -58,7 +58,9 @@ def parts(fit, theta, data, centre=None):
     baseline = theta["baseline"].to_numpy() if "baseline" in theta.index else ()
     if fit.model == "spline":
         origin = data.mean(numeric_only=True) if centre is None else centre
-        return prevalence, SplineLaw(fit.diagnostics["knots"], baseline, linear("incidence", origin))
+        return prevalence, SplineLaw(
+            fit.diagnostics["knots"], baseline, linear("incidence", origin)
+        )
     return prevalence, law(fit.model, linear("incidence"), baseline)
 
 
@@ -104,7 +106,9 @@ def coverage_matrix(data, points):
     covers = np.where(left == right, points == right, (left < points) & (points <= right))
     if "C" in data:
         status = data["C"].to_numpy()[:, None]
-        covers = np.where(status == 1, points == 0, covers | (np.isnan(status) & (left == 0) & (points == 0)))
+        covers = np.where(
+            status == 1, points == 0, covers | (np.isnan(status) & (left == 0) & (points == 0))
+        )
     return covers.astype(float)
 
 
@@ -113,7 +117,9 @@ def npmle_certificate(fit, data, weight=None):
     weight = np.ones(len(data)) if weight is None else weight
     chance = coverage_matrix(data, fit.support["right"].to_numpy()) @ fit.support["mass"].to_numpy()
     points = np.unique([0, *data["R"], np.inf])
-    return weight @ np.log(chance), ((weight / chance) @ coverage_matrix(data, points)).max() - weight.sum()
+    return weight @ np.log(chance), (
+        (weight / chance) @ coverage_matrix(data, points)
+    ).max() - weight.sum()
 
 
 def mixed_cohort(n=600, seed=3):

@@ -4,8 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracles import CLR, FAMILIES, SMOOTH, follow_up, hessian, jacobian, mixed_cohort, parts
-from oracles import row_log_likelihood
+from oracles import (
+    CLR,
+    FAMILIES,
+    SMOOTH,
+    follow_up,
+    hessian,
+    jacobian,
+    mixed_cohort,
+    parts,
+    row_log_likelihood,
+)
 
 import pimix
 from pimix._threads import Workers
@@ -139,5 +148,7 @@ def test_rare_disease_converges_from_default_starts(model):
 
 def test_a_large_cohort_recovers_the_truth():
     fit = pimix.fit(pimix.simulate.cheung(100_000, seed=2), CLR, "x1 + x2")
-    z = (fit.coefficients["estimate"] - [-3.5, 0.5, 1, 3.5, -0.5, -0.5, 0.5]) / fit.coefficients["se"]
+    z = (fit.coefficients["estimate"] - [-3.5, 0.5, 1, 3.5, -0.5, -0.5, 0.5]) / fit.coefficients[
+        "se"
+    ]
     assert z.abs().max() < 3

@@ -30,8 +30,18 @@ def check(fit, log_likelihood, estimates=(), errors=()):
 @pytest.mark.parametrize(
     ("model", "log_likelihood", "estimates", "errors"),
     [
-        ("exponential", -114.903203, [-2.4093, 1.5095, 7.7039, -1.029], [0.2483, 0.42, 0.5733, 1.1463]),
-        ("weibull", -114.751205, [-2.4216, 1.5094, 9.02, -1.46, 1.3687], [0.2525, 0.425, 3.023, 1.835, 0.818]),
+        (
+            "exponential",
+            -114.903203,
+            [-2.4093, 1.5095, 7.7039, -1.029],
+            [0.2483, 0.42, 0.5733, 1.1463],
+        ),
+        (
+            "weibull",
+            -114.751205,
+            [-2.4216, 1.5094, 9.02, -1.46, 1.3687],
+            [0.2525, 0.425, 3.023, 1.835, 0.818],
+        ),
         ("lognormal", -114.474418, [-2.4157, 1.4853, 10.322, -2.105, 3.183], []),
         ("loglogistic", -114.728693, [-2.4213, 1.507, 8.953, -1.538, 1.354], []),
         ("gamma", -114.764435, [-2.4213, 1.5107, None, -1.401, 0.7324], []),
@@ -40,7 +50,12 @@ def check(fit, log_likelihood, estimates=(), errors=()):
     ],
 )
 def test_pidata1(reference, instruction_set, model, log_likelihood, estimates, errors):
-    check(pimix.fit(reference("PIdata1"), HPV, "RES_HPV16", model=model), log_likelihood, estimates, errors)
+    check(
+        pimix.fit(reference("PIdata1"), HPV, "RES_HPV16", model=model),
+        log_likelihood,
+        estimates,
+        errors,
+    )
 
 
 def test_pidata1_generalised_gamma_runs_away(reference):
@@ -69,7 +84,12 @@ def test_pidata1_knots_and_zero_weights(reference):
 
 @pytest.mark.parametrize(
     ("name", "log_likelihood"),
-    [("PIdata1", -118.78055), ("bcos", -136.963804), ("miceData", -77.835133), ("IR_diabetes", -1966.546883)],
+    [
+        ("PIdata1", -118.78055),
+        ("bcos", -136.963804),
+        ("miceData", -77.835133),
+        ("IR_diabetes", -1966.546883),
+    ],
 )
 def test_npmle(reference, name, log_likelihood):
     fit = pimix.fit_npmle(reference(name), OUTCOMES[name])
@@ -81,14 +101,33 @@ def test_npmle(reference, name, log_likelihood):
 @pytest.mark.parametrize(
     ("name", "term", "model", "log_likelihood", "estimates", "errors"),
     [
-        ("bcos", "treatment", "weibull", -143.320827, [3.89928, -0.56755, np.exp(-0.4791)], [0.14053, 0.17573]),
+        (
+            "bcos",
+            "treatment",
+            "weibull",
+            -143.320827,
+            [3.89928, -0.56755, np.exp(-0.4791)],
+            [0.14053, 0.17573],
+        ),
         ("bcos", "treatment", "semiparametric", -133.034249, [0.79743], [0.28986]),
         ("miceData", "grp", "semiparametric", -76.568941, [0.67847], [0.42398]),
-        ("IR_diabetes", "gender", "weibull", -2027.196333, [2.90798, 0.04576, np.exp(-1.03896)], [0.02234, 0.0275]),
+        (
+            "IR_diabetes",
+            "gender",
+            "weibull",
+            -2027.196333,
+            [2.90798, 0.04576, np.exp(-1.03896)],
+            [0.02234, 0.0275],
+        ),
     ],
 )
 def test_no_prevalence_part(reference, name, term, model, log_likelihood, estimates, errors):
-    check(pimix.fit(reference(name), OUTCOMES[name], term, model=model), log_likelihood, estimates, errors)
+    check(
+        pimix.fit(reference(name), OUTCOMES[name], term, model=model),
+        log_likelihood,
+        estimates,
+        errors,
+    )
 
 
 PIDATA2 = {

@@ -1,7 +1,9 @@
 """Support reduction: maximise over non-negative jumps, of which few are positive, and coefficients.
 
-Each iteration adds the most promising candidate between each two support points, takes a joint
-Newton step that keeps the jumps non-negative, and drops those that reach zero.
+Each iteration adds promising candidates, takes a joint Newton step that keeps the jumps
+non-negative, and drops those that reach zero. The candidates added are the best between each two
+support points or, while a large problem is far from its maximum, those that a step of the
+iterative convex minorant algorithm picks.
 """
 
 from dataclasses import dataclass, replace
@@ -28,6 +30,12 @@ class Position(Generic[Work]):
     value: float
     work: Work
 
+    def on(self, support: Indices) -> Floats:
+        """Return the jumps on another support, which holds every positive one."""
+        positive, jumps = self.jumps > 0, np.zeros(len(support))
+        jumps[np.searchsorted(support, self.support[positive])] = self.jumps[positive]
+        return jumps
+
     def trimmed(self) -> Self:
         """Return the position without its zero jumps."""
         positive = self.jumps > 0
@@ -53,6 +61,9 @@ class Problem(Protocol[Work]):
 
     def derivative(self, at: Position[Work]) -> Floats:
         """Return the derivative with respect to a jump at every candidate."""
+
+    def curvature(self, at: Position[Work]) -> Floats:
+        """Return the information's diagonal in the function's value after every candidate."""
 
     def system(self, at: Position[Work], support: Indices) -> System:
         """Return the information on a support that holds every positive jump."""
@@ -85,23 +96,22 @@ def reduce_support(
     problem: Problem[Work], at: Position[Work], most_iterations: int = 300
 ) -> Solution[Work]:
     """Climb from a position of finite value until the optimality conditions hold."""
-    drift, idle = Drift(), 0
+    drift, scout, idle = Drift(), _Scout(problem), 0
     shift = np.zeros_like(at.coefficients)
     for iteration in range(most_iterations + 1):
         derivative = problem.derivative(at)
         bound = problem.gap(derivative)
         if bound is not None and bound <= problem.tolerance:
             return Solution(at, bound, iteration, "maximum", shift)
-        positive = at.jumps > 0
-        support, places = enlarge_support(derivative, at.support[positive], 0.0)
-        jumps = np.zeros(len(support))
-        jumps[places] = at.jumps[positive]
+        support = scout.propose(at, derivative)
+        jumps = at.on(support)
         system, gradient = problem.system(at, support), derivative[support]
         change, shift = _joint_step(system, jumps, gradient)
         slope = inner(gradient, change) + inner(system.score, shift)
         gap = abs(slope) / 2 if bound is None else bound
         length = float(np.abs(shift).max(initial=0.0))
-        if bound is None and gap <= problem.tolerance and length < 1e-4:
+        scout.promised = slope / 2
+        if bound is None and gap <= problem.tolerance and length < 1e-4 and scout.was_thorough:
             return Solution(at, gap, iteration, "maximum", shift)
         if drift.seen(gap, length):
             return Solution(at, gap, iteration, "drifting", shift)
@@ -109,7 +119,9 @@ def reduce_support(
             break
         moved, fraction = _search(problem, at, support, jumps, change, shift, slope)
         if fraction < 0.2:  # far from quadratic: try the step that needs no linear solve
-            change = convex_minorant_step(jumps, gradient, _diagonal(system.chain)) - jumps
+            change = (
+                convex_minorant_step(jumps, gradient, _positive(system.chain.diagonal())) - jumps
+            )
             slope = inner(gradient, change)
             other, _ = _search(problem, at, support, jumps, change, 0 * shift, slope)
             moved = other if other.value > moved.value else moved
@@ -127,9 +139,30 @@ def inner(x: Floats, y: Floats) -> float:
     return float(np.einsum("i,i->", x, y))
 
 
-def _diagonal(chain: Chain) -> Floats:
-    diagonal = chain.diagonal()
+def _positive(diagonal: Floats) -> Floats:
     return np.maximum(diagonal, 1e-12 * diagonal.max(initial=0.0) + 1e-200)
+
+
+class _Scout(Generic[Work]):
+    """Chooses each iteration's support. `promised` is the gain that the last step predicted."""
+
+    def __init__(self, problem: Problem[Work]) -> None:
+        self.problem, self.promised, self.was_thorough = problem, np.inf, True
+        self._curvature: Floats | None = None
+
+    def propose(self, at: Position[Work], derivative: Floats) -> Indices:
+        support, candidates = at.support[at.jumps > 0], len(derivative)
+        sparse = candidates > 2_000 + 8 * len(support)
+        self.was_thorough = not (sparse and 2.0 < self.promised < 0.01 * abs(at.value))
+        if self.was_thorough:
+            return enlarge_support(derivative, support, 0.0)
+        if self._curvature is None or self.promised > 1e-3 * abs(at.value):
+            self._curvature = _positive(self.problem.curvature(at))
+        jumps = np.zeros(candidates)
+        jumps[at.support] = at.jumps
+        chosen = convex_minorant_step(jumps, derivative, self._curvature) > 0
+        chosen[support] = True
+        return np.flatnonzero(chosen)
 
 
 def _search(
@@ -154,33 +187,39 @@ def _search(
 
 
 def _joint_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-    """Maximise the quadratic model over jumps that stay non-negative, by block pivoting."""
-    free = np.ones(len(jumps), dtype=bool)
-    chain = system.chain
-    for pivot in range(100):
+    """Maximise the quadratic model over jumps that stay non-negative, by block pivoting.
+
+    The coefficients, whose step costs a solve each, are held while jumps are being dropped.
+    """
+    free, chain, held = np.ones(len(jumps), dtype=bool), system.chain, False
+    shift = np.zeros_like(system.score)
+    for pivot in range(200):
         change = np.where(free, 0.0, -jumps)
-        forced = change.any()
-        target = gradient - system.chain.times(change) if forced else gradient
-        score = system.score - np.einsum("jk,k->j", system.border, change)
-        change[free], shift = _bordered_solve(
-            system, chain, system.border[:, free], target[free], score
-        )
+        target = gradient - system.chain.times(change) if change.any() else gradient
+        if held:
+            target = target - np.einsum("jk,j->k", system.border, shift)
+            change[free] = chain.solve(target[None, free], 1e-3)[0]
+        else:
+            score = system.score - np.einsum("jk,k->j", system.border, change)
+            border = system.border[:, free]
+            change[free], shift = _bordered_solve(system, chain, border, target[free], score)
         negative = jumps + change < 0
         if negative.any():
-            chain = chain.restrict(~negative[free])
+            chain, held = chain.restrict(~negative[free]), len(jumps) > 200
             free &= ~negative
             continue
-        if free.all() or pivot >= 12:
-            break
-        residual = (
-            gradient - system.chain.times(change) - np.einsum("jk,j->k", system.border, shift)
-        )
         # A jump that was positive is forced to zero only if the model wants it there.
-        wanted = ~free & (residual > 0) & (jumps > 0)
-        if not wanted.any():
+        wanted = ~free & (jumps > 0) & (pivot < 12)
+        if wanted.any():
+            pull = np.einsum("jk,j->k", system.border, shift)
+            wanted &= gradient - system.chain.times(change) - pull > 0
+        if wanted.any():
+            free |= wanted
+            chain = system.chain.restrict(free)
+        elif held and len(shift):
+            held = False
+        else:
             break
-        free |= wanted
-        chain = system.chain.restrict(free)
     return change, shift
 
 
@@ -190,7 +229,7 @@ def _bordered_solve(
     change = chain.solve(target[None], 1e-4)[0]
     if not len(score):
         return change, score
-    response = chain.solve(border, 1e-4)
+    response = chain.solve(border, 1e-3)
     profile = system.information - np.einsum("ik,jk->ij", border, response)
     shift = damped_solve((profile + profile.T) / 2, score - np.einsum("jk,k->j", border, change))
     return change - np.einsum("jk,j->k", response, shift), shift

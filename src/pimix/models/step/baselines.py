@@ -130,6 +130,18 @@ class Layout:
         """The number of candidates."""
         return int(self.starts[-1])
 
+    def smoothed(self, baselines: dict[int, Steps], support: Indices) -> Floats | None:
+        """Return jumps on a support that follow a smoothed copy of a single baseline."""
+        if len(self.grids) > 1 or set(baselines) != set(self.grids) or not len(support):
+            return None
+        (steps,), (grid,) = baselines.values(), self.grids.values()
+        finite = np.isfinite(steps.jump)
+        times, jumps = steps.right[finite], steps.jump[finite]
+        halfway = np.cumsum(jumps) - jumps / 2
+        ends = grid.candidates.right[support]
+        cuts = np.append((ends[:-1] + ends[1:]) / 2, ends[-1])
+        return np.diff(np.interp(cuts, np.append(0, times), np.append(0, halfway)), prepend=0.0)
+
     def baselines(self, support: Indices, jumps: Floats) -> dict[int, Steps]:
         """Split jumps on the joint support into each stratum's baseline."""
         cuts = np.searchsorted(support, self.starts)

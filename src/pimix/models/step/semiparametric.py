@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.data.cohort import Cohort
@@ -17,10 +18,11 @@ from pimix.models.step.baselines import CoxCurve, Layout
 from pimix.models.step.candidates import first_support, locality_order, moved
 from pimix.solvers.newton import Quadratic, is_finite
 from pimix.solvers.support import Position, System, nodes, reduce_support
-from pimix_core._chain import Chain
+from pimix_core._chain import Chain, Edges
 from pimix_core._cox import StepBaseline, StepMixture
 from pimix_core._steps import covered_mass, merge_rows
 
+_PILOT_ROWS = 16_000
 _SLOPE, _CURVATURE, _EXPOSURE, _ROW_TERMS = 0, 1, 2, 5  # rows of the kernel's `terms`
 
 
@@ -84,6 +86,13 @@ class CoxProblem:
         """Return the derivative at every candidate."""
         return self.kernel.jump_sums(self._terms_at(at), 1.0, -1.0, 0.0)
 
+    def curvature(self, at: Position[Quadratic]) -> Floats:
+        """Return the information's diagonal in the cumulative hazard after every candidate."""
+        weight = self._terms_at(at)[_CURVATURE, self.events]
+        return Edges(
+            self.low[self.events], self.high[self.events], weight, self.candidates
+        ).degrees()[1:]
+
     def system(self, at: Position[Quadratic], support: Indices) -> System:
         """Return the joint information."""
         terms, node, events = self._terms_at(at), nodes(support, self.candidates), self.events
@@ -135,13 +144,13 @@ class Semiparametric:
         totals = cohort.onsets.totals(cohort.weight)
         require_events(totals)
         if isinstance(start, CoxCurve):
-            predictors, coefficients = start.predictors, start.theta
+            predictors, rough = start.predictors, start
         else:
             predictors = Predictors.of(cohort, workers, has_baseline=True)
-            coefficients = predictors.flat_start(crude_rates(totals, 0.5, 1.0)[0])
+            rough = self._pilot(cohort, predictors)
         layout = Layout.of(cohort.onsets, cohort.covariates.stratum, workers)
         problem = CoxProblem(cohort, layout, predictors, workers)
-        solution = reduce_support(problem, _start(problem, layout, coefficients, totals))
+        solution = reduce_support(problem, _start(problem, layout, predictors, totals, rough))
         at = solution.at.trimmed()
         system = problem.system(solution.at, at.support)
         response = system.chain.solve(system.border, 1e-8)
@@ -166,15 +175,40 @@ class Semiparametric:
             notes + baseline_notes(totals),
         )
 
+    def _pilot(self, cohort: Cohort, predictors: Predictors) -> CoxCurve | None:
+        """Return the fit to an evenly thinned copy of a large cohort, if it has a maximum."""
+        if len(cohort) < 10 * _PILOT_ROWS:
+            return None
+        thinned = cohort.take(np.arange(0, len(cohort), len(cohort) // _PILOT_ROWS))
+        flat = predictors.flat_start(crude_rates(thinned.onsets.totals(thinned.weight), 0.5, 1)[0])
+        try:
+            estimate = self.estimate(thinned, Workers(), CoxCurve(flat, 0.0, predictors, {}))
+        except DataError:
+            return None
+        return (
+            estimate.curve if estimate.converged and isinstance(estimate.curve, CoxCurve) else None
+        )
+
 
 def _start(
-    problem: CoxProblem, layout: Layout, coefficients: Floats, totals: Floats
+    problem: CoxProblem,
+    layout: Layout,
+    predictors: Predictors,
+    totals: Floats,
+    rough: CoxCurve | None,
 ) -> Position[Quadratic]:
-    """Return EM steps from a hazard that rises evenly over the candidates."""
+    """Return a start near a rough fit, or else an EM step from an evenly rising hazard."""
     support = first_support(problem.low[problem.events], problem.high[problem.events], layout.size)
     stratum_size = np.diff(layout.starts)[np.searchsorted(layout.starts, support, "right") - 1]
-    widths = np.diff(support, prepend=-1) / stratum_size
-    at = problem.evaluate(support, widths * 2 * crude_rates(totals, 0.5, 1.0)[1], coefficients)
-    if not np.isfinite(at.value):
-        at = problem.evaluate(support, at.jumps, np.zeros_like(coefficients))
+    log_odds, risk = crude_rates(totals, 0.5, 1.0)
+    even = np.diff(support, prepend=-1) / stratum_size * 2 * risk
+    at = None
+    if rough is not None:
+        smooth = layout.smoothed(rough.baselines, support)
+        jumps = even if smooth is None else 0.98 * smooth + 0.02 * even
+        at = problem.evaluate(support, jumps, rough.theta)
+        if np.isfinite(at.value) and smooth is not None and not totals[Kind.EXACT]:
+            return at
+    if at is None or not np.isfinite(at.value):
+        at = problem.evaluate(support, even, predictors.flat_start(log_odds))
     return problem.evaluate(support, problem.em_step(at), at.coefficients)

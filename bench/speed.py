@@ -1,0 +1,133 @@
+"""Time pimix beside its peers: ``python -m bench.speed [names] [--write]``."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+import pimix
+from bench import pages, peers, scale
+from bench.peers import Timing
+
+CLR, LR = pimix.Intervals("L", "R", "C"), pimix.Intervals("L", "R")
+
+
+def ours(work: Callable[[], pimix.Fit], repeats: int = 9, name: str = "pimix") -> Timing:
+    """Time a fit from the DataFrame to the table of standard errors."""
+
+    def finish() -> float:
+        fit = work()
+        assert fit.converged
+        assert fit.coefficients is not None
+        return fit.log_likelihood
+
+    finish()
+    return peers.timed(name, finish, repeats)
+
+
+def seconds(value: float) -> str:
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def race(work: str, mine: Timing, *rivals: Timing) -> list[dict[str, str]]:
+    """Return a row for each rival. A peer that stops short of our maximum has a positive lead."""
+    rows = []
+    for rival in rivals:
+        row = {"work": work, "pimix": seconds(mine.seconds), "peer": rival.name}
+        if rival.seconds is None:
+            rows.append(row | {"peer's time": "not installed"})
+            continue
+        lead = mine.log_likelihood - rival.log_likelihood
+        assert not lead < -1e-9 * abs(mine.log_likelihood) - 1e-5, f"{rival.name} is higher"
+        ratio = rival.seconds / mine.seconds
+        row |= {"peer's time": seconds(rival.seconds), "ratio": f"{ratio:,.{int(ratio < 20)}f}"}
+        rows.append(row | {"our lead in log-likelihood": "" if np.isnan(lead) else f"{lead:.1g}"})
+    return rows
+
+
+def disease_free(cohort: pd.DataFrame) -> pd.DataFrame:
+    return cohort[cohort["C"] == 0].drop(columns="C").reset_index(drop=True)
+
+
+def parametric() -> pd.DataFrame:
+    free, cohort = (
+        disease_free(pimix.simulate.cheung(10**6, seed=1)),
+        pimix.simulate.cheung(10**5, seed=1),
+    )
+    small = free[:300]
+    return pd.DataFrame(
+        race(
+            f"Weibull, no prevalence part, {len(free):,} rows",
+            ours(lambda: pimix.fit(free, LR, "x1 + x2")),
+            peers.survreg(free),
+            peers.lifelines_weibull(free),
+        )
+        + race(
+            "Weibull, no prevalence part, 300 rows",
+            ours(lambda: pimix.fit(small, LR, "x1 + x2"), 200),
+            peers.survreg(small, 200),
+        )
+        + race(
+            "logistic-Weibull, 100,000 rows",
+            ours(lambda: pimix.fit(cohort, CLR, "x1 + x2"), 25),
+            peers.pimixture(cohort, "logistic-Weibull"),
+        )
+    )
+
+
+def npmle() -> pd.DataFrame:
+    cohort = pimix.simulate.cheung(10**6, seed=1)
+    # The peers have no atom at zero. Moving all other times up by 1 leaves (0, 1] for it.
+    moved = cohort[["L", "R"]] + 1
+    moved.loc[cohort["C"] != 0, "L"] = 0.0
+    return pd.DataFrame(
+        race(
+            "NPMLE with prevalence, 1,000,000 rows",
+            ours(lambda: pimix.fit_npmle(cohort, CLR)),
+            peers.surpyval_npmle(moved),
+            peers.icenreg_npmle(moved),
+        )
+    )
+
+
+def logistic_cox() -> pd.DataFrame:
+    free, cohort = (
+        disease_free(pimix.simulate.cheung(10**5, seed=1)),
+        pimix.simulate.cheung(10**4, seed=1),
+    )
+    large = pimix.simulate.cheung(10**6, seed=1)
+    weibull = ours(lambda: pimix.fit(large, CLR, "x1 + x2"), name="pimix's Weibull fit")
+    step = ours(lambda: pimix.fit(large, CLR, "x1 + x2", model="semiparametric"))
+    own = {
+        "work": "semiparametric logistic-Cox, 1,000,000 rows",
+        "pimix": seconds(step.seconds),
+        "peer": weibull.name,
+        "peer's time": seconds(weibull.seconds),
+        "ratio": f"1 / {step.seconds / weibull.seconds:.1f}",
+    }
+    return pd.DataFrame(
+        race(
+            f"semiparametric, no prevalence part, {len(free):,} rows",
+            ours(lambda: pimix.fit(free, LR, "x1 + x2", model="semiparametric"), 25),
+            peers.icenreg_cox(free),
+        )
+        + race(
+            "spline logistic-Cox, 10,000 rows",
+            ours(lambda: pimix.fit(cohort, CLR, "x1 + x2", model="spline"), 25),
+            peers.pimixture(cohort, "weakly-parametric"),
+        )
+        + [own]
+    )
+
+
+STUDIES = {
+    "hardware": pages.hardware,
+    "parametric": parametric,
+    "npmle": npmle,
+    "logistic-cox": logistic_cox,
+    "rare-disease": scale.rare_disease,
+    "growth": scale.growth,
+}
+
+if __name__ == "__main__":
+    pages.main("performance.md", STUDIES)

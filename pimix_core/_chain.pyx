@@ -9,7 +9,7 @@ cheap, and otherwise of its short edges, with the long ones kept on the diagonal
 import numpy as np
 
 from libc.math cimport sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from pimix_core._dispatch cimport current_lanes
 from pimix_core._steps cimport check_indices

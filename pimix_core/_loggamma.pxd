@@ -87,9 +87,9 @@ cdef inline void ratio_by_quadrature(
     cdef double first[NODES]
     cdef double second[NODES]
     cdef Deficit step
-    cdef int j
+    cdef int j, _
     span = span if w >= 0.0 else -span
-    for j in range(12):  # Newton's method for the distance at which the density is negligible
+    for _ in range(12):  # Newton's method for the distance at which the density is negligible
         step = deficit(span, q)
         fall = slope * span + growth * step.value
         if 34.0 < fall < 40.0:

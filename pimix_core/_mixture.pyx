@@ -260,7 +260,7 @@ cdef class Mixture:
     def row_scores(
         self, Py_ssize_t start, Py_ssize_t stop, const double[::1] theta, double[:, ::1] out
     ):
-        """Write each row's weighted log-likelihood, and below it its score, into a column of out."""
+        """Write each row's weighted log-likelihood, and then its score, into a column of out."""
         cdef const Lanes* lanes = current_lanes()
         cdef Law law
         cdef Tile t

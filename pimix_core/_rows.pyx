@@ -90,6 +90,17 @@ def classify(
             clean_right[i] = high + 0.0
 
 
+def largest_finite(const double[:] x):
+    """Return the largest value below infinity, or 0 if none is positive."""
+    cdef Py_ssize_t i
+    cdef double largest = 0.0, value
+    with nogil:
+        for i in range(x.shape[0]):
+            value = x[i] + (x[i] - x[i])  # NaN for infinity, which no comparison picks
+            largest = value if value > largest else largest
+    return largest
+
+
 def sort_by_key(const Key[::1] key, Py_ssize_t keys):
     """Return each row's position in a stable sort by key, and where each key starts.
 

@@ -9,6 +9,8 @@ import numpy as np
 from libc.math cimport INFINITY
 from libc.stdint cimport uint32_t
 
+from pimix_core._tiles cimport TILE
+
 
 cdef int check_indices(const int32_t[::1] index, Py_ssize_t length, Py_ssize_t limit) except -1:
     cdef Py_ssize_t i
@@ -30,6 +32,16 @@ cdef const Level* as_levels(const double[:, ::1] levels, const int32_t[::1] node
     return <const Level*>&levels[0, 0]
 
 
+cdef int check_support(const Py_ssize_t[::1] support, Py_ssize_t candidates) except -1:
+    cdef Py_ssize_t i
+    if candidates < 0:
+        raise ValueError("the number of candidates is negative")
+    for i in range(support.shape[0]):
+        if not (support[i - 1] if i else -1) < support[i] < candidates:
+            raise ValueError("the support must increase, within the candidates")
+    return 0
+
+
 def prefix_sums(const double[::1] jumps):
     """Return the sums of the first 0, 1, 2, ... jumps, each with its rounding error beside it."""
     result = np.zeros((jumps.shape[0] + 1, 2))
@@ -43,6 +55,21 @@ def prefix_sums(const double[::1] jumps):
             error += (total - (following - added)) + (jumps[i] - added)
             total = following
             level[i + 1, 0], level[i + 1, 1] = total, error
+    return result
+
+
+def nodes(const Py_ssize_t[::1] support, Py_ssize_t candidates):
+    """Return the number of support points before each candidate, and before the end."""
+    cdef Py_ssize_t i, j, start = 0, stop, size = support.shape[0]
+    check_support(support, candidates)
+    result = np.empty(candidates + 1, dtype=np.int32)
+    cdef int32_t[::1] node = result
+    with nogil:
+        for i in range(size + 1):
+            stop = 1 + (support[i] if i < size else candidates)
+            for j in range(start, stop):
+                node[j] = <int32_t>i
+            start = stop
     return result
 
 
@@ -68,6 +95,8 @@ def innermost_intervals(const double[::1] lefts, const double[::1] rights):
 def count_at_most(const double[::1] ends, const double[::1] x):
     """Return how many of the sorted ends are at most each x: a search guided by a table."""
     cdef Py_ssize_t i, j, low, length, half, m = ends.shape[0], finite = ends.shape[0]
+    cdef Py_ssize_t start = 0, count
+    cdef Py_ssize_t[TILE] lows, lengths
     result = np.zeros(x.shape[0], dtype=np.int32)
     if m >= 2147483647:
         raise ValueError("too many ends")
@@ -84,24 +113,28 @@ def count_at_most(const double[::1] ends, const double[::1] x):
             guide[bucket(ends[i], first, rate, m) + 1] += 1
         for i in range(m):
             guide[i + 1] += guide[i]
-        for i in range(x.shape[0]):  # first the table, in a loop whose cache misses overlap
-            out[i] = <int32_t>bucket(x[i], first, rate, m)
-        for i in range(x.shape[0]):
-            j, spot = out[i], x[i]
-            low, length = guide[j], guide[j + 1] - guide[j]
-            while length > 4:
-                half = length // 2
-                low += half if ends[low + half - 1] <= spot else 0
-                length -= half
-            if low + 4 <= m:
-                low += (
-                    (ends[low] <= spot) + (ends[low + 1] <= spot)
-                    + (ends[low + 2] <= spot) + (ends[low + 3] <= spot)
-                )
-            else:
-                while low < m and ends[low] <= spot:
-                    low += 1
-            out[i] = <int32_t>low
+        while start < x.shape[0]:
+            # Three short loops, so that the cache misses of many look-ups overlap.
+            count = min(<Py_ssize_t>TILE, x.shape[0] - start)
+            for i in range(count):
+                j = bucket(x[start + i], first, rate, m)
+                lows[i], lengths[i] = guide[j], guide[j + 1] - guide[j]
+            for i in range(count):
+                j = (ends[min(lows[i], m - 1)] <= x[start + i]) & (lengths[i] > 0)
+                lows[i], lengths[i] = lows[i] + j, (lengths[i] - 1) * j
+            for i in range(count):
+                low, length, spot = lows[i], lengths[i], x[start + i]
+                while length > 3:
+                    half = length // 2
+                    low += half if ends[low + half - 1] <= spot else 0
+                    length -= half
+                if low + 3 <= m:
+                    low += (ends[low] <= spot) + (ends[low + 1] <= spot) + (ends[low + 2] <= spot)
+                else:
+                    while low < m and ends[low] <= spot:
+                        low += 1
+                out[start + i] = <int32_t>low
+            start += count
     return result
 
 
@@ -134,9 +167,7 @@ def enlarge_support(const double[::1] derivative, const Py_ssize_t[::1] support,
     """Add, between each two support points, the candidate of largest derivative above least."""
     cdef Py_ssize_t i, j, start = 0, stop, best, count = 0, size = support.shape[0]
     cdef double largest
-    for i in range(size):
-        if not (support[i - 1] if i else -1) < support[i] < derivative.shape[0]:
-            raise ValueError("the support must increase, within the candidates")
+    check_support(support, derivative.shape[0])
     points = np.empty(2 * size + 1, dtype=np.intp)
     cdef Py_ssize_t[::1] point = points
     with nogil:

@@ -1,11 +1,14 @@
+import shlex
 from pathlib import Path
 
 import matplotlib
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import pimix
 import pimix_core
+from pimix.cli import main
 
 matplotlib.use("Agg")
 REFERENCE = Path(__file__).parents[2] / "shared" / "reference"
@@ -46,3 +49,20 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a pimix command in an empty folder. Return its output, or its error if it is to fail."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(command, status=0, warning=None):
+        result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
+        assert result.exit_code == status, result.stderr
+        if status:
+            assert not result.stdout
+            return result.stderr
+        assert warning in result.stderr if warning else not result.stderr, result.stderr
+        return result.stdout
+
+    return invoke

@@ -71,7 +71,8 @@ def test_pidata1_risk_and_counts(reference):
     risk = fit.risk([0, 36], {"RES_HPV16": [1]})[["risk", "se", "lower", "upper"]]
     expected = [[0.28656, 0.07023, 0.1736, 0.45], [0.32457, 0.07215, 0.2056, 0.4878]]
     assert_allclose(risk, expected, atol=2e-4)
-    kinds = "prevalent interval_censored prevalent_or_incident right_censored baseline_only uninformative"
+    kinds = "prevalent interval_censored prevalent_or_incident "
+    kinds += "right_censored baseline_only uninformative"
     assert [fit.counts[kind] for kind in kinds.split()] == [20, 4, 12, 188, 43, 33]
 
 

@@ -40,7 +40,8 @@ def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
 
 def design(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Design | None]:
     """Return the rows to fit, and the design that the flags declare."""
-    name, lonely = options["design"], options["lonely"] or "error"
+    name = options["design"]
+    lonely: Any = options["lonely"] or "error"
     if name is None and options["sampled"] is not None:
         name = "two-phase" if options["sampling_formula"] is None else "estimated"
     elif name is None and options["weights"] is not None:

@@ -104,7 +104,7 @@ class Cohort:
 
 
 def _group(keys: list[NDArray[Any]], limit: int) -> Codes | None:
-    """Number the distinct rows, or give up if there are more than `limit`."""
+    """Return a code for each distinct row, or None if there are more than `limit`."""
     group = np.zeros(len(keys[0]), dtype=np.int32)
     for key in keys:
         if refine_groups(group, np.asarray(key, dtype=np.float64), limit) < 0:

@@ -18,54 +18,12 @@ from pimix.data.frames import column
 
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _FUNCTIONS = _CONTRASTS | set(
-    [
-        "C",
-        "I",
-        "Q",
-        "abs",
-        "bs",
-        "cc",
-        "center",
-        "cr",
-        "cs",
-        "exp",
-        "exp2",
-        "log",
-        "log10",
-        "log2",
-        "poly",
-        "scale",
-        "sqrt",
-        "standardize",
-    ]
+    "C I Q abs bs cc center cr cs exp exp2 log log10 log2 poly scale sqrt standardize".split()
 )
 _MEMBERS = {
     "np": set(
-        [
-            "abs",
-            "ceil",
-            "clip",
-            "cos",
-            "digitize",
-            "exp",
-            "expm1",
-            "floor",
-            "isin",
-            "log",
-            "log10",
-            "log1p",
-            "log2",
-            "maximum",
-            "minimum",
-            "power",
-            "round",
-            "sign",
-            "sin",
-            "sqrt",
-            "square",
-            "tanh",
-            "where",
-        ]
+        "abs ceil clip cos digitize exp expm1 floor isin log log10 log1p log2 maximum minimum "
+        "power round sign sin sqrt square tanh where".split()
     ),
     "contr": {"treatment", "sum", "helmert", "diff", "poly", "SAS"},
 }
@@ -165,13 +123,13 @@ def _is_unbounded(node: ast.AST, names: list[str]) -> bool:
         return True
     if names or not isinstance(node.op, ast.Pow | ast.LShift):
         return False
-    return not all(isinstance(s, ast.Constant) and abs(s.value) <= 100 for s in sides)  # type: ignore[arg-type, operator]
+    return not all(isinstance(s, ast.Constant) and abs(s.value) <= 100 for s in sides)  # type: ignore[arg-type]
 
 
 def _names_in_call(call: ast.Call, source: str) -> list[str]:
     function, name = call.func, ast.unparse(call.func)
     arguments: list[ast.AST] = [*call.args, *call.keywords]
-    if any(keyword.arg in (None, "out") or keyword.arg[0] == "_" for keyword in call.keywords):  # type: ignore[index]
+    if any(keyword.arg in (None, "out") or keyword.arg[0] == "_" for keyword in call.keywords):
         raise _refusal(call, source)
     if name == "Q":
         if len(arguments) == 1 and isinstance(arguments[0], ast.Constant):

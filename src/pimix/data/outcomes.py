@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pimix._types import Flags, Floats, Indices
 from pimix.data.frames import indicator, numbers, refuse
-from pimix_core._rows import classify
+from pimix_core._rows import classify, largest_finite
 
 
 class Kind(IntEnum):
@@ -74,9 +74,7 @@ class Onsets:
 
     def last_time(self) -> float:
         """Return the last time that the data speak of."""
-        with np.errstate(invalid="ignore"):  # infinity times zero marks the censored rows
-            finite = np.fmax.reduce(self.right * 0.0 + self.right, initial=0.0)
-        return float(max(finite, self.left.max()))
+        return max(largest_finite(self.left), largest_finite(self.right))
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ class Formulas:
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Return the model matrices of a table's rows."""
         incidence = self.incidence.matrix(frame)
-        prevalence = self.prevalence and incidence
+        prevalence = None if self.prevalence is None else incidence
         if self.prevalence is not None and self.prevalence.formula != self.incidence.formula:
             prevalence = self.prevalence.matrix(frame)
         stratum = None
@@ -121,7 +121,8 @@ def learn(
         other = Terms.learn(wanted.prevalence, frame, people)
     if wanted.has_baseline and INTERCEPT not in matrix.names:
         incidence, matrix = Terms.learn(f"{wanted.formula} + 1", frame, people)
-    stratum, labels = None, []
+    stratum = None
+    labels: list[object] = []
     if wanted.baseline_strata is not None:
         codes, labels = groups(frame, wanted.baseline_strata)
         stratum = codes.astype(np.intp)

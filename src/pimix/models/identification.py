@@ -101,12 +101,14 @@ def _cause(lost: list[Label], totals: Floats) -> str:
         )
     if "incidence" in parts and not totals[[Kind.FIRST, Kind.INTERVAL, Kind.EXACT]].any():
         return "no case is known to be incident, and incidence runs to 0 or cannot be estimated."
-    if "baseline" in parts:
+    terms = [x for x in lost if x.part in ("prevalence", "incidence") and x.term != "Intercept"]
+    # Spline weights are those of mean covariates, and so follow any coefficient that drifts.
+    if any(x.part == "baseline" and not (terms and x.link == "weight") for x in lost):
         return (
             "there are too few events, or too few distinct times, to fix the curve's shape. "
             "Try a simpler family."
         )
-    if any(label.term != "Intercept" for label in lost):
+    if terms:
         return (
             "a category or a range of a covariate has no events, or only events (separation). "
             "Merge sparse categories or remove the term."

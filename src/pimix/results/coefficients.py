@@ -61,8 +61,8 @@ class Inference:
     def natural(self, links: Sequence[str]) -> tuple[Floats, Floats]:
         """Return the estimates on their own scales, and the slope of that change."""
         value = _inverse(self.estimate, links)
-        slope = np.where(_is(links, "logit"), value * (1 - value), 1.0)
-        return value, np.where(_is(links, "log"), value, slope)
+        slope = np.where(_is(links, "log") | _is(links, "logit"), value, 1.0)
+        return value, slope * np.where(_is(links, "logit"), 1 - value, 1.0)
 
     def table(self, links: Sequence[str], index: pd.Index, level: float = 0.95) -> pd.DataFrame:
         """Return estimates, standard errors, limits, and p-values for zero on the link scale."""

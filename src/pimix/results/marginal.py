@@ -152,9 +152,9 @@ def marginal_table(
             risk, error = _average(curve, replicates, averager, members_, rows, time)
             records.append({**group, **setting, "time": time, "risk": risk, "se": error})
     table = pd.DataFrame(records, columns=[*as_list(by), *at[0], "time", "risk", "se"])
-    risk, error = table["risk"].to_numpy(float), table["se"].to_numpy(float)
+    risks, errors = table["risk"].to_numpy(float), table["se"].to_numpy(float)
     with np.errstate(divide="ignore", invalid="ignore"):
-        limits = wald_interval(-np.log1p(-risk), error / (1 - risk), level)
+        limits = wald_interval(-np.log1p(-risks), errors / (1 - risks), level)
     return table.assign(lower=limits["lower"], upper=limits["upper"])
 
 

@@ -79,7 +79,7 @@ class Partition:
         code = self.code
         for name in as_list(names):
             codes, labels = groups(frame, name)
-            code = pd.factorize(code * len(labels) + codes, sort=True)[0] if code.any() else codes
+            code = pd.factorize(code * len(labels) + codes, sort=True)[0]
         member = np.empty(code.max() + 1, dtype=np.intp)
         member[code] = np.arange(len(code))
         return Partition(code.astype(np.intp), member)

@@ -60,7 +60,7 @@ def cheung(
     """Simulate a cohort after Cheung and others (2017), section 4.
 
     Prevalence is logistic with coefficients (-3.5, 0.5, 1), and incidence is Weibull with
-    coefficients (3.5, -0.5, -0.5) and scale 0.5. Gaps between visits are Gamma(3, 1), up to time 20.
+    coefficients (3.5, -0.5, -0.5) and scale 0.5. Visits are Gamma(3, 1) apart, up to time 20.
 
     Parameters
     ----------

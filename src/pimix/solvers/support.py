@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from pimix._types import Codes, Floats, Indices
+from pimix._types import Floats, Indices
 from pimix.solvers.newton import Drift, Outcome, damped_solve, rounding_noise
 from pimix_core._chain import Chain
 from pimix_core._isotonic import convex_minorant_step
@@ -86,22 +86,17 @@ class Solution(Generic[Work]):
     step: Floats
 
 
-def nodes(support: Indices, candidates: int) -> Codes:
-    """Return the number of support points before each candidate, and before the end."""
-    lengths = np.diff(support, prepend=-1, append=candidates)
-    return np.repeat(np.arange(len(support) + 1, dtype=np.int32), lengths)
-
-
 def reduce_support(
     problem: Problem[Work], at: Position[Work], most_iterations: int = 300
 ) -> Solution[Work]:
     """Climb from a position of finite value until the optimality conditions hold."""
     drift, scout, idle = Drift(), _Scout(problem), 0
-    shift = np.zeros_like(at.coefficients)
+    shift, gap = np.zeros_like(at.coefficients), np.inf
     for iteration in range(most_iterations + 1):
         derivative = problem.derivative(at)
         bound = problem.gap(derivative)
-        if bound is not None and bound <= problem.tolerance:
+        # A small bound that has stopped shrinking is down to rounding error.
+        if bound is not None and bound <= problem.tolerance * (100 if bound > gap / 2 else 1):
             return Solution(at, bound, iteration, "maximum", shift)
         support = scout.propose(at, derivative)
         jumps = at.on(support)
@@ -140,7 +135,7 @@ def inner(x: Floats, y: Floats) -> float:
 
 
 def _positive(diagonal: Floats) -> Floats:
-    return np.maximum(diagonal, 1e-12 * diagonal.max(initial=0.0) + 1e-200)
+    return np.maximum(diagonal, 1e-12 * float(diagonal.max(initial=0.0)) + 1e-200)
 
 
 class _Scout(Generic[Work]):

@@ -156,8 +156,9 @@ def _walk(climber: Climber, theta: Floats, shapes: tuple[float, ...]) -> Ascent:
 
 def _with_runaway_shape(estimate: Estimate) -> Estimate:
     theta = estimate.curve.theta
+    side = "minus" if theta[-1] < 0 else "plus"
     note = Note(
-        f"The generalised gamma's baseline shape runs off to {'minus' if theta[-1] < 0 else 'plus'} "
+        f"The generalised gamma's baseline shape runs off to {side} "
         f"infinity, and was stopped at {theta[-1]:g}: the likelihood has no finite maximum. These "
         "data cannot fix so flexible a family. Use the Weibull, lognormal or gamma.",
         about_convergence=True,

@@ -127,7 +127,7 @@ class Spline:
             log_odds, risk = crude_rates(totals, share, 1.0)
             return np.append(predictors.flat_start(log_odds), even_weights(knots) * risk / unit)
 
-        found = search(climber, lambda c: c.from_extremes(crude), start and start.theta)
+        found = search(climber, lambda c: c.from_extremes(crude), start.theta if start else None)
         curve = SplineCurve(found[0].x, cohort.onsets.last_time(), predictors, knots, unit)
         estimate = conclude(curve, found, climber, order, metric)
         estimate.diagnostics["knots"] = knots.tolist()

@@ -140,7 +140,8 @@ class Layout:
         halfway = np.cumsum(jumps) - jumps / 2
         ends = grid.candidates.right[support]
         cuts = np.append((ends[:-1] + ends[1:]) / 2, ends[-1])
-        return np.diff(np.interp(cuts, np.append(0, times), np.append(0, halfway)), prepend=0.0)
+        levels = np.interp(cuts, np.append(0, times), np.append(0, halfway))
+        return np.asarray(np.diff(levels, prepend=0.0))
 
     def baselines(self, support: Indices, jumps: Floats) -> dict[int, Steps]:
         """Split jumps on the joint support into each stratum's baseline."""

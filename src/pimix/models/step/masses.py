@@ -1,17 +1,18 @@
 """The likelihood of a distribution, where each row covers a run of candidate masses."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.models.step.candidates import first_support, locality_order, moved
-from pimix.solvers.support import Position, System, inner, nodes, reduce_support
+from pimix.solvers.support import Position, System, inner, reduce_support
 from pimix_core._chain import Chain
 from pimix_core._dispatch import vector_log
 from pimix_core._rows import place
-from pimix_core._steps import covered_mass, merge_rows, scatter_slopes, self_consistent_step
+from pimix_core._steps import covered_mass, merge_rows, nodes, scatter_slopes, self_consistent_step
 
 NOTHING = np.zeros(0)
 _ROWS_PER_PART = 200_000
@@ -41,7 +42,7 @@ class MassProblem:
     ) -> None:
         self.candidates, self.workers = candidates, workers
         self.total = float(len(low) if weight is None else weight.sum())
-        self.tolerance = 1e-9 + 1e-12 * self.total
+        self.tolerance = 1e-9 + 1e-12 * self.total * (1 + len(low) / 1e6)  # rounding's share
         # Rows that reach the last candidate differ only in where they begin, and are added up.
         open_ended = high == candidates
         position, (_, closed, _) = locality_order(open_ended.view(np.int8), 2, high, candidates)
@@ -52,7 +53,7 @@ class MassProblem:
         self._open = np.bincount(low[closed:], ordered[closed:], candidates + 1).astype(float)
         self._rows = low[:closed], high[:closed], ordered[:closed]
         cuts = np.linspace(0, closed, min(_MOST_PARTS, 1 + closed // _ROWS_PER_PART) + 1, dtype=int)
-        self._parts = [[x[a:b] for x in self._rows] for a, b in zip(cuts, cuts[1:], strict=False)]
+        self._parts = [(low[a:b], high[a:b], ordered[a:b]) for a, b in pairwise(cuts)]
         self._latest: Cells | None = None
 
     def _cells(self, support: Indices) -> Cells:
@@ -71,8 +72,7 @@ class MassProblem:
             lambda rows: scatter_slopes(*rows, node, at.jumps, squared), self._parts
         )
         beyond = np.append(np.cumsum(at.jumps[::-1])[::-1], 1.0)
-        slopes = np.divide(1.0, beyond ** (1 + squared), out=beyond, where=beyond > 0)
-        tail = np.repeat(slopes, np.diff(at.support, prepend=-1, append=self.candidates))
+        tail = np.divide(1.0, beyond ** (1 + squared), out=beyond, where=beyond > 0)[node]
         tail *= self._open
         for other in [*others, tail]:
             first += other

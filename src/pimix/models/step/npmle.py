@@ -19,8 +19,8 @@ from pimix.models.step.candidates import (
 from pimix.models.step.distribution import StepCurve
 from pimix.models.step.masses import NOTHING, Cells, MassProblem
 from pimix.models.step.product_limit import product_limit
-from pimix.solvers.support import Solution, inner, nodes, reduce_support
-from pimix_core._steps import covered_mass
+from pimix.solvers.support import Solution, inner, reduce_support
+from pimix_core._steps import covered_mass, nodes
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def conclude(
 
     def scores() -> Floats:
         slopes = row_slopes(masses, direction, nodes(support, len(candidates)))
-        return (slopes - direction.sum()) / variance[:, None]
+        return np.asarray((slopes - direction.sum()) / variance[:, None])
 
     converged, notes = solution.outcome == "maximum", []
     if not converged:

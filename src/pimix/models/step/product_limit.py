@@ -36,8 +36,8 @@ def product_limit(cohort: Cohort) -> Estimate:
     if onsets.entry is not None and (heads == 0).any() and times[heads == 0][0] < horizon:
         notes.append(
             Note(
-                f"Everyone at risk at time {times[heads == 0][0]:g} had the event, so the risk is 1 "
-                "from then on, whatever happened to later entrants. Start the time scale later."
+                f"Everyone at risk at time {times[heads == 0][0]:g} had the event, so the risk "
+                "is 1 from then on, whatever befell later entrants. Start the time scale later."
             )
         )
     kept = mass > 0

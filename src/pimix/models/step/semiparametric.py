@@ -17,10 +17,10 @@ from pimix.models.predictors import Predictors
 from pimix.models.step.baselines import CoxCurve, Layout
 from pimix.models.step.candidates import first_support, locality_order, moved
 from pimix.solvers.newton import Quadratic, is_finite
-from pimix.solvers.support import Position, System, nodes, reduce_support
+from pimix.solvers.support import Position, System, reduce_support
 from pimix_core._chain import Chain, Edges
 from pimix_core._cox import StepBaseline, StepMixture
-from pimix_core._steps import covered_mass, merge_rows
+from pimix_core._steps import covered_mass, merge_rows, nodes
 
 _PILOT_ROWS = 16_000
 _SLOPE, _CURVATURE, _EXPOSURE, _ROW_TERMS = 0, 1, 2, 5  # rows of the kernel's `terms`
@@ -143,6 +143,7 @@ class Semiparametric:
         """Maximise over coefficients and jumps together."""
         totals = cohort.onsets.totals(cohort.weight)
         require_events(totals)
+        rough: CoxCurve | None
         if isinstance(start, CoxCurve):
             predictors, rough = start.predictors, start
         else:

@@ -1,0 +1,56 @@
+"""Simulation studies with known truth: ``python -m bench.validation [names] [--write]``."""
+
+from functools import partial
+
+import pandas as pd
+
+import pimix
+from bench import pages
+from bench.studies import coefficient_rows, replicate, risk_rows, summary
+
+CLR, PERSON = pimix.Intervals("L", "R", "C"), {"x1": [1], "x2": [0.5]}
+TERMS = [(part, term) for part in ("prevalence", "incidence") for term in ("Intercept", "x1", "x2")]
+HYUN_TABLE_2 = {
+    1: {0: 0.960, 1: 0.954, 3: 0.939, 5: 0.931, 7: 0.947, 10: 0.946},
+    2: {0: 0.964, 1: 0.919, 3: 0.925, 5: 0.931, 7: 0.931},
+}
+
+
+def cheung_replicate(seed: int) -> pd.DataFrame:
+    fit = pimix.fit(pimix.simulate.cheung(seed=seed), CLR, "x1 + x2", n_jobs=1)
+    truth = dict(
+        zip([*TERMS, ("baseline", "scale")], [-3.5, 0.5, 1, 3.5, -0.5, -0.5, 0.5], strict=True)
+    )
+    times = [0, 1, 3, 5, 10]
+    risks = risk_rows(fit, times, PERSON, pimix.simulate.cheung_risk(times, 1, 0.5))
+    return pd.concat([coefficient_rows(fit, truth), risks])
+
+
+def hyun_replicate(scenario: int, seed: int) -> pd.DataFrame:
+    sample, rows = pimix.simulate.hyun(scenario=scenario, seed=seed), []
+    design, times = pimix.TwoPhase("weight", "stratum"), list(HYUN_TABLE_2[scenario])
+    for model in ("weibull", "spline", "semiparametric"):
+        fit = pimix.fit(sample, CLR, "x1 + x2", model=model, design=design, n_jobs=1)
+        slope = -0.3 * scenario if model == "weibull" else 0.3  # the Weibull scale is 1 or 2
+        truth = dict(zip(TERMS[:3] + TERMS[4:], [-3.5, 1, 1, slope, slope], strict=True))
+        rows.append(coefficient_rows(fit, truth).assign(model=model))
+        if model == "spline":
+            true = pimix.simulate.hyun_risk(times, 1, 0.5, scenario=scenario)
+            rows.append(risk_rows(fit, times, PERSON, true).assign(model=model))
+    return pd.concat(rows)
+
+
+def hyun(scenario: int) -> pd.DataFrame:
+    table = summary(replicate(partial(hyun_replicate, scenario), 1000), ["model"])
+    published = {f"risk at {t}": f"{value:.3f}" for t, value in HYUN_TABLE_2[scenario].items()}
+    return table.assign(**{"published coverage": table["quantity"].map(published)})
+
+
+STUDIES = {
+    "cheung": lambda: summary(replicate(cheung_replicate, 1000), []),
+    "hyun-1": partial(hyun, 1),
+    "hyun-2": partial(hyun, 2),
+}
+
+if __name__ == "__main__":
+    pages.main("validation.md", STUDIES)

@@ -1,0 +1,132 @@
+"""The command line, from files to standard output."""
+
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracles import CLR, follow_up
+
+import pimix
+
+
+@pytest.fixture
+def files(cohort, run):
+    cohort.fillna({"C": -999}).assign(n=2).to_csv("cohort.csv", index=False)
+    pd.DataFrame({"x1": [0, 1], "x2": 0.5}).to_csv("new.csv", index=False)
+    pimix.simulate.hyun(3000, seed=1).to_csv("sample.csv", index=False)
+    pimix.simulate.hyun(3000, whole_cohort=True, seed=1).to_csv("whole.csv", index=False)
+    follow_up().to_csv("times.csv", index=False)
+
+
+def test_demo_from_the_projects_root():
+    done = subprocess.run(
+        [sys.executable, "-m", "pimix", "demo"],
+        capture_output=True,
+        text=True,
+        cwd=Path(__file__).parents[1],
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert all(words in done.stdout for words in ("simulated", "Hazard ratios", "Cumulative risk"))
+
+
+def test_import_and_help_load_nothing_heavy():
+    code = "import sys, pimix.cli; print({'numpy', 'pandas', 'scipy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_fit_save_and_predict(run, files, cohort):
+    expected = pimix.fit(cohort, CLR, "x1 + x2")
+    result = json.loads(
+        run(
+            "fit cohort.csv --formula 'x1 + x2' --times 0,5 "
+            "--save fit.json --plot risk.png --format json"
+        )
+    )
+    assert (result["log_likelihood"], result["converged"]) == (expected.log_likelihood, True)
+    assert_allclose([row["se"] for row in result["coefficients"]], expected.coefficients["se"])
+    assert_allclose(pd.DataFrame(result["risk"]), expected.marginal_risk(cohort, [0, 5]))
+    predicted = pd.read_csv(io.StringIO(run("predict fit.json new.csv --times 1,3 --format csv")))
+    assert_allclose(predicted, expected.risk([1, 3], "new.csv"))
+    assert Path("risk.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("npmle cohort.csv", "Limits after time 0 need --bootstrap"),
+        ("npmle cohort.csv --bootstrap 20 --seed 1", "percentiles of 20"),
+        ("npmle cohort.csv --weights n --design frequency", "People: 3,000"),
+        ("fit cohort.csv --formula x1 --at x1=0,1 --format csv", "x1,time,risk"),
+        ("fit cohort.csv --format csv", "part,term,estimate"),
+        ("fit cohort.csv --formula x1 --newdata new.csv --level 0.9", "90% limits"),
+        ("fit cohort.csv --model spline --knots 0,8,20", "weight[5]"),
+        ("fit cohort.csv --model exponential --check --plot check.png", "below"),
+        (
+            "fit times.csv --time time --event event --entry entry --model semiparametric "
+            "--formula x2 --baseline-strata x1 --by x1",
+            "Hazard ratios",
+        ),
+        ("fit sample.csv --weights weight --strata stratum --domain 'x1 == 1'", "outside domain"),
+        ("fit whole.csv --sampled sampled --sampling-formula stratum", "not sampled"),
+        ("compare cohort.csv --models weibull,gamma", "delta_bic"),
+    ],
+)
+def test_flags(run, files, command, words):
+    assert words in run(command)
+
+
+def test_design_flags(run, files):
+    expected = pimix.fit("sample.csv", CLR, "x1", design=pimix.TwoPhase("weight", "stratum"))
+    for source in ("sample.csv --weights weight --design two-phase", "whole.csv --sampled sampled"):
+        table = pd.read_csv(
+            io.StringIO(run(f"fit {source} --strata stratum --formula x1 --format csv"))
+        )
+        assert_allclose(table["se"], expected.coefficients["se"])
+
+
+def test_the_breast_cosmesis_file(run, reference_path):
+    result = json.loads(
+        run(
+            f"fit '{reference_path('bcos')}' --left left --right right "
+            "--formula treatment --format json"
+        )
+    )
+    assert result["log_likelihood"] == pytest.approx(-143.320827, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("fit nothing.csv", "does not exist"),
+        ("fit new.csv", "no columns L and R"),
+        ("fit cohort.csv --formula age", "no column 'age'"),
+        ("fit cohort.csv --left R --right L", "'R' is"),
+        ("fit cohort.csv --times soon", "list of numbers"),
+        ("fit cohort.csv --times -1", "not negative"),
+        ("fit cohort.csv --strata x1", "needs --weights"),
+        ("fit cohort.csv --knots 5", "goes with --model spline"),
+        ("fit cohort.csv --save cohort.csv", "would overwrite"),
+        ("fit cohort.csv --save no/fit.json", "folder does not exist"),
+        ("fit sample.csv --weights weight --design two-phase", "needs --strata"),
+        ("predict cohort.csv new.csv", "not a saved pimix fit"),
+    ],
+)
+def test_bad_input_exits_with_status_2(run, files, command, words):
+    message = run(command, status=2)
+    assert words in message
+    assert len(message.splitlines()) < 8
+    assert len(pimix.read("cohort.csv")) == 1500
+
+
+def test_warnings_go_to_standard_error(run, cohort):
+    cohort.assign(x2=np.where(cohort.index < 3, np.nan, cohort["x2"])).to_csv(
+        "gaps.csv", index=False
+    )
+    output = run("fit gaps.csv --formula x2 --format json", warning="Dropped 3 of 1,500")
+    assert json.loads(output)["counts"]["rows_dropped"] == 3

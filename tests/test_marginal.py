@@ -1,0 +1,114 @@
+"""Marginal risk, the check of fit, and the comparison of models."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracles import CLR, MODELS
+from pandas.testing import assert_frame_equal
+
+import pimix
+
+SURVEY = pimix.Survey("weight", "stratum")
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return pimix.simulate.hyun(4000, seed=2)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_it_is_the_weighted_mean_of_risks(sample, model):
+    fit = pimix.fit(sample, CLR, "x1 + x2", model=model, design=SURVEY)
+    table = fit.marginal_risk(sample, [0, 4], at={"x1": [0, 1]}, by="stratum")
+    assert list(table.columns) == ["stratum", "x1", "time", "risk", "se", "lower", "upper"]
+    for row in table.itertuples():
+        people = sample[sample["stratum"] == row.stratum].assign(x1=row.x1)
+        assert row.risk == pytest.approx(fit.risk([row.time], people)["risk"].mean())
+    assert table["se"].isna().sum() == (6 if model == "semiparametric" else 0)
+
+
+@pytest.mark.parametrize(("model", "time"), [("weibull", 4), ("semiparametric", 0)])
+def test_its_variance_is_that_of_a_jackknife_over_clusters(model, time):
+    data = pimix.simulate.hyun(8000, seed=3)
+    data["site"] = np.arange(len(data)) % 40
+
+    def marginal(rows):
+        design = pimix.Survey("weight", clusters="site")
+        fit = pimix.fit(rows, CLR, "x1 + x2", model=model, design=design)
+        return fit.marginal_risk(rows, [time]).iloc[0]
+
+    left_out = [marginal(data[data["site"] != site])["risk"] for site in range(40)]
+    assert marginal(data)["se"] == pytest.approx(np.sqrt(39 * np.var(left_out)), rel=0.02)
+
+
+def test_a_proportion_on_paper():
+    # With everyone ascertained, the marginal prevalence is the sample proportion.
+    data = pimix.simulate.cheung(2000, ascertained=1, seed=1)
+    row, p = pimix.fit(data, CLR, "x1 + x2").marginal_risk(data, [0]).iloc[0], data["C"].mean()
+    assert (row["risk"], row["se"]) == pytest.approx((p, np.sqrt(p * (1 - p) / 2000)))
+
+
+def test_a_standard_population_is_fixed(cohort, tmp_path):
+    fit = pimix.fit(cohort, CLR, "x1 + x2")
+    standard = pd.DataFrame({"x1": [1, 0], "x2": [0.5, 0.1], "share": [3.0, 0]})
+    expected = fit.risk([5], standard[:1]).loc[:, "time":]
+    assert_frame_equal(fit.marginal_risk(standard, [5], weights="share"), expected)
+    fit.save(tmp_path / "fit.json")
+    again = pimix.load(tmp_path / "fit.json").marginal_risk(cohort[::-1], [5])
+    assert_frame_equal(again, fit.marginal_risk(cohort, [5]))
+    with pytest.raises(pimix.DataError, match="does not use"):
+        fit.marginal_risk(cohort, [5], at={"x3": 1})
+
+
+def test_a_bootstrap_gives_step_estimates_marginal_limits(cohort):
+    fit = pimix.fit(cohort, CLR, "x1", model="semiparametric", bootstrap=60, seed=1)
+    step, smooth = (
+        f.marginal_risk(cohort, [10]).iloc[0] for f in (fit, pimix.fit(cohort, CLR, "x1"))
+    )
+    assert step["lower"] < smooth["risk"] < step["upper"]
+    assert smooth["se"] < step["se"] < 3 * smooth["se"]
+
+
+@pytest.mark.parametrize("newdata", [None, {"x1": [1], "x2": [0.5]}])
+def test_the_check_tells_a_wrong_family_from_the_right_one(newdata):
+    data = pimix.simulate.cheung(5000, seed=1)
+    right, wrong = (
+        pimix.check_fit(pimix.fit(data, CLR, "x1 + x2", model=model), data, newdata)
+        for model in ("weibull", "exponential")
+    )
+    assert wrong.table["outside"].mean() > 0.7
+    assert wrong.table["outside"].mean() > right.table["outside"].mean() + 0.2
+    assert set(wrong.outside["side"]) == {"above", "below"}
+    assert "below it from" in repr(wrong)
+    assert wrong.axes.get_legend() is not None
+
+
+def test_the_naive_curve_and_refusals(cohort):
+    fit = pimix.fit(cohort, CLR)
+    table = pimix.check_fit(fit, cohort, naive=True).table
+    assert table["naive"][0] == pytest.approx((cohort["C"] == 1).mean())
+    assert_allclose(table["step"], pimix.fit_npmle(cohort, CLR).risk(table["time"])["risk"])
+    with pytest.raises(pimix.DataError, match="very table"):
+        pimix.check_fit(fit, cohort[1:])
+    with pytest.raises(ValueError, match="step estimate"):
+        pimix.check_fit(pimix.fit_npmle(cohort, CLR), cohort)
+
+
+def test_comparison_ranks_by_aic(cohort):
+    table = pimix.compare_models(cohort, CLR, "x1 + x2")
+    assert table["aic"].is_monotonic_increasing
+    assert table.index[-1] == "exponential"
+    assert table.loc["gamma", "bic"] == pimix.fit(cohort, CLR, "x1 + x2", model="gamma").bic
+    with pytest.raises(ValueError, match="smooth"):
+        pimix.compare_models(cohort, CLR, models=["semiparametric"])
+
+
+def test_comparison_under_a_design(cohort):
+    models = ["weibull", "lognormal"]
+    plain = pimix.compare_models(cohort, CLR, "x1", models=models)
+    weighted = pimix.compare_models(
+        cohort.assign(w=50.0), CLR, "x1", models=models, design=pimix.Survey("w")
+    )
+    assert "bic" not in weighted
+    assert_allclose(weighted["aic"], plain["aic"], atol=1.5)

@@ -41,7 +41,7 @@ def hyun_replicate(scenario: int, seed: int) -> pd.DataFrame:
 
 
 def hyun(scenario: int) -> pd.DataFrame:
-    table = summary(replicate(partial(hyun_replicate, scenario), 1000), ["model"])
+    table = summary(replicate(partial(hyun_replicate, scenario), 4000), ["model"])
     published = {f"risk at {t}": f"{value:.3f}" for t, value in HYUN_TABLE_2[scenario].items()}
     return table.assign(**{"published coverage": table["quantity"].map(published)})
 

@@ -82,7 +82,7 @@ def test_exponential_on_paper():
 
 @pytest.mark.parametrize("model", SMOOTH)
 def test_risk_and_its_limits_by_the_delta_method(model, cohort):
-    fit = pimix.fit(cohort, CLR, "x1 + x2", model=model)
+    fit = pimix.fit(cohort, CLR, "x1 + x2", model=model, knots=8 if model == "spline" else 5)
     table = fit.risk([0, 2.5, 11], {"x1": [1, 0], "x2": [0.5, 0.9]}, level=0.9)
     assert list(table.columns) == ["x1", "x2", "time", "risk", "se", "lower", "upper"]
     assert table["time"].tolist() == [0, 2.5, 11] * 2
@@ -93,10 +93,15 @@ def test_risk_and_its_limits_by_the_delta_method(model, cohort):
 
     theta = fit.coefficients["estimate"].to_numpy()
     centre, gradient = cloglog(theta), jacobian(cloglog, theta, 1e-5)
-    error = np.sqrt(np.einsum("in,ij,jn->n", gradient, fit.covariance.fillna(0), gradient))
+    covariance = fit.covariance
+    if model == "spline":  # weights on their bound count as uncertain too
+        assert fit.diagnostics["on_bound"]
+        covariance = np.linalg.inv(-hessian(lambda x: row_log_likelihood(fit, x, cohort).sum(), theta, 2e-5))
+    error = np.sqrt(np.einsum("in,ij,jn->n", gradient, covariance, gradient))
+    tolerance = 2e-3 if model == "spline" else 1e-6
     expected = 1 - np.exp(-np.exp(centre + np.outer([0, -1.6448536, 1.6448536], error)))
-    assert_allclose(table[["risk", "lower", "upper"]].T, expected, rtol=1e-6)
-    assert_allclose(table["se"], error * np.exp(centre - np.exp(centre)), rtol=1e-6)
+    assert_allclose(table[["risk", "lower", "upper"]].T, expected, rtol=tolerance)
+    assert_allclose(table["se"], error * np.exp(centre - np.exp(centre)), rtol=tolerance)
 
 
 def test_odds_and_hazard_ratios(cohort):

@@ -19,7 +19,8 @@ def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
     with Workers(effort.n_jobs) as workers:
         sample = recipe.prepare(frame)
         analysis = sample.analyse(recipe.model, workers)
-        precision = analysis.precision()
+        precision, loose = analysis.precision(), analysis.for_risk()
+        risk_precision = precision if loose is analysis else loose.precision()
     estimate, selection = analysis.estimate, sample.selection
     notes = [*selection.notes, *sample.plan.notes(), *estimate.notes]
     diagnostics = estimate.diagnostics
@@ -36,6 +37,7 @@ def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
         estimate.converged,
         estimate.curve,
         precision,
+        risk_precision,
         selection.formulas,
         recipe,
         _average(selection),

@@ -103,7 +103,11 @@ def _size(gradient: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A maximum. `scores()` has a column per row of the cohort, for a weight of 1."""
+    """A maximum. `scores()` has a column per row of the cohort, for a weight of 1.
+
+    `precision` takes parameters on a bound as known. Risk intervals would then be too narrow, so
+    they use `released`, where there is one, in which those parameters vary too.
+    """
 
     curve: Curve
     log_likelihood: float
@@ -112,6 +116,7 @@ class Estimate:
     converged: bool
     diagnostics: dict[str, Any]
     notes: list[Note] = field(default_factory=list)
+    released: Precision | None = None
 
 
 class Model(Protocol):

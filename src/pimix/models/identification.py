@@ -37,11 +37,12 @@ def baseline_notes(totals: Floats) -> list[Note]:
     ]
 
 
-def invert(information: Floats, metric: Floats, free: Flags, drift: Floats | None) -> Precision:
+def invert(information: Floats, metric: Floats, free: Flags, drift: Floats | None, *, interior: bool = True) -> Precision:
     """Invert the information of the free parameters, setting aside its flat directions.
 
     `metric` holds the correlations of the leading terms, so that mere near-collinearity does not
-    count as flat. `drift` is the direction in which a solver was still moving, if it was.
+    count as flat. `drift` is the direction in which a solver was still moving, if it was. Away
+    from an `interior` maximum, curvature may have either sign, and its size counts.
     """
     size = len(information)
     whole = np.eye(size)
@@ -49,6 +50,7 @@ def invert(information: Floats, metric: Floats, free: Flags, drift: Floats | Non
     whiten = np.linalg.inv(np.linalg.cholesky(whole[free][:, free]))
     reduced = whiten @ np.nan_to_num(information[free][:, free], posinf=0, neginf=0) @ whiten.T
     values, basis = np.linalg.eigh(reduced)
+    values = values if interior else np.abs(values)
     vectors = np.zeros((size, len(values)))
     vectors[free] = whiten.T @ basis
     flat = values < max(_LEAST_INFORMATION, 1e-13 * values.max(initial=0.0))

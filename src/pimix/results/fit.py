@@ -60,6 +60,7 @@ class Fit:
     converged: bool
     _curve: Curve
     _precision: Precision
+    _risk_precision: Precision
     _formulas: Formulas
     _recipe: Recipe
     _average: Covariates  # the mean of every term, once for each baseline
@@ -170,7 +171,7 @@ class Fit:
         """
         moments, (frame, people) = checked_times(times), self._subjects(newdata)
         columns = risk_columns(
-            self._curve, self._precision, self._replicates, people, moments, level
+            self._curve, self._risk_precision, self._replicates, people, moments, level
         )
         return beside(frame, len(moments), columns)
 
@@ -229,7 +230,7 @@ class Fit:
             population, notes = marginal.as_standard(frame, self._recipe, needed, weights)
             for note in notes:
                 note.issue()
-        return marginal.Averager.of(population, self._precision)
+        return marginal.Averager.of(population, self._risk_precision)
 
     def prevalent_probability(self, data: Data) -> "pd.Series[float]":
         """Return each row's probability of having had disease at baseline: Cheung (4).
@@ -284,7 +285,7 @@ class Fit:
             labels = plots.row_labels(frame, self._formulas.columns())
         grid = None if times is None else np.sort(checked_times(times))
         return plots.risk_curves(
-            self._curve, self._precision, self._replicates, people, labels, grid, level, ax
+            self._curve, self._risk_precision, self._replicates, people, labels, grid, level, ax
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -46,7 +46,7 @@ def as_fitted(
         return None
     rows = sample.selection.rows
     used = frame if rows is None else frame.take(rows)
-    return Population(used, sample.selection.cohort.weights(), analysis)
+    return Population(used, sample.selection.cohort.weights(), analysis.for_risk())
 
 
 def as_standard(

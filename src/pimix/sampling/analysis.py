@@ -96,6 +96,12 @@ class Analysis:
         """The inverse of the weighted information."""
         return self.estimate.precision.covariance / self.unit
 
+    def for_risk(self) -> "Analysis":
+        """Return the analysis behind risk intervals, in which no parameter is held on a bound."""
+        if self.estimate.released is None:
+            return self
+        return replace(self, estimate=replace(self.estimate, precision=self.estimate.released))
+
     def influence(self) -> Floats:
         """Return the change in the parameters per unit of weight on each row used."""
         influence = np.einsum("ij,jn->in", self.model_based, self.estimate.scores())

@@ -160,6 +160,7 @@ def hyun(
     """Simulate a two-phase sample after Hyun and others (2017), section 3.
 
     Prevalence is logistic with coefficients (-3.5, 1, 1), and both log hazard ratios are 0.3.
+    Everyone is tested at the end of the study, as the paper's censoring rates imply.
 
     Parameters
     ----------
@@ -194,8 +195,11 @@ def hyun(
         end,
         lambda size: (np.abs(random.normal(3, 0.5**0.5, size)), random.random(size) < tested),
     )
+    unresolved, late = np.isinf(observed["R"]), onset > end  # a closing test ends the study
+    observed["R"][unresolved & ~late], observed["L"][unresolved & late] = end, end
+    observed["C"][observed["L"] > 0] = 0.0
     marked = (x1 + x2 >= 2.135) == (random.random(n) < 0.9)
-    case = onset < 2 if scenario == 1 else prevalent
+    case = observed["R"] <= 2 if scenario == 1 else prevalent
     stratum = np.where(case, "case", np.where(marked, "high", "low"))
     weight = np.zeros(n)
     for name, share in [("case", 1.0), ("high", 0.8), ("low", fraction)]:

@@ -168,6 +168,7 @@ def _with_runaway_shape(estimate: Estimate) -> Estimate:
     return replace(
         estimate,
         converged=False,
+        released=None,
         notes=[note, *estimate.notes],
         precision=Precision(estimate.precision.covariance, flat),
         diagnostics=estimate.diagnostics | {"undetermined": undetermined},

@@ -114,6 +114,9 @@ def conclude(
     held = on_bounds(best.x, climber.bounds)
     drift = best.step if best.outcome == "drifting" else None
     precision = invert(best.at.information, metric, ~held, drift)
+    released = None
+    if held.any():
+        released = invert(best.at.information, metric, held | True, drift, interior=False)
     converged, diagnostics, notes = verdict(curve, precision, best.outcome, best.gap, totals)
     drops = [best.at.value - other.at.value for other in found[1:] if other.outcome == "maximum"]
     if converged and drops and drops[0] < 2:
@@ -136,6 +139,7 @@ def conclude(
         converged,
         diagnostics,
         notes + baseline_notes(totals),
+        released,
     )
 
 

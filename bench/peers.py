@@ -3,6 +3,7 @@
 import importlib.util
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -17,7 +18,7 @@ import pandas as pd
 
 class Timing(NamedTuple):
     name: str
-    seconds: float | None  # None for a peer that is not installed
+    seconds: float | None  # None for a peer that is not installed, or would not run
     log_likelihood: float = np.nan
 
 
@@ -49,7 +50,8 @@ def in_r(
         )
         done = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, cwd=folder)
     if done.returncode:
-        raise RuntimeError(f"R {package} failed:\n{done.stderr}")
+        print(f"R {package} failed:\n{done.stderr}", file=sys.stderr)
+        return Timing(f"R {package} {label}", None)
     seconds, result = done.stdout.split()[-2:]
     return Timing(f"R {package} {found.stdout} {label}".strip(), float(seconds), float(result))
 

@@ -35,7 +35,7 @@ def race(work: str, mine: Timing, *rivals: Timing) -> list[dict[str, str]]:
     for rival in rivals:
         row = {"work": work, "pimix": seconds(mine.seconds), "peer": rival.name}
         if rival.seconds is None:
-            rows.append(row | {"peer's time": "not installed"})
+            rows.append(row | {"peer's time": "not installed, or failed"})
             continue
         lead = mine.log_likelihood - rival.log_likelihood
         assert not lead < -1e-9 * abs(mine.log_likelihood) - 1e-5, f"{rival.name} is higher"

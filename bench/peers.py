@@ -46,7 +46,7 @@ def in_r(
             f"suppressMessages(library({package})); d <- read.csv('d.csv'); {setup}; "
             f"s <- replicate({repeats}, {{ a <- Sys.time(); m <<- {fit}; "
             "as.numeric(Sys.time() - a, units = 'secs') }); "
-            f"cat('\\n', median(s), sprintf('%.12g', {value}))"
+            f"cat('\\n', median(s), sprintf('%.16g', {value}))"
         )
         done = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, cwd=folder)
     if done.returncode:

@@ -1,12 +1,13 @@
 """Time pimix beside its peers: ``python -m bench.speed [names] [--write]``."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import pimix
-from bench import pages, peers, scale
+from bench import baselines, pages, peers, scale
 from bench.peers import Timing
 
 CLR, LR = pimix.Intervals("L", "R", "C"), pimix.Intervals("L", "R")
@@ -43,6 +44,16 @@ def race(work: str, mine: Timing, *rivals: Timing) -> list[dict[str, str]]:
         row |= {"peer's time": seconds(rival.seconds), "ratio": f"{ratio:,.{int(ratio < 20)}f}"}
         rows.append(row | {"our lead in log-likelihood": "" if np.isnan(lead) else f"{lead:.1g}"})
     return rows
+
+
+def beside_own(work: str, mine: Timing, simpler: Timing) -> dict[str, str]:
+    """Return a row that compares a fit with a simpler one of ours."""
+    times = {
+        "pimix": seconds(mine.seconds),
+        "peer": simpler.name,
+        "peer's time": seconds(simpler.seconds),
+    }
+    return {"work": work, **times, "ratio": f"1 / {mine.seconds / simpler.seconds:.1f}"}
 
 
 def disease_free(cohort: pd.DataFrame) -> pd.DataFrame:
@@ -98,13 +109,7 @@ def logistic_cox() -> pd.DataFrame:
     large = pimix.simulate.cheung(10**6, seed=1)
     weibull = ours(lambda: pimix.fit(large, CLR, "x1 + x2"), name="pimix's Weibull fit")
     step = ours(lambda: pimix.fit(large, CLR, "x1 + x2", model="semiparametric"))
-    own = {
-        "work": "semiparametric logistic-Cox, 1,000,000 rows",
-        "pimix": seconds(step.seconds),
-        "peer": weibull.name,
-        "peer's time": seconds(weibull.seconds),
-        "ratio": f"1 / {step.seconds / weibull.seconds:.1f}",
-    }
+    own = beside_own("semiparametric logistic-Cox, 1,000,000 rows", step, weibull)
     return pd.DataFrame(
         race(
             f"semiparametric, no prevalence part, {len(free):,} rows",
@@ -120,11 +125,50 @@ def logistic_cox() -> pd.DataFrame:
     )
 
 
+VISITS = pimix.Screens("id", "time", "screen", "confirmed")
+FINE_GRID = np.arange(1, 2501) / 100
+
+
+def screens() -> pd.DataFrame:
+    visits, known = pimix.simulate.witte(1000, times=FINE_GRID, seed=1), (0.5, 0.9)
+    fit = partial(pimix.fit_npmle, visits, VISITS, sensitivity=known[0], specificity=known[1])
+    assert fit().diagnostics["gap"] < 1e-6
+    fixed, free = (
+        ours(fit, 25, "pimix with both fixed"),
+        ours(lambda: pimix.fit_npmle(visits, VISITS)),
+    )
+    em = peers.timed("the paper's EM in NumPy", lambda: baselines.witte_em(visits, *known), 1)
+    return pd.DataFrame(
+        [
+            *race("NPMLE, 1,000 subjects, 2,500 possible times", fixed, em),
+            beside_own("both accuracies estimated, with profile limits", free, fixed),
+        ]
+    )
+
+
+def screens_growth() -> pd.DataFrame:
+    fine = partial(pimix.simulate.witte, times=FINE_GRID)
+    npmle = partial(pimix.fit_npmle, outcome=VISITS, sensitivity=0.5, specificity=0.9)
+    weibull = partial(pimix.fit, outcome=VISITS, formula="x")
+    cases = [
+        ("NPMLE, fixed accuracies", fine, npmle, 10**5),
+        (
+            "logistic-Weibull, estimated accuracies",
+            pimix.simulate.screening_programme,
+            weibull,
+            10**5,
+        ),
+    ]
+    return pd.DataFrame([scale.grown(*case) for case in cases])
+
+
 STUDIES = {
     "hardware": pages.hardware,
     "parametric": parametric,
     "npmle": npmle,
     "logistic-cox": logistic_cox,
+    "screens": screens,
+    "screens-growth": screens_growth,
     "rare-disease": scale.rare_disease,
     "growth": scale.growth,
 }

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 import pimix
@@ -46,7 +47,22 @@ def hyun(scenario: int) -> pd.DataFrame:
     return table.assign(**{"published coverage": table["quantity"].map(published)})
 
 
+def screening_replicate(seed: int) -> pd.DataFrame:
+    visits, rows = pimix.simulate.screening_programme(seed=seed), []
+    terms = [(part, term) for part in ("prevalence", "incidence") for term in ("Intercept", "x")]
+    truth = dict(zip([*terms, ("baseline", "scale")], [-2.5, 0.8, 3, -0.5, 0.7], strict=True))
+    times, outcome = np.array([0, 3, 8]), pimix.Screens("id", "time", "screen", "confirmed")
+    risk = 1 - np.exp(-((times / np.exp(2.5)) ** (1 / 0.7))) / (1 + np.exp(-1.7))
+    for name, sensitivity in [("estimated", None), ("known", 0.6), ("taken as 1", 1)]:
+        fit = pimix.fit(visits, outcome, "x", sensitivity=sensitivity, n_jobs=1)
+        test = {} if sensitivity else {("test", "sensitivity"): 0.6, ("test", "specificity"): 0.9}
+        both = [coefficient_rows(fit, truth | test), risk_rows(fit, times, {"x": [1]}, risk)]
+        rows.append(pd.concat(both).assign(sensitivity=name))
+    return pd.concat(rows)
+
+
 STUDIES = {
+    "screening": lambda: summary(replicate(screening_replicate, 1000), ["sensitivity"]),
     "cheung": lambda: summary(replicate(cheung_replicate, 1000), []),
     "hyun-1": partial(hyun, 1),
     "hyun-2": partial(hyun, 2),

@@ -25,6 +25,7 @@ class Chain:
         high: NDArray[np.int32],
         weight: NDArray[np.float64],
         size: int,
+        exact: bool = ...,
     ) -> None: ...
     @property
     def size(self) -> int: ...

@@ -159,14 +159,17 @@ cdef class Envelope:
 
 
 cdef class Chain:
-    """A positive definite matrix over jumps, given by its edges."""
+    """A positive definite matrix over jumps, given by its edges.
 
-    def __init__(self, low, high, weight, Py_ssize_t size):
+    If some weights are negative, no part of it need be definite: ask for the `exact` factor.
+    """
+
+    def __init__(self, low, high, weight, Py_ssize_t size, bint exact=False):
         self.size = size
         self.near = self.edges = Edges(low, high, weight, size)
         self.far = np.zeros(size + 1)
         cdef Envelope whole = Envelope(self.edges)
-        if whole.work <= 1e6 + 64.0 * size:
+        if exact or whole.work <= 1e6 + 64.0 * size:
             return
         degrees = self.edges.degrees()
         kept = np.flatnonzero((high - low <= SHORT) | (high == size))

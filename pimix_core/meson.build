@@ -43,8 +43,10 @@ foreach name : [
   '_isotonic',
   '_mixture',
   '_rows',
+  '_screens',
   '_splines',
   '_steps',
+  '_visits',
 ]
   py.extension_module(
     name,

@@ -96,7 +96,9 @@ def test_risk_and_its_limits_by_the_delta_method(model, cohort):
     covariance = fit.covariance
     if model == "spline":  # weights on their bound count as uncertain too
         assert fit.diagnostics["on_bound"]
-        covariance = np.linalg.inv(-hessian(lambda x: row_log_likelihood(fit, x, cohort).sum(), theta, 2e-5))
+        covariance = np.linalg.inv(
+            -hessian(lambda x: row_log_likelihood(fit, x, cohort).sum(), theta, 2e-5)
+        )
     error = np.sqrt(np.einsum("in,ij,jn->n", gradient, covariance, gradient))
     tolerance = 2e-3 if model == "spline" else 1e-6
     expected = 1 - np.exp(-np.exp(centre + np.outer([0, -1.6448536, 1.6448536], error)))
@@ -130,7 +132,7 @@ def test_probability_of_having_been_prevalent():
 
 
 def test_em_reaches_newtons_maximum_from_both_extremes(cohort):
-    rows = select(cohort, Variables(CLR, "x1"), None, True).cohort
+    rows = select(CLR._observe(cohort, []), Variables(CLR, "x1"), None, True).cohort
     fit, order = pimix.fit(cohort, CLR, "x1"), Order.by_kind(rows)
     family = parametric.FAMILIES["weibull"]
     packed = parametric._pack(rows, order, fit._curve.predictors, family, Workers())

@@ -12,9 +12,11 @@ if TYPE_CHECKING:
     from pimix import simulate
     from pimix.data.outcomes import Intervals, RightCensored
     from pimix.data.reading import read
+    from pimix.data.screens import Screens
     from pimix.fitting.onset import fit, fit_npmle
     from pimix.report.check import FitCheck, check_fit
     from pimix.report.comparison import compare_models
+    from pimix.report.sensitivity import SensitivityAnalysis, sensitivity_analysis
     from pimix.results.fit import Fit, load
     from pimix.sampling.estimated import EstimatedWeights
     from pimix.sampling.frequency import Frequency
@@ -26,9 +28,11 @@ if TYPE_CHECKING:
 _HOMES = {
     "data.outcomes": "Intervals RightCensored",
     "data.reading": "read",
+    "data.screens": "Screens",
     "fitting.onset": "fit fit_npmle",
     "report.check": "FitCheck check_fit",
     "report.comparison": "compare_models",
+    "report.sensitivity": "SensitivityAnalysis sensitivity_analysis",
     "results.fit": "Fit load",
     "sampling.estimated": "EstimatedWeights",
     "sampling.frequency": "Frequency",
@@ -47,6 +51,8 @@ __all__ = [
     "Frequency",
     "Intervals",
     "RightCensored",
+    "Screens",
+    "SensitivityAnalysis",
     "Survey",
     "TwoPhase",
     "check_fit",
@@ -56,6 +62,7 @@ __all__ = [
     "fit_npmle",
     "load",
     "read",
+    "sensitivity_analysis",
     "simulate",
 ]
 

@@ -20,8 +20,20 @@ def _column(frame: pd.DataFrame, options: Options, role: str) -> str | None:
     return next((name for name in _USUAL[role] if name in frame.columns), None)
 
 
+def screens(options: Options) -> "pimix.Screens":
+    """Return the visit columns, which by default have the names of their flags."""
+    return pimix.Screens(*(options[name] or name for name in ("id", "time", "screen", "confirmed")))
+
+
 def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
     """Return the outcome that the flags, or the usual column names, declare."""
+    flagged = any(options[name] is not None for name in ("id", "screen", "confirmed"))
+    others = any(options.get(name) is not None for name in ("left", "right", "prevalent", "event"))
+    if flagged or (not others and {"screen", "confirmed"} <= set(frame.columns)):
+        refuse(
+            options, "left right prevalent event entry no_prevalence", "does not go with screens"
+        )
+        return screens(options)
     if any(options[name] is not None for name in ("time", "event", "entry")):
         require(options, "time event", "Right-censored data")
         refuse(options, "left right prevalent", "does not go with --time and --event")
@@ -38,7 +50,9 @@ def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
     return pimix.Intervals(left, right, _column(frame, options, "prevalent"))
 
 
-def design(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Design | None]:
+def design(
+    frame: pd.DataFrame, options: Options, declared: object
+) -> tuple[pd.DataFrame, Design | None]:
     """Return the rows to fit, and the design that the flags declare."""
     name = options["design"]
     lonely: Any = options["lonely"] or "error"
@@ -69,8 +83,10 @@ def design(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Design 
         require(options, "strata", "--design two-phase")
         if options["sampled"] is not None:
             refuse(options, "weights", "does not go with --sampled, from which weights are derived")
-            weights = "derived_weight"
-            frame = pimix.derive_weights(frame, options["sampled"], strata, name=weights)
+            weights, subject = "derived_weight", getattr(declared, "id", None)
+            frame = pimix.derive_weights(
+                frame, options["sampled"], strata, id=subject, name=weights
+            )
     require({"weights": weights}, "weights", f"--design {name}")
     if name == "frequency":
         return frame, pimix.Frequency(weights)

@@ -8,7 +8,7 @@ import click
 import pimix
 from pimix.cli import options as flags
 
-_SHARED = "domain bootstrap seed n_jobs"
+_SHARED = "sensitivity specificity domain bootstrap seed n_jobs"
 
 
 @click.command()
@@ -63,10 +63,11 @@ def fit(file: Path, **options: Any) -> None:
     flags.protect([file, options["newdata"]], [options["save"], options["plot"]])
     if options["model"] != "spline":
         flags.refuse(options, "knots", "goes with --model spline")
-    frame, design = inputs.design(pimix.read(file), options)
+    outcome = inputs.outcome(frame := pimix.read(file), options)
+    frame, design = inputs.design(frame, options, outcome)
     result = pimix.fit(
         frame,
-        inputs.outcome(frame, options),
+        outcome,
         design=design,
         knots=knots_of(options),
         **flags.pick(options, f"formula prevalence model baseline_strata {_SHARED}"),
@@ -89,13 +90,14 @@ def fit(file: Path, **options: Any) -> None:
 @flags.design
 @flags.effort
 @flags.output
+@flags.interpolate
 def npmle(file: Path, **options: Any) -> None:
     """Estimate the risk curve with no assumption about its shape."""
     from pimix.cli import inputs, output
 
     flags.protect([file], [options["save"], options["plot"]])
-    frame, design = inputs.design(pimix.read(file), options)
-    outcome = inputs.outcome(frame, options)
+    outcome = inputs.outcome(frame := pimix.read(file), options)
+    frame, design = inputs.design(frame, options, outcome)
     result = pimix.fit_npmle(frame, outcome, design=design, **flags.pick(options, _SHARED))
     output.report(result, frame, options)
 
@@ -111,13 +113,14 @@ def compare(file: Path, **options: Any) -> None:
     """Rank the smooth models by AIC."""
     from pimix.cli import inputs, output
 
-    frame, design = inputs.design(pimix.read(file), options)
+    outcome = inputs.outcome(frame := pimix.read(file), options)
+    frame, design = inputs.design(frame, options, outcome)
     table = pimix.compare_models(
         frame,
-        inputs.outcome(frame, options),
+        outcome,
         design=design,
         knots=knots_of(options),
-        **flags.pick(options, "formula prevalence models domain"),
+        **flags.pick(options, "formula prevalence models sensitivity specificity domain"),
     )
     output.echo_table(table.reset_index(), options["layout"])
 
@@ -127,19 +130,56 @@ def compare(file: Path, **options: Any) -> None:
 @click.argument("newdata", type=flags.INPUT, required=False)
 @flags.times
 @flags.level
+@flags.interpolate
 @flags.layout
 def predict(
-    saved: Path, newdata: Path | None, times: list[float] | None, level: float, layout: str
+    saved: Path,
+    newdata: Path | None,
+    times: list[float] | None,
+    level: float,
+    interpolate: bool,
+    layout: str,
 ) -> None:
     """Print risk from a saved fit for each row of NEWDATA."""
     from pimix.cli import output
 
     result = pimix.load(saved)
-    risk = result.risk(times or output.round_times(result), newdata, level=level)
+    risk = result.risk(
+        times or output.round_times(result), newdata, level=level, interpolate=interpolate
+    )
     if layout == "json":
         click.echo(output.as_document(result, risk=risk))
     else:
         output.echo_table(risk, layout)
 
 
-COMMANDS = [demo, fit, npmle, compare, predict]
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@flags.column("--time", "Time of the visit.")
+@flags.screens
+@click.option("--sensitivities", callback=flags.numbers, help="[default: 0.3,0.4,...,1]")
+@click.option("--model", type=click.Choice(flags.MODELS[:-1]), help="[default: the NPMLE]")
+@flags.design
+@flags.effort
+@flags.times
+@flags.level
+@flags.layout
+@click.option("--plot", type=flags.OUTPUT, help="Draw risk against sensitivity into a file.")
+def sensitivity(file: Path, **options: Any) -> None:
+    """Show how risk depends on the sensitivity assumed of the screen."""
+    from pimix.cli import inputs, output
+
+    flags.protect([file], [options["plot"]])
+    flags.require(options, "times", "pimix sensitivity")
+    frame, design = inputs.design(pimix.read(file), options, outcome := inputs.screens(options))
+    chosen = flags.pick(
+        options, "times sensitivities specificity model level domain bootstrap seed n_jobs"
+    )
+    given = {name: value for name, value in chosen.items() if value is not None}
+    analysis = pimix.sensitivity_analysis(frame, outcome, design=design, **given)
+    if options["plot"] is not None:
+        output.save_figure(analysis.plot(output.blank_axes()), options["plot"])
+    output.echo_table(analysis.table, options["layout"])
+
+
+COMMANDS = [demo, fit, npmle, compare, sensitivity, predict]

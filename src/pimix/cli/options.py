@@ -61,16 +61,25 @@ def columns(flag: str, text: str) -> Decorator:
 
 
 follow_up = combine(
-    column("--time", "Time of the event or of censoring, for right-censored data."),
+    column("--time", "Time of the event or of censoring, or of the visit."),
     column("--event", "1 for an event, 0 for censoring."),
     column("--entry", "Time of delayed entry."),
 )
+screens = combine(
+    column("--id", "The subject, in a file with a row per visit."),
+    column("--screen", "Screening result at the visit: 1 or 0."),
+    column("--confirmed", "Definitive result at the visit: 1, 0, or empty if not done."),
+    click.option("--specificity", type=float, help="Fix the screen's.  [default: estimate it]"),
+)
+interpolate = click.option("--interpolate", is_flag=True, help="Join the NPMLE's steps by lines.")
 outcome = combine(
     column("--prevalent", "Status at baseline: 1, 0, or empty or -999 for unknown.  [default: C]"),
     column("--left", "Last time disease-free.  [default: L]"),
     column("--right", "First time diseased; empty or Inf if never.  [default: R]"),
     click.option("--no-prevalence", is_flag=True, help="Do not take a column C as the status."),
     follow_up,
+    screens,
+    click.option("--sensitivity", type=float, help="Fix the screen's.  [default: estimate it]"),
 )
 design = combine(
     click.option(

@@ -84,6 +84,7 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
         fit.save(options["save"])
     times, level = options["times"] or round_times(fit), options["level"]
     newdata, title = None, "Cumulative risk"
+    style = {"interpolate": True} if options.get("interpolate") else {}
     if options.get("newdata") is not None:
         refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
         newdata = pimix.read(options["newdata"])
@@ -92,9 +93,9 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
         risk = fit.marginal_risk(frame, times, at=at, by=options.get("by"), level=level)
         title += ", averaged over the cohort"
     else:
-        risk = fit.risk(times, newdata, level=level)
+        risk = fit.risk(times, newdata, level=level, **style)
     if options["plot"] is not None:
-        save_figure(fit.plot(newdata, level=level, ax=blank_axes()), options["plot"])
+        save_figure(fit.plot(newdata, level=level, ax=blank_axes(), **style), options["plot"])
     if options["layout"] == "json":
         click.echo(as_document(fit, risk=risk, **more))
     elif options["layout"] == "csv":

@@ -72,7 +72,7 @@ class Cohort:
     def collapsed(self) -> tuple[Self, Codes | None]:
         """Merge identical rows if that leaves at most a quarter, and say where each row went."""
         size = len(self)
-        if size < _PROBE // 4:
+        if size < _PROBE // 4 or not self.onsets.collapses:
             return self, None
         keys = [*self.covariates.keys(), *self.onsets.keys()]
         probe = [key[:: max(1, size // _PROBE)] for key in keys]

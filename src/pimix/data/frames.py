@@ -11,6 +11,9 @@ from pimix._errors import DataError, listing, suggestion
 from pimix._types import Codes, Data, Flags, Floats
 from pimix.data.reading import read
 
+SUBJECT = "subject"
+"""The name of the index of a table whose rows are subjects, not rows of the user's file."""
+
 
 def as_frame(data: Data) -> pd.DataFrame:
     """Return `data` as a DataFrame, which may share its memory and must not be changed."""
@@ -59,7 +62,7 @@ def rows_at(frame: pd.DataFrame, offending: Flags) -> str:
     """Name the first offending rows by their labels in the table's index."""
     positions = np.flatnonzero(offending)
     rest = f" and {len(positions) - 5:,} more" if len(positions) > 5 else ""
-    word = "row" if len(positions) == 1 else "rows"
+    word = (SUBJECT if frame.index.name == SUBJECT else "row") + "s" * (len(positions) > 1)
     return f"{word} {listing(frame.index[positions[:5]])}{rest}"
 
 

@@ -1,8 +1,8 @@
 """What was observed of each person's onset, as declared by the user and as arrays."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ class Kind(IntEnum):
     SILENT = 7  # says nothing
 
 
+BEFORE_BASELINE = -1.0
+"""A left end that lets an interval hold time 0 itself."""
+
 _COUNTED = {
     "prevalent": [Kind.PREVALENT],
     "exact": [Kind.EXACT],
@@ -47,17 +50,18 @@ class Onsets:
     entry: Floats | None
     has_prevalence: bool
 
+    collapses: ClassVar[bool] = True  # whether looking for identical rows is cheap
+
     def __len__(self) -> int:
         return len(self.kind)
 
     def take(self, rows: Indices) -> Self:
         """Return the given rows."""
         entry = None if self.entry is None else self.entry[rows]
-        return type(self)(
-            self.kind[rows], self.left[rows], self.right[rows], entry, self.has_prevalence
-        )
+        ends = {"left": self.left[rows], "right": self.right[rows]}
+        return replace(self, kind=self.kind[rows], entry=entry, **ends)  # type: ignore[arg-type]
 
-    def keys(self) -> list[NDArray[np.float64] | NDArray[np.int8]]:
+    def keys(self) -> list[NDArray[Any]]:
         """Return arrays that are all equal in two rows only if the rows say the same."""
         return [self.left, self.right, self.kind, *([] if self.entry is None else [self.entry])]
 
@@ -75,6 +79,15 @@ class Onsets:
     def last_time(self) -> float:
         """Return the last time that the data speak of."""
         return max(largest_finite(self.left), largest_finite(self.right))
+
+
+class Observed(NamedTuple):
+    """A table with a row per person, and each one's outcome."""
+
+    frame: pd.DataFrame
+    onsets: Onsets
+    missing: Flags | None  # who lacks an outcome
+    sizes: Indices | None = None  # how many rows of the user's table each person stands on
 
 
 @dataclass(frozen=True)
@@ -118,8 +131,7 @@ class Intervals(ColumnNames):
     right: str
     prevalent: str | None = None
 
-    def _observe(self, frame: pd.DataFrame) -> tuple[Onsets, Flags | None]:
-        """Return the rows as arrays, and which of them lack an outcome."""
+    def _observe(self, frame: pd.DataFrame, keep: list[str]) -> Observed:
         status = None if self.prevalent is None else numbers(frame, self.prevalent)
         kind = np.empty(len(frame), dtype=np.int8)
         left, right = np.empty(len(frame)), np.empty(len(frame))
@@ -127,7 +139,7 @@ class Intervals(ColumnNames):
         if kind.max(initial=0) > Kind.SILENT:
             for code, (fault, remedy) in enumerate(self._faults(left, right), Kind.SILENT + 1):
                 refuse(frame, kind == code, fault, remedy)
-        return Onsets(kind, left, right, None, status is not None), None
+        return Observed(frame, Onsets(kind, left, right, None, status is not None), None)
 
     def _faults(self, left: Floats, right: Floats) -> list[tuple[str, str]]:
         negative = self.left if ((left < 0) & (left > -np.inf)).any() else self.right
@@ -179,8 +191,7 @@ class RightCensored(ColumnNames):
     event: str
     entry: str | None = None
 
-    def _observe(self, frame: pd.DataFrame) -> tuple[Onsets, Flags | None]:
-        """Return the rows as arrays, and which of them lack an outcome."""
+    def _observe(self, frame: pd.DataFrame, keep: list[str]) -> Observed:
         time, event = _times(frame, self.time), indicator(frame, self.event)
         missing = np.isnan(time + event)
         happened = event == 1
@@ -196,7 +207,8 @@ class RightCensored(ColumnNames):
             )
             kind[entry == time] = Kind.SILENT
         kind[happened] = Kind.EXACT
-        return Onsets(kind, time, np.where(happened, time, np.inf), entry, False), missing
+        onsets = Onsets(kind, time, np.where(happened, time, np.inf), entry, False)
+        return Observed(frame, onsets, missing)
 
 
 def _times(frame: pd.DataFrame, name: str) -> Floats:

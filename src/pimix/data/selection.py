@@ -11,9 +11,10 @@ from pimix.data import expressions
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.formulas import INTERCEPT, Matrix, Terms, category_codes, incomplete, variables
 from pimix.data.frames import column, groups, refuse, rows_at
-from pimix.data.outcomes import Intervals, RightCensored
+from pimix.data.outcomes import Intervals, Observed, RightCensored
+from pimix.data.screens import Screens
 
-Outcome = Intervals | RightCensored
+Outcome = Intervals | RightCensored | Screens
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,18 @@ class Variables:
     def covariates(self) -> list[str]:
         """Return the columns that the model's terms read."""
         names = variables(self.formula) + variables(self.prevalence or "1")
-        return list(dict.fromkeys(names + [self.baseline_strata] * bool(self.baseline_strata)))  # type: ignore[list-item]
+        return list(dict.fromkeys(names + ([self.baseline_strata] if self.baseline_strata else [])))
+
+    def columns(self, frame: pd.DataFrame) -> list[str]:
+        """Return the columns that the terms and the domain read."""
+        domain = [] if self.domain is None else _condition(frame, self.domain).columns.values()
+        return [*self.covariates(), *domain]
+
+    def observe(self, frame: pd.DataFrame, others: list[str]) -> Observed:
+        """Read the outcome. The table returned has at least the model's columns and `others`."""
+        if not len(frame):
+            raise DataError("No rows are left to fit: the table is empty.")
+        return self.outcome._observe(frame, self.columns(frame) + others)
 
 
 @dataclass(frozen=True)
@@ -82,12 +94,14 @@ class Selection:
 
 
 def select(
-    frame: pd.DataFrame, wanted: Variables, weight: Floats | None, weights_are_people: bool
+    observed: Observed, wanted: Variables, weight: Floats | None, weights_are_people: bool
 ) -> Selection:
-    """Validate a table, leave out the rows that cannot be used, and build the model matrices."""
-    onsets, no_outcome = wanted.outcome._observe(frame)
+    """Leave out the people who cannot be used, and build the model matrices."""
+    frame, onsets, no_outcome, sizes = observed
     if not onsets.has_prevalence and wanted.prevalence is not None:
-        raise ValueError("A prevalence formula needs an outcome with a prevalent column.")
+        raise ValueError(
+            "A prevalence formula needs an outcome with a prevalent column, or screens at time 0."
+        )
     needed = wanted.covariates()
     gaps = incomplete(frame, needed)
     reasons: dict[str, Flags | None] = {
@@ -98,7 +112,7 @@ def select(
         "missing_outcome": no_outcome,
         "missing_covariate": np.logical_or.reduce(list(gaps.values())) if gaps else None,
     }
-    rows, counts, notes = leave_out(frame, reasons, list(gaps))
+    rows, counts, notes = leave_out(frame, reasons, list(gaps), sizes)
     if rows is not None:
         frame, onsets = frame[needed].take(rows), onsets.take(rows)
         weight = None if weight is None else weight[rows]
@@ -133,11 +147,15 @@ def learn(
     )
 
 
-def members(frame: pd.DataFrame, domain: str, weight: Floats | None) -> Flags:
-    """Return which rows a column of flags, or a condition on columns, picks."""
+def _condition(frame: pd.DataFrame, domain: str) -> expressions.Expression:
     if not isinstance(domain, str):
         raise TypeError("domain must be a column's name, or a condition such as 'age >= 30'.")
-    expression = expressions.parse(f"`{domain}`" if domain in frame.columns else domain)
+    return expressions.parse(f"`{domain}`" if domain in frame.columns else domain)
+
+
+def members(frame: pd.DataFrame, domain: str, weight: Floats | None) -> Flags:
+    """Return which rows a column of flags, or a condition on columns, picks."""
+    expression = _condition(frame, domain)
     for name, missing in incomplete(frame, list(expression.columns.values())).items():
         refuse(
             frame,
@@ -158,9 +176,15 @@ def members(frame: pd.DataFrame, domain: str, weight: Floats | None) -> Flags:
 
 
 def leave_out(
-    frame: pd.DataFrame, reasons: dict[str, Flags | None], gaps: list[str]
+    frame: pd.DataFrame,
+    reasons: dict[str, Flags | None],
+    gaps: list[str],
+    sizes: Indices | None = None,
 ) -> tuple[Indices | None, dict[str, int], list[Note]]:
-    """Return the rows kept (None for all), the counts by first reason, and the warnings."""
+    """Return the rows kept (None for all), the counts by first reason, and the warnings.
+
+    Row i counts as sizes[i] rows of the user's table.
+    """
     dropped = np.zeros(len(frame), dtype=bool)
     by_reason: dict[str, int] = {}
     notes = []
@@ -168,19 +192,20 @@ def leave_out(
         if flagged is None or not (flagged := flagged & ~dropped).any():
             continue
         dropped |= flagged
-        by_reason[f"dropped_{reason}"] = count = int(flagged.sum())
+        by_reason[f"dropped_{reason}"] = int((flagged if sizes is None else sizes[flagged]).sum())
         if reason.startswith("missing"):
             what = listing(map(repr, gaps)) if reason == "missing_covariate" else "the outcome"
             notes.append(
                 Note(
-                    f"Dropped {count:,} of {len(frame):,} rows with a missing value in {what}: "
+                    f"Dropped {flagged.sum():,} of {len(frame):,} "
+                    f"{'rows' if sizes is None else 'subjects'} with a missing value in {what}: "
                     f"{rows_at(frame, flagged)}."
                 )
             )
-    total = sum(by_reason.values())
-    if total == len(frame):
+    if dropped.all():
         causes = [f"{n:,} {reason.replace('_', ' ')}" for reason, n in by_reason.items()]
         causes += [f"{name!r} has missing values" for name in gaps]
         raise DataError(f"No rows are left to fit: {listing(causes) or 'the table is empty'}.")
-    counts = {"rows_read": len(frame), "rows_used": len(frame) - total, "rows_dropped": total}
-    return np.flatnonzero(~dropped) if total else None, counts | by_reason, notes
+    read, total = len(frame) if sizes is None else int(sizes.sum()), sum(by_reason.values())
+    counts = {"rows_read": read, "rows_used": read - total, "rows_dropped": total}
+    return np.flatnonzero(~dropped) if by_reason else None, counts | by_reason, notes

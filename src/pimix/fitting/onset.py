@@ -7,12 +7,15 @@ import numpy as np
 from pimix._errors import suggestion
 from pimix._types import Data, Progress
 from pimix.data.frames import as_frame
+from pimix.data.screens import Screens
 from pimix.data.selection import Outcome, Variables
 from pimix.fitting.pipeline import announced, run
-from pimix.models.curve import Model
 from pimix.models.mixture.families import FAMILIES
 from pimix.models.mixture.parametric import Parametric
 from pimix.models.mixture.spline import Spline
+from pimix.models.screens.accuracy import Test
+from pimix.models.screens.npmle import ScreenedNpmle
+from pimix.models.screens.regression import ScreenedRegression
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import Semiparametric
 from pimix.results.fit import Fit
@@ -50,7 +53,7 @@ def fit(
     data
         A pandas, Polars or Arrow table, a mapping of arrays, or a path.
     outcome
-        What was observed, such as `Intervals` or `RightCensored`.
+        What was observed: `Intervals`, `RightCensored` or `Screens`.
     formula
         The terms for incidence, such as ``"age + C(result)"``.
     prevalence
@@ -100,9 +103,9 @@ def fit(
     {'scale': 0.5}
     """
     effort = Effort(bootstrap, seed, n_jobs, progress)
-    _refuse_accuracy(sensitivity, specificity)
+    test = Test(sensitivity, specificity)
     recipe = regression_recipe(
-        outcome, formula, prevalence, model, design, knots, baseline_strata, domain
+        outcome, formula, prevalence, model, design, knots, baseline_strata, domain, test
     )
     return announced(run(model, recipe, as_frame(data), effort))
 
@@ -116,15 +119,31 @@ def regression_recipe(
     knots: int | Sequence[float],
     baseline_strata: str | None,
     domain: str | None,
+    test: Test,
 ) -> Recipe:
     """Check the arguments of `fit` that define the model."""
     variables = Variables(
         outcome, formula, prevalence, baseline_strata, domain, has_baseline=model not in FAMILIES
     )
-    return Recipe(_model(model, knots, baseline_strata), variables, design)
+    chosen = _model(model, knots, baseline_strata)
+    if not _is_screened(outcome, test):
+        return Recipe(chosen, variables, design)
+    if isinstance(chosen, Semiparametric):
+        raise ValueError("With Screens, use model='spline' in place of the semiparametric model.")
+    return Recipe(ScreenedRegression(chosen, test), variables, design)
 
 
-def _model(name: str, knots: int | Sequence[float], baseline_strata: str | None) -> Model:
+def npmle_recipe(outcome: Outcome, design: Design | None, domain: str | None, test: Test) -> Recipe:
+    """Check the arguments of `fit_npmle` that define the model."""
+    variables = Variables(outcome, domain=domain)
+    return Recipe(
+        ScreenedNpmle(test) if _is_screened(outcome, test) else Npmle(), variables, design
+    )
+
+
+def _model(
+    name: str, knots: int | Sequence[float], baseline_strata: str | None
+) -> Parametric | Spline | Semiparametric:
     if name not in MODELS:
         raise ValueError(f"There is no model {name!r}. {suggestion(name, MODELS)}")
     if name != "spline" and not np.array_equal(knots, 5):
@@ -136,9 +155,10 @@ def _model(name: str, knots: int | Sequence[float], baseline_strata: str | None)
     return Semiparametric() if name == "semiparametric" else Parametric(name)
 
 
-def _refuse_accuracy(sensitivity: float | None, specificity: float | None) -> None:
-    if sensitivity is not None or specificity is not None:
+def _is_screened(outcome: Outcome, test: Test) -> bool:
+    if not isinstance(outcome, Screens) and not test.free.all():
         raise ValueError("sensitivity and specificity apply to a Screens outcome only.")
+    return isinstance(outcome, Screens)
 
 
 def fit_npmle(
@@ -158,7 +178,8 @@ def fit_npmle(
 
     The estimate is Turnbull's, with an atom at time 0 for prevalent disease. No distribution has
     a log-likelihood more than ``diagnostics["gap"]`` higher. Limits after time 0 need
-    `bootstrap`. The parameters are those of `fit`.
+    `bootstrap`. With `Screens`, estimated accuracies have profile-likelihood limits.
+    The parameters are those of `fit`.
 
     Examples
     --------
@@ -169,6 +190,6 @@ def fit_npmle(
     1   3.0    3.0   0.5
     """
     effort = Effort(bootstrap, seed, n_jobs, progress)
-    _refuse_accuracy(sensitivity, specificity)
-    recipe = Recipe(Npmle(), Variables(outcome, domain=domain), design)
+    test = Test(sensitivity, specificity)
+    recipe = npmle_recipe(outcome, design, domain, test)
     return announced(run("npmle", recipe, as_frame(data), effort))

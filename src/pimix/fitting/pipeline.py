@@ -21,8 +21,9 @@ def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
         analysis = sample.analyse(recipe.model, workers)
         precision, loose = analysis.precision(), analysis.for_risk()
         risk_precision = precision if loose is analysis else loose.precision()
+        limits, doubts = analysis.profile_limits(precision)
     estimate, selection = analysis.estimate, sample.selection
-    notes = [*selection.notes, *sample.plan.notes(), *estimate.notes]
+    notes = [*selection.notes, *sample.plan.notes(), *estimate.notes, *doubts]
     diagnostics = estimate.diagnostics
     curves: tuple[Curve, ...] = ()
     if effort.bootstrap:
@@ -45,6 +46,7 @@ def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
         diagnostics,
         tuple(notes),
         curves,
+        limits,
     )
 
 

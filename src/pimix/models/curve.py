@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -11,9 +11,13 @@ from pimix._errors import Note
 from pimix._threads import Workers
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort, Covariates
+from pimix.data.outcomes import Kind, Onsets
 
-Link = Literal["identity", "log", "logit", "weight"]
-"""The scale of a coefficient's interval. A weight is estimated as it is and cannot be negative."""
+Link = Literal["identity", "log", "proportion", "weight"]
+"""The scale of a coefficient. A proportion or a weight is estimated as it is, within bounds."""
+
+Limits = dict[str, tuple[float, float]]
+"""Profile-likelihood limits, by term."""
 
 
 class Label(NamedTuple):
@@ -35,7 +39,10 @@ class Curve(ABC):
     theta: Floats
     horizon: float
 
-    is_step: ClassVar[bool] = False
+    @property
+    def is_step(self) -> bool:
+        """Whether this is a step estimate, which has no Wald interval after time 0."""
+        return False
 
     @abstractmethod
     def labels(self) -> list[Label]:
@@ -63,6 +70,21 @@ class Curve(ABC):
     def masses(self) -> dict[str, Any] | None:
         """Return the columns of a step estimate's table of masses."""
         return None
+
+    def interpolated(self) -> Self:
+        """Return a step estimate with each mass spread evenly over its interval."""
+        raise ValueError("interpolate applies to the nonparametric estimate only.")
+
+    def prevalent_probability(self, people: Covariates, onsets: Onsets) -> Floats:
+        """Return the chance of disease at baseline, given what was observed: Cheung (4)."""
+        diagnosed = np.isfinite(onsets.right)
+        start, end = (
+            -np.expm1(-self.hazard(people, time)[0])
+            for time in (np.zeros(people.size), np.where(diagnosed, onsets.right, 0.0))
+        )
+        with np.errstate(invalid="ignore"):
+            unknown = np.where(diagnosed, start / end, start)
+        return np.where(onsets.kind >= Kind.UNKNOWN, unknown, onsets.kind == Kind.PREVALENT)
 
     def parameter_count(self) -> int:
         """Return the number of parameters that AIC and BIC charge for."""
@@ -106,7 +128,8 @@ class Estimate:
     """A maximum. `scores()` has a column per row of the cohort, for a weight of 1.
 
     `precision` takes parameters on a bound as known. Risk intervals would then be too narrow, so
-    they use `released`, where there is one, in which those parameters vary too.
+    they use `released`, where there is one, in which those parameters vary too. `profile`
+    returns profile-likelihood limits, given each parameter's design effect.
     """
 
     curve: Curve
@@ -117,6 +140,7 @@ class Estimate:
     diagnostics: dict[str, Any]
     notes: list[Note] = field(default_factory=list)
     released: Precision | None = None
+    profile: Callable[[Floats], tuple[Limits, list[Note]]] | None = None
 
 
 class Model(Protocol):

@@ -37,7 +37,9 @@ def baseline_notes(totals: Floats) -> list[Note]:
     ]
 
 
-def invert(information: Floats, metric: Floats, free: Flags, drift: Floats | None, *, interior: bool = True) -> Precision:
+def invert(
+    information: Floats, metric: Floats, free: Flags, drift: Floats | None, *, interior: bool = True
+) -> Precision:
     """Invert the information of the free parameters, setting aside its flat directions.
 
     `metric` holds the correlations of the leading terms, so that mere near-collinearity does not
@@ -103,6 +105,8 @@ def _cause(lost: list[Label], totals: Floats) -> str:
         )
     if "incidence" in parts and not totals[[Kind.FIRST, Kind.INTERVAL, Kind.EXACT]].any():
         return "no case is known to be incident, and incidence runs to 0 or cannot be estimated."
+    if "test" in parts:
+        return "the data cannot tell the test's accuracy from the risk. Give it a value."
     terms = [x for x in lost if x.part in ("prevalence", "incidence") and x.term != "Intercept"]
     # Spline weights are those of mean covariates, and so follow any coefficient that drifts.
     if any(x.part == "baseline" and not (terms and x.link == "weight") for x in lost):

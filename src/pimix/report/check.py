@@ -13,6 +13,8 @@ from pimix.data.cohort import Covariates
 from pimix.data.frames import as_frame
 from pimix.data.outcomes import Kind, Onsets
 from pimix.fitting.pipeline import run
+from pimix.models.screens.accuracy import ScreenedCurve, Test
+from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.product_limit import product_limit
 from pimix.models.step.semiparametric import Semiparametric
@@ -102,13 +104,15 @@ def check_fit(
         raise ValueError("check_fit takes a parametric or spline fit, not a step estimate.")
     if naive and newdata is not None:
         raise ValueError("The naive curve is the whole cohort's, so it does not go with newdata.")
+    if newdata is not None and isinstance(fit._curve, ScreenedCurve):
+        raise ValueError("Screens have no semiparametric fit to compare with: leave out newdata.")
     frame = as_frame(data)
     averager = fit._averager(frame, [], None)
     if (analysis := averager.population.analysis) is None:
         raise DataError("check_fit needs the very table that was fitted, and this one differs.")
     times = np.linspace(0, fit._curve.horizon, _POINTS)
     if newdata is None:
-        step, people, name = _npmle(analysis.sample), None, "NPMLE"
+        step, people, name = _npmle(fit, analysis.sample), None, "NPMLE"
         table = marginal.marginal_table(
             fit._curve, (), fit._formulas, averager, times, [{}], None, level
         )
@@ -130,9 +134,12 @@ def check_fit(
     return FitCheck(table, _stretches(table), axes)
 
 
-def _npmle(sample: Sample) -> Any:
+def _npmle(fit: Fit, sample: Sample) -> Any:
+    """Return the NPMLE, under the test's accuracy in the fit if it has one."""
+    curve = fit._curve
+    model = ScreenedNpmle(Test(*curve.accuracy)) if isinstance(curve, ScreenedCurve) else Npmle()
     with Workers(None) as workers:
-        return sample.analyse(Npmle(), workers).estimate.curve
+        return sample.analyse(model, workers).estimate.curve
 
 
 def _naive(sample: Sample) -> Any:

@@ -11,6 +11,7 @@ from pimix.data.frames import as_frame
 from pimix.data.selection import Outcome
 from pimix.fitting.onset import MODELS, regression_recipe
 from pimix.fitting.pipeline import run
+from pimix.models.screens.accuracy import Test
 from pimix.sampling.analysis import Design
 from pimix.sampling.bootstrap import Effort
 
@@ -24,6 +25,8 @@ def compare_models(
     prevalence: str | None = None,
     design: Design | None = None,
     knots: int | Sequence[float] = 5,
+    sensitivity: float | None = None,
+    specificity: float | None = None,
     domain: str | None = None,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
@@ -66,6 +69,7 @@ def compare_models(
             knots if name == "spline" else 5,
             None,
             domain,
+            Test(sensitivity, specificity),
         )
         fit = run(name, recipe, frame, effort)
         shared |= dict.fromkeys(note for note in fit._notes if not note.about_convergence)

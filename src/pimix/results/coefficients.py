@@ -61,28 +61,30 @@ class Inference:
     def natural(self, links: Sequence[str]) -> tuple[Floats, Floats]:
         """Return the estimates on their own scales, and the slope of that change."""
         value = _inverse(self.estimate, links)
-        slope = np.where(_is(links, "log") | _is(links, "logit"), value, 1.0)
-        return value, slope * np.where(_is(links, "logit"), 1 - value, 1.0)
+        return value, np.where(_is(links, "log"), value, 1.0)
 
     def table(self, links: Sequence[str], index: pd.Index, level: float = 0.95) -> pd.DataFrame:
         """Return estimates, standard errors, limits, and p-values for zero on the link scale."""
         error = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
-        weights = _is(links, "weight")
-        error = np.where(weights & (error == 0), np.nan, error)  # held on its bound
+        proportions = _is(links, "proportion")
+        bounded = proportions | _is(links, "weight")
+        error = np.where(bounded & (error == 0), np.nan, error)  # held on its bound
         value, slope = self.natural(links)
-        limits = self.estimate + np.outer([-1, 1], normal_quantile(level) * error)
-        if self.draws is not None:
-            limits = np.where(np.isnan(error), np.nan, percentiles(self.draws, level))
-        lower, upper = _inverse(limits, links)
-        with np.errstate(divide="ignore", invalid="ignore"):
+        reach = np.outer([-1, 1], normal_quantile(level) * error)
+        with np.errstate(all="ignore"):
             p = np.array([erfc(abs(z) / 2**0.5) for z in self.estimate / error])
-        columns = {
-            "estimate": value,
-            "se": slope * error,
-            "lower": np.where(weights, np.maximum(lower, 0.0), lower),
-            "upper": upper,
-            "p": np.where(weights | _is(links, "logit"), np.nan, p),
-        }
+            by_logit = 1 / (1 + (1 - value) / value * np.exp(-reach / (value * (1 - value))))
+            limits = np.where(proportions, by_logit, self.estimate + reach)
+            if self.draws is not None:
+                limits = np.where(np.isnan(error), np.nan, percentiles(self.draws, level))
+            lower, upper = _inverse(limits, links)
+            columns = {
+                "estimate": value,
+                "se": slope * error,
+                "lower": np.where(bounded, np.maximum(lower, 0.0), lower),
+                "upper": upper,
+                "p": np.where(bounded, np.nan, p),
+            }
         return pd.DataFrame(columns, index=index)
 
 
@@ -92,8 +94,7 @@ def _is(links: Sequence[str], name: str) -> Flags:
 
 def _inverse(values: Floats, links: Sequence[str]) -> Floats:
     with np.errstate(over="ignore"):
-        logistic = np.where(_is(links, "logit"), 1 / (1 + np.exp(-values)), values)
-        return np.where(_is(links, "log"), np.exp(values), logistic)
+        return np.where(_is(links, "log"), np.exp(values), values)
 
 
 def coefficient_view(curve: Curve) -> tuple[Floats, Floats]:

@@ -15,9 +15,8 @@ from pimix._types import Data
 from pimix.data.cohort import Covariates
 from pimix.data.formulas import INTERCEPT, incomplete
 from pimix.data.frames import as_frame
-from pimix.data.outcomes import Kind
 from pimix.data.selection import Formulas
-from pimix.models.curve import Curve, Precision
+from pimix.models.curve import Curve, Limits, Precision
 from pimix.results import marginal, plots, saving, summary
 from pimix.results.coefficients import Inference, View, coefficient_view, label_index
 from pimix.results.risk import beside, checked_times, risk_columns
@@ -67,7 +66,8 @@ class Fit:
     _counts: dict[str, int]
     _diagnostics: dict[str, Any]
     _notes: tuple[Note, ...] = ()
-    _replicates: tuple[Curve, ...] = field(default=())
+    _replicates: tuple[Curve, ...] = ()
+    _profile_limits: Limits = field(default_factory=dict)
 
     def _inference(self, view: View = coefficient_view) -> Inference:
         return Inference.of(view, self._curve, self._precision, self._replicates)
@@ -76,7 +76,10 @@ class Fit:
     def coefficients(self) -> pd.DataFrame:
         """Estimates, standard errors, 95% limits and p-values, indexed by part and term."""
         labels = self._curve.labels()
-        return self._inference().table([label.link for label in labels], label_index(labels))
+        table = self._inference().table([label.link for label in labels], label_index(labels))
+        for term, limits in self._profile_limits.items():
+            table.loc[("test", term), ["lower", "upper"]] = limits
+        return table
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -142,8 +145,19 @@ class Fit:
             causes = " ".join(note.message for note in self._notes if note.about_convergence)
             warn(f"This fit did not converge. {causes}", ConvergenceWarning)
 
+    def _curves(self, interpolate: bool) -> tuple[Curve, Precision, tuple[Curve, ...]]:
+        curves = (self._curve, *self._replicates)
+        if interpolate:
+            curves = tuple(curve.interpolated() for curve in curves)
+        return curves[0], self._risk_precision, curves[1:]
+
     def risk(
-        self, times: ArrayLike, newdata: Data | None = None, *, level: float = 0.95
+        self,
+        times: ArrayLike,
+        newdata: Data | None = None,
+        *,
+        level: float = 0.95,
+        interpolate: bool = False,
     ) -> pd.DataFrame:
         """Return the cumulative risk of disease, prevalent or incident, by each time.
 
@@ -156,6 +170,8 @@ class Fit:
         level
             The coverage of the limits: percentiles after a bootstrap, and otherwise Wald limits
             from the complementary log-log scale. Step estimates have those only at time 0.
+        interpolate
+            Spread each of the NPMLE's masses evenly over its interval, for a curve with no steps.
 
         Returns
         -------
@@ -170,9 +186,7 @@ class Fit:
         [0.1, 0.2]
         """
         moments, (frame, people) = checked_times(times), self._subjects(newdata)
-        columns = risk_columns(
-            self._curve, self._risk_precision, self._replicates, people, moments, level
-        )
+        columns = risk_columns(*self._curves(interpolate), people, moments, level)
         return beside(frame, len(moments), columns)
 
     def marginal_risk(
@@ -212,22 +226,22 @@ class Fit:
         ['x1', 'time', 'risk', 'se', 'lower', 'upper']
         """
         moments, settings = checked_times(times), marginal.settings(at, self._formulas.columns())
-        averager = self._averager(as_frame(data), list(settings[0]), weights)
+        averager = self._averager(as_frame(data), list(settings[0]), weights, by)
         return marginal.marginal_table(
             self._curve, self._replicates, self._formulas, averager, moments, settings, by, level
         )
 
     def _averager(
-        self, frame: pd.DataFrame, fixed: list[str], weights: str | None
+        self, frame: pd.DataFrame, fixed: list[str], weights: str | None, by: Columns | None = None
     ) -> marginal.Averager:
         population = None
         if weights is None:
             population = marginal.as_fitted(
-                frame, self._recipe, self._curve, self._counts, self.log_likelihood
+                frame, self._recipe, self._curve, self._counts, self.log_likelihood, by
             )
         if population is None:
             needed = [name for name in self._formulas.columns() if name not in fixed]
-            population, notes = marginal.as_standard(frame, self._recipe, needed, weights)
+            population, notes = marginal.as_standard(frame, self._recipe, needed, weights, by)
             for note in notes:
                 note.issue()
         return marginal.Averager.of(population, self._risk_precision)
@@ -235,7 +249,8 @@ class Fit:
     def prevalent_probability(self, data: Data) -> "pd.Series[float]":
         """Return each row's probability of having had disease at baseline: Cheung (4).
 
-        It is 1 or 0 where that is known, and NaN where a covariate is missing.
+        It is 1 or 0 where that is known, and NaN where a covariate is missing. With `Screens`
+        there is a value for each subject.
 
         Examples
         --------
@@ -246,20 +261,14 @@ class Fit:
         """
         if self._formulas.prevalence is None:
             raise ValueError("This model has no prevalence part.")
-        frame = as_frame(data)
-        onsets = self._recipe.variables.outcome._observe(frame)[0]
-        result = (onsets.kind == Kind.PREVALENT.value).astype(float)
-        unknown = onsets.kind >= Kind.UNKNOWN.value
-        for missing in incomplete(frame, self._formulas.columns()).values():
-            result[unknown & missing] = np.nan
-        rows = np.flatnonzero(unknown & ~np.isnan(result))
-        people, right = self._formulas.covariates(frame.take(rows)), onsets.right[rows]
-        start, end = (
-            -np.expm1(-self._curve.hazard(people, time)[0])
-            for time in (np.zeros(len(rows)), np.where(np.isfinite(right), right, 0.0))
-        )
-        with np.errstate(invalid="ignore"):
-            result[rows] = np.where(np.isfinite(right), start / end, start)
+        columns = self._formulas.columns()
+        frame, onsets, *_ = self._recipe.variables.outcome._observe(as_frame(data), columns)
+        complete = np.ones(len(frame), dtype=bool)
+        for missing in incomplete(frame, columns).values():
+            complete &= ~missing
+        rows, result = np.flatnonzero(complete), np.full(len(frame), np.nan)
+        people = self._formulas.covariates(frame.take(rows))
+        result[rows] = self._curve.prevalent_probability(people, onsets.take(rows))
         return pd.Series(result, frame.index, name="prevalent_probability")
 
     def summary(self) -> summary.Summary:
@@ -272,6 +281,7 @@ class Fit:
         *,
         times: ArrayLike | None = None,
         level: float = 0.95,
+        interpolate: bool = False,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw risk against time with its pointwise band, and return the matplotlib axes.
@@ -284,9 +294,7 @@ class Fit:
             frame, people = self._subjects(newdata)
             labels = plots.row_labels(frame, self._formulas.columns())
         grid = None if times is None else np.sort(checked_times(times))
-        return plots.risk_curves(
-            self._curve, self._risk_precision, self._replicates, people, labels, grid, level, ax
-        )
+        return plots.risk_curves(*self._curves(interpolate), people, labels, grid, level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, which `pimix.load` opens in every later release."""

@@ -15,6 +15,7 @@ from pimix.data.cohort import Covariates
 from pimix.data.formulas import incomplete
 from pimix.data.frames import column, numbers, refuse
 from pimix.data.selection import Formulas, leave_out, members
+from pimix.data.subjects import Subjects
 from pimix.models.curve import Curve, Precision
 from pimix.results.risk import past_the_data, wald_interval
 from pimix.sampling.analysis import Analysis, Recipe
@@ -31,12 +32,17 @@ class Population:
 
 
 def as_fitted(
-    frame: pd.DataFrame, recipe: Recipe, curve: Curve, counts: Mapping[str, int], value: float
+    frame: pd.DataFrame,
+    recipe: Recipe,
+    curve: Curve,
+    counts: Mapping[str, int],
+    value: float,
+    by: Columns | None,
 ) -> Population | None:
     """Return the population if the table gives the fit's own counts and log-likelihood."""
     try:
-        sample = recipe.prepare(frame)
-        if any(counts[key] != n for key, n in sample.selection.counts.items() if key == "people"):
+        sample = recipe.prepare(frame, by)
+        if sample.selection.counts["people"] != counts["people"]:
             return None
         with Workers(None) as workers:
             analysis = sample.analyse(recipe.model, workers, curve)
@@ -44,18 +50,22 @@ def as_fitted(
         return None
     if not np.isclose(analysis.estimate.log_likelihood * analysis.unit, value, rtol=1e-8):
         return None
-    rows = sample.selection.rows
-    used = frame if rows is None else frame.take(rows)
-    return Population(used, sample.selection.cohort.weights(), analysis.for_risk())
+    weight = sample.selection.cohort.weights()
+    return Population(sample.used(sample.frame), weight, analysis.for_risk())
 
 
 def as_standard(
-    frame: pd.DataFrame, recipe: Recipe, needed: list[str], weights: str | None
+    frame: pd.DataFrame, recipe: Recipe, needed: list[str], weights: str | None, by: Columns | None
 ) -> tuple[Population, list[Note]]:
     """Return a fixed population, weighted by `weights`, or else by the design's column if there."""
     if weights is None:
         own = getattr(recipe.design, "weights", getattr(recipe.design, "count", None))
         weights = own if own in frame.columns else None
+    subject = getattr(recipe.variables.outcome, "id", None)
+    if subject in frame.columns:  # a table of visits
+        own_columns = [name for name in recipe.variables.columns(frame) if name in frame.columns]
+        kept = [*needed, *as_list(weights), *as_list(by), *own_columns]
+        frame = Subjects.of(frame, str(subject)).table(frame, kept)
     weight = np.ones(len(frame)) if weights is None else numbers(frame, weights)
     bad = ~((weight >= 0) & (weight < np.inf))
     refuse(frame, bad, f"The weight in {weights!r} is negative or missing", "Correct it.")

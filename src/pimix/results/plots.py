@@ -108,12 +108,12 @@ def risk_curves(
     ax: "Axes | None",
 ) -> "Axes":
     """Draw a curve for each person."""
-    tables = []
+    tables, is_interpolated = [], getattr(getattr(curve, "base", curve), "linear", False)
     for row, last in enumerate(curve.last_times(people)):
         grid = time_grid(curve, last) if times is None else times
         person = people.take(np.array([row]))
         tables.append(risk_columns(curve, precision, replicates, person, grid, level))
     ax = new_axes(ax)
     for table, label in zip(tables, labels, strict=True):
-        draw(ax, table, label, curve.is_step)
+        draw(ax, table, label, curve.is_step and not is_interpolated)
     return finish(ax)

@@ -11,7 +11,7 @@ _TITLES = {
     "npmle": "nonparametric",
     "weibull": "Weibull",
 }
-_NOT_KINDS = ("rows_", "dropped_", "people")
+_NOT_KINDS = ("rows_", "dropped_", "people", "true_", "false_")
 
 
 def as_text(table: pd.DataFrame, index: bool = True) -> str:
@@ -69,6 +69,14 @@ def summarise(fit: Any) -> Summary:
         ", ".join(f"{name} {value:.4f}" for name, value in criteria.items() if value == value),
         f"{state} after {diagnostics['iterations']} iterations, gap {diagnostics['gap']:.1g}",
     ]
+    if (test := getattr(fit._recipe.model, "test", None)) is not None:
+        proven = [
+            f"{n:,} {_words(k)}" for k, n in counts.items() if k.startswith(("true_", "false_"))
+        ]
+        given = [
+            f"{k} {'estimated' if v is None else f'fixed at {v:g}'}" for k, v in vars(test).items()
+        ]
+        lines.append(f"Screens: {', '.join(given)}; proven were {', '.join(proven)}")
     if "bootstrap" in diagnostics:
         lines.append(f"Limits are percentiles of {diagnostics['bootstrap']:,} bootstrap replicates")
     tables = {

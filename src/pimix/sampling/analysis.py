@@ -1,18 +1,23 @@
 """A model under a design: the estimate, and the variance that the design calls for."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError
+from pimix._errors import Note
 from pimix._threads import Workers
 from pimix._types import Codes, Floats
+from pimix.data.formulas import variables
 from pimix.data.selection import Selection, Variables, select
-from pimix.models.curve import Curve, Estimate, Model, Precision
+from pimix.models.curve import Curve, Estimate, Limits, Model, Precision
+from pimix.models.screens.accuracy import histories_of
+from pimix.models.screens.npmle import ScreenedNpmle
+from pimix.models.screens.regression import ScreenedRegression
 from pimix.sampling.estimated import EstimatedWeights
 from pimix.sampling.frequency import Frequency
-from pimix.sampling.plan import People, Plan
+from pimix.sampling.plan import Columns, People, Plan, as_list
 from pimix.sampling.survey import Survey
 from pimix.sampling.two_phase import TwoPhase
 
@@ -27,8 +32,6 @@ def plan_of(design: Design | None, frame: pd.DataFrame) -> Plan:
         raise TypeError(
             f"design must be a declaration such as pimix.Survey('weight'), not {design!r}."
         )
-    if not len(frame):
-        raise DataError("No rows are left to fit: the table is empty.")
     return design._plan(frame)
 
 
@@ -40,11 +43,22 @@ class Recipe:
     variables: Variables
     design: Design | None
 
-    def prepare(self, frame: pd.DataFrame) -> "Sample":
-        """Validate a table."""
-        plan = plan_of(self.design, frame)
-        selection = select(frame, self.variables, plan.weight, isinstance(plan, People))
-        return Sample(plan, selection, len(frame))
+    def design_columns(self) -> list[str]:
+        """Return the columns that the design reads."""
+        if isinstance(self.design, EstimatedWeights):
+            return [self.design.sampled, *variables(self.design.formula)]
+        roles = ["count", "weights", "strata", "clusters", "fpc"]
+        return [name for role in roles for name in as_list(getattr(self.design, role, None))]
+
+    def prepare(self, frame: pd.DataFrame, others: Columns | None = None) -> "Sample":
+        """Validate a table. The sample's table has a row per person, and the `others` columns."""
+        observed = self.variables.observe(frame, self.design_columns() + as_list(others))
+        plan = plan_of(self.design, observed.frame)
+        selection = select(observed, self.variables, plan.weight, isinstance(plan, People))
+        sample = Sample(plan, selection, observed.frame)
+        if isinstance(self.model, ScreenedNpmle | ScreenedRegression):
+            self.model.test.check(histories_of(selection.cohort), sample.used(observed.frame.index))
+        return sample
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,11 @@ class Sample:
 
     plan: Plan
     selection: Selection
-    table_rows: int
+    frame: pd.DataFrame
+
+    def used(self, rows: Any) -> Any:
+        """Return the part of the table, or of its index, that was fitted."""
+        return rows if self.selection.rows is None else rows.take(self.selection.rows)
 
     @property
     def is_weighted(self) -> bool:
@@ -68,7 +86,7 @@ class Sample:
     def covariance(self, influence: Floats, model_based: Floats) -> Floats:
         """Return the design's covariance, given the influence of the rows used."""
         if self.selection.rows is not None:
-            padded = np.zeros((len(influence), self.table_rows))
+            padded = np.zeros((len(influence), len(self.frame)))
             padded[:, self.selection.rows] = influence
             influence = padded
         return self.plan.covariance(influence, model_based)
@@ -114,6 +132,17 @@ class Analysis:
             return precision
         return replace(
             precision, covariance=self.sample.covariance(self.influence(), self.model_based)
+        )
+
+    def profile_limits(self, precision: Precision) -> tuple[Limits, list[Note]]:
+        """Return profile-likelihood limits, with the deviance divided by the design effect."""
+        if self.estimate.profile is None:
+            return {}, []
+        own, design = self.estimate.precision.covariance.diagonal(), precision.covariance.diagonal()
+        weight = self.sample.selection.cohort.weights() / self.unit
+        kish = np.mean(weight**2) if self.sample.is_weighted else 1.0  # for values on a bound
+        return self.estimate.profile(
+            np.divide(design, own, out=np.full(len(own), kish), where=own > 0)
         )
 
     def criteria(self, precision: Precision) -> tuple[float, float]:

@@ -7,12 +7,14 @@ import pandas as pd
 
 from pimix._errors import DataError, Note
 from pimix._types import Data, Flags, Floats
-from pimix.data.frames import as_frame, indicator, refuse
+from pimix.data.frames import as_frame, column, indicator, refuse
 from pimix.data.outcomes import ColumnNames
+from pimix.data.subjects import Subjects
 from pimix.sampling.plan import (
     Columns,
     Lonely,
     Partition,
+    as_list,
     freeze,
     lonely_error,
     redraw,
@@ -114,7 +116,7 @@ def sampled_rows(frame: pd.DataFrame, name: str) -> Flags:
 
 
 def derive_weights(
-    cohort: Data, sampled: str, strata: Columns, *, name: str = "weight"
+    cohort: Data, sampled: str, strata: Columns, *, id: str | None = None, name: str = "weight"
 ) -> pd.DataFrame:
     """Return the sampled rows of a full cohort, with their weights for `TwoPhase`.
 
@@ -126,6 +128,8 @@ def derive_weights(
         Column that is 1 for those in the sample and 0 for the rest.
     strata
         Column, or columns, that define the sampling strata.
+    id
+        Column that identifies the subject, if subjects have several rows.
     name
         The name of the new column.
 
@@ -138,6 +142,10 @@ def derive_weights(
     frame = as_frame(cohort)
     if name in frame.columns:
         raise DataError(f"The cohort already has a column {name!r}. Choose another with name=.")
+    if id is not None:
+        people = Subjects.of(frame, id).table(frame, [sampled, *as_list(strata)])
+        weights = column(frame, id).map(derive_weights(people, sampled, strata, name=name)[name])
+        return frame.assign(**{name: weights.astype(float)})[weights.notna().to_numpy()]
     chosen = sampled_rows(frame, sampled)
     partition = Partition.whole(len(frame)).split(frame, strata)
     taken = np.bincount(partition.code, chosen)

@@ -1,5 +1,14 @@
 """Simulated cohorts with known truth, after the designs of the source papers."""
 
 from pimix.simulate.cohorts import cheung, cheung_risk, hyun, hyun_risk, rare_disease
+from pimix.simulate.screening import screening_programme, witte
 
-__all__ = ["cheung", "cheung_risk", "hyun", "hyun_risk", "rare_disease"]
+__all__ = [
+    "cheung",
+    "cheung_risk",
+    "hyun",
+    "hyun_risk",
+    "rare_disease",
+    "screening_programme",
+    "witte",
+]

@@ -1,6 +1,7 @@
 """Newton's method with bounds, damping and a line search."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -37,15 +38,16 @@ class Ascent:
 
 def damped_solve(information: Floats, gradient: Floats) -> Floats:
     """Solve for an uphill step, reflecting any curvature that has the wrong sign."""
-    try:
+    with suppress(np.linalg.LinAlgError):
         np.linalg.cholesky(information)
-        return np.asarray(np.linalg.solve(information, gradient))
-    except np.linalg.LinAlgError:
-        diagonal = np.abs(np.diag(information))
-        scale = 1 / np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-100))
-        values, vectors = np.linalg.eigh(information * scale[:, None] * scale)
-        vectors = vectors * scale[:, None]
-        return np.asarray(vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-10)))
+        step = np.linalg.solve(information, gradient)
+        if np.abs(step).max(initial=0.0) < 1e100:
+            return np.asarray(step)
+    diagonal = np.abs(np.diag(information))
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-100))
+    values, vectors = np.linalg.eigh(information * scale[:, None] * scale)
+    vectors = vectors * scale[:, None]
+    return np.asarray(vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-10)))
 
 
 def _bounded_step(at: Quadratic, floor: Floats, ceiling: Floats) -> Floats:

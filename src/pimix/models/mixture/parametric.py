@@ -1,6 +1,7 @@
 """Maximum likelihood for the parametric prevalence-incidence models."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -44,8 +45,18 @@ class Parametric:
         explore = explorer.generalised if self.family == "gengamma" else explorer.extremes
         found = search(climber, explore, None if start is None else start.theta)
         curve = ParametricCurve(found[0].x, cohort.onsets.last_time(), self.family, predictors)
-        estimate = conclude(curve, found, climber, order, metric)
-        return _with_runaway_shape(estimate) if estimate.diagnostics["on_bound"] else estimate
+        scores = partial(climber.scores, curve.theta, order)
+        return with_runaway_shape(conclude(curve, found, bounds, order.totals(), metric, scores))
+
+    def pack(self, cohort: Cohort, order: Order, curve: Curve, workers: Workers) -> Packed:
+        """Lay out other rows for one of this model's curves."""
+        assert isinstance(curve, ParametricCurve)
+        return _pack(cohort, order, curve.predictors, FAMILIES[self.family], workers)
+
+    def bounds(self, curve: Curve) -> Bounds:
+        """Return the bounds of a curve's parameters."""
+        limit = _LARGEST_SHAPE if self.family == "gengamma" else np.inf
+        return _shape_bounds(len(curve.theta), -limit, limit)
 
 
 def _pack(
@@ -154,16 +165,20 @@ def _walk(climber: Climber, theta: Floats, shapes: tuple[float, ...]) -> Ascent:
     return ascent
 
 
-def _with_runaway_shape(estimate: Estimate) -> Estimate:
+def with_runaway_shape(estimate: Estimate) -> Estimate:
+    """Mark an estimate as not converged if the generalised gamma's shape is on its bound."""
+    if "baseline shape" not in estimate.diagnostics["on_bound"]:
+        return estimate
+    index = estimate.curve.labels().index(FAMILIES["gengamma"].baseline[-1])
     theta = estimate.curve.theta
-    side = "minus" if theta[-1] < 0 else "plus"
+    side = "minus" if theta[index] < 0 else "plus"
     note = Note(
-        f"The generalised gamma's baseline shape runs off to {side} "
-        f"infinity, and was stopped at {theta[-1]:g}: the likelihood has no finite maximum. These "
-        "data cannot fix so flexible a family. Use the Weibull, lognormal or gamma.",
+        f"The generalised gamma's baseline shape runs off to {side} infinity, and was stopped at "
+        f"{theta[index]:g}: the likelihood has no finite maximum. These data cannot fix so "
+        "flexible a family. Use the Weibull, lognormal or gamma.",
         about_convergence=True,
     )
-    flat = np.column_stack([estimate.precision.flat, 1e4 * np.eye(len(theta))[-1]])
+    flat = np.column_stack([estimate.precision.flat, 1e4 * np.eye(len(theta))[index]])
     undetermined = [*estimate.diagnostics["undetermined"], "baseline shape"]
     return replace(
         estimate,

@@ -32,6 +32,10 @@ class Climber:
         """Climb the observed log-likelihood."""
         return maximise(self.packed.objective(self.workers), start, self.bounds)
 
+    def scores(self, theta: Floats, order: Order) -> Floats:
+        """Return the score of each row of the cohort, for a weight of 1."""
+        return order.restore(self.packed.row_terms(theta, self.workers)[1])
+
     def prevalent_shares(self, theta: Floats) -> Floats:
         """Return each unknown case's probability of having been prevalent: Cheung (4)."""
         rows = self.packed.rows_of(Kind.UNKNOWN)
@@ -107,11 +111,16 @@ def search(
 
 
 def conclude(
-    curve: Curve, found: list[Ascent], climber: Climber, order: Order, metric: Floats
+    curve: Curve,
+    found: list[Ascent],
+    bounds: Bounds | None,
+    totals: Floats,
+    metric: Floats,
+    scores: Callable[[], Floats],
 ) -> Estimate:
     """Turn the highest maximum, whose parameters `curve` holds, into an estimate."""
-    best, totals = found[0], order.totals()
-    held = on_bounds(best.x, climber.bounds)
+    best = found[0]
+    held = on_bounds(best.x, bounds)
     drift = best.step if best.outcome == "drifting" else None
     precision = invert(best.at.information, metric, ~held, drift)
     released = None
@@ -135,7 +144,7 @@ def conclude(
         curve,
         best.at.value,
         precision,
-        lambda: order.restore(climber.packed.row_terms(best.x, climber.workers)[1]),
+        scores,
         converged,
         diagnostics,
         notes + baseline_notes(totals),

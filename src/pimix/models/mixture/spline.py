@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from pimix.models.mixture.families import Law
 from pimix.models.mixture.packed import Order, Packed
 from pimix.models.mixture.search import Climber, conclude, crude_rates, search
 from pimix.models.predictors import Predictors
+from pimix.solvers.newton import Bounds
 from pimix_core._splines import spline_basis
 
 MOST_KNOTS = 100
@@ -119,9 +121,8 @@ class Spline:
             knots, unit = self.positions(cohort.onsets), crude_rates(totals, 0.5, 1.0)[1]
         packed = _pack(cohort, order, predictors, knots, unit, workers)
         metric = predictors.correlations(packed.columns, packed.source[: predictors.size])
-        size = predictors.size + len(knots) + 2
-        lower = np.where(np.arange(size) < predictors.size, -np.inf, 0.0)
-        climber = Climber(packed, (lower, np.full(size, np.inf)), workers)
+        bounds = _bounds(predictors, knots)
+        climber = Climber(packed, bounds, workers)
 
         def crude(share: float) -> Floats:
             log_odds, risk = crude_rates(totals, share, 1.0)
@@ -129,9 +130,25 @@ class Spline:
 
         found = search(climber, lambda c: c.from_extremes(crude), start.theta if start else None)
         curve = SplineCurve(found[0].x, cohort.onsets.last_time(), predictors, knots, unit)
-        estimate = conclude(curve, found, climber, order, metric)
+        scores = partial(climber.scores, curve.theta, order)
+        estimate = conclude(curve, found, bounds, totals, metric, scores)
         estimate.diagnostics["knots"] = knots.tolist()
         return estimate
+
+    def pack(self, cohort: Cohort, order: Order, curve: Curve, workers: Workers) -> Packed:
+        """Lay out other rows for one of this model's curves."""
+        assert isinstance(curve, SplineCurve)
+        return _pack(cohort, order, curve.predictors, curve.knots, curve.unit, workers)
+
+    def bounds(self, curve: Curve) -> Bounds:
+        """Return the bounds of a curve's parameters."""
+        assert isinstance(curve, SplineCurve)
+        return _bounds(curve.predictors, curve.knots)
+
+
+def _bounds(predictors: Predictors, knots: Floats) -> Bounds:
+    lower = np.repeat([-np.inf, 0.0], [predictors.size, len(knots) + 2])
+    return lower, np.full(len(lower), np.inf)
 
 
 def even_weights(knots: Floats) -> Floats:

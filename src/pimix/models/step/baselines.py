@@ -1,7 +1,7 @@
 """Step baselines under proportional hazards: where they can jump, and the curves they give."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -161,7 +161,10 @@ class CoxCurve(Curve):
     predictors: Predictors
     baselines: dict[int, Steps]
 
-    is_step: ClassVar[bool] = True
+    @property
+    def is_step(self) -> bool:
+        """Whether this is a step estimate."""
+        return True
 
     def labels(self) -> list[Label]:
         """Name the coefficients."""

@@ -8,12 +8,9 @@ from numpy.typing import NDArray
 
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
-from pimix.data.outcomes import Kind, Onsets
+from pimix.data.outcomes import BEFORE_BASELINE, Kind, Onsets
 from pimix_core._rows import sort_by_key
 from pimix_core._steps import count_at_most, covering_support, innermost_intervals
-
-BEFORE_BASELINE = -1.0
-"""A left end that lets an interval hold time 0 itself."""
 
 _BUCKETS = 2_048
 

@@ -1,7 +1,7 @@
 """The curve of a nonparametric fit: masses on disjoint intervals."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,8 +20,12 @@ class StepCurve(Curve):
     left: Floats
     right: Floats
     mass: Floats
+    linear: bool = False  # spread each mass evenly over its interval instead
 
-    is_step: ClassVar[bool] = True
+    @property
+    def is_step(self) -> bool:
+        """Whether this is a step estimate."""
+        return True
 
     def labels(self) -> list[Label]:
         """Name the coefficients."""
@@ -36,6 +40,12 @@ class StepCurve(Curve):
         passed = np.searchsorted(self.right, time, side="right")
         risk = np.append(0.0, np.cumsum(self.mass))[passed]
         rest = np.append(np.cumsum(self.mass[::-1])[::-1], 0.0)[passed]
+        if self.linear:
+            next_ = np.minimum(passed, len(self.mass) - 1)
+            left, right = self.left[next_], self.right[next_]
+            inside = (left < time) & (time < right)
+            share = np.divide(time - left, right - left, out=np.zeros(len(time)), where=inside)
+            risk, rest = risk + share * self.mass[next_], rest - share * self.mass[next_]
         with np.errstate(divide="ignore"):
             hazard = np.where(risk < 0.5, -np.log1p(-np.minimum(risk, 0.5)), -np.log(rest))
         gradient = np.tile(np.where(time == 0, risk, np.nan), (len(self.theta), 1))
@@ -44,6 +54,10 @@ class StepCurve(Curve):
     def masses(self) -> dict[str, Any]:
         """Return the intervals and their masses."""
         return {"left": self.left, "right": self.right, "mass": self.mass}
+
+    def interpolated(self) -> Self:
+        """Return the curve with each mass spread evenly over its interval."""
+        return replace(self, linear=True)
 
     def parameter_count(self) -> int:
         """Return the number of free masses."""

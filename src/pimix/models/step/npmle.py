@@ -1,13 +1,13 @@
 """The nonparametric maximum likelihood estimate, with an atom at zero for prevalent disease."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pimix._errors import DataError, Note
 from pimix._threads import Workers
-from pimix._types import Codes, Floats
+from pimix._types import Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate, Precision
@@ -17,7 +17,7 @@ from pimix.models.step.candidates import (
     open_left_ends,
 )
 from pimix.models.step.distribution import StepCurve
-from pimix.models.step.masses import NOTHING, Cells, MassProblem
+from pimix.models.step.masses import NOTHING, MassProblem
 from pimix.models.step.product_limit import product_limit
 from pimix.solvers.support import Solution, inner, reduce_support
 from pimix_core._steps import covered_mass, nodes
@@ -40,46 +40,47 @@ class Npmle:
         problem = MassProblem(low, high, cohort.weight, len(candidates), workers)
         solution = reduce_support(problem, problem.start())
 
-        def row_slopes(masses: Floats, direction: Floats, node: Codes) -> Floats:
-            ends = node[low], node[high]
-            return covered_mass(*ends, direction) / covered_mass(*ends, masses)
+        at = solution.at.trimmed()
+        ends = candidates.reported(at.support)
+        theta, gradients = prevalence_gradient(cohort, ends[1], at.jumps)
+        direction, variance = np.zeros(len(at.jumps)), NOTHING
+        if len(theta):
+            direction = problem.system(solution.at, at.support).chain.solve(gradients, 1e-8)[0]
+            variance = np.array([inner(gradients[0], direction)])
 
-        estimate = conclude(problem, solution, candidates, cohort, row_slopes)
-        return replace(estimate, notes=estimate.notes + baseline_notes(totals))
+        def scores() -> Floats:
+            node = nodes(at.support, len(candidates))
+            covered = node[low], node[high]
+            slopes = covered_mass(*covered, direction) / covered_mass(*covered, at.jumps)
+            return np.asarray((slopes - direction.sum()) / variance[:, None])
+
+        converged, diagnostics, notes = certificate(solution, len(candidates))
+        return Estimate(
+            StepCurve(theta, onsets.last_time(), *ends, at.jumps),
+            at.value,
+            Precision(np.diag(variance), np.zeros((len(theta), 0))),
+            scores,
+            converged,
+            diagnostics,
+            notes + baseline_notes(totals),
+        )
 
 
-def conclude(
-    problem: MassProblem,
-    solution: Solution[Cells],
-    candidates: Candidates,
-    cohort: Cohort,
-    row_slopes: Callable[[Floats, Floats, Codes], Floats],
-) -> Estimate:
-    """Turn a solution into an estimate, with a standard error for the prevalence."""
-    at = solution.at.trimmed()
-    support, masses = at.support, at.jumps
-    left, right = candidates.reported(support)
-    theta, variance, direction = NOTHING, NOTHING, np.zeros(len(support))
-    if cohort.onsets.has_prevalence and right[0] == 0 and len(masses) > 1:
-        rest = masses[1:].sum()
-        gradient = np.append(1 / masses[0], np.full(len(masses) - 1, -1 / rest))
-        direction = problem.system(at, support).chain.solve(gradient[None], 1e-8)[0]
-        theta, variance = np.log([masses[0] / rest]), np.array([inner(gradient, direction)])
+def prevalence_gradient(cohort: Cohort, right: Floats, masses: Floats) -> tuple[Floats, Floats]:
+    """Return the log odds of prevalence and its gradient in the masses, or nothing if infinite."""
+    if not (cohort.onsets.has_prevalence and right[0] == 0 and len(masses) > 1):
+        return NOTHING, np.zeros((0, len(masses)))
+    rest = masses[1:].sum()
+    gradient = np.append(1 / masses[0], np.full(len(masses) - 1, -1 / rest))
+    return np.log([masses[0] / rest]), gradient[None]
 
-    def scores() -> Floats:
-        slopes = row_slopes(masses, direction, nodes(support, len(candidates)))
-        return np.asarray((slopes - direction.sum()) / variance[:, None])
 
-    converged, notes = solution.outcome == "maximum", []
-    if not converged:
-        message = f"The masses may be up to {solution.gap:.2g} in log-likelihood from the maximum."
-        notes = [Note(message, about_convergence=True)]
-    return Estimate(
-        StepCurve(theta, cohort.onsets.last_time(), left, right, masses),
-        at.value,
-        Precision(np.diag(variance), np.zeros((len(theta), 0))),
-        scores,
-        converged,
-        {"gap": solution.gap, "iterations": solution.iterations, "candidates": len(candidates)},
-        notes,
-    )
+def certificate(
+    solution: Solution[Any], candidates: int
+) -> tuple[bool, dict[str, Any], list[Note]]:
+    """Return whether masses are at their maximum, the diagnostics, and any warning."""
+    diagnostics = {"gap": solution.gap, "iterations": solution.iterations, "candidates": candidates}
+    if solution.outcome == "maximum":
+        return True, diagnostics, []
+    message = f"The masses may be up to {solution.gap:.2g} in log-likelihood from the maximum."
+    return False, diagnostics, [Note(message, about_convergence=True)]

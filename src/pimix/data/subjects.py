@@ -1,0 +1,105 @@
+"""Tables with several rows per subject."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, listing
+from pimix._types import Flags, Floats, Indices
+from pimix.data.frames import SUBJECT, column, groups
+from pimix_core._rows import sort_by_key
+from pimix_core._visits import sort_runs
+
+
+def starts_of(lengths: Indices) -> Indices:
+    """Return where runs of these lengths start when laid end to end, and where the last ends."""
+    starts = np.zeros(len(lengths) + 1, dtype=np.intp)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def take_runs(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
+    """Return the starts of the chosen runs when laid end to end, and their elements' old places."""
+    lengths = starts[chosen + 1] - starts[chosen]
+    new = starts_of(lengths)
+    return new, np.arange(new[-1]) + np.repeat(starts[chosen] - new[:-1], lengths)
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """A table's rows in order of subject and time. Subject i has places starts[i] onwards."""
+
+    labels: pd.Index
+    starts: Indices
+    order: Indices
+    time: Floats
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, id: str, time: Floats | None = None) -> Self:
+        """Sort rows by the labels in column `id`, and then by `time`."""
+        codes, labels = groups(frame, id)
+        position, starts = sort_by_key(codes, len(labels))
+        order = np.empty_like(position)
+        order[position] = np.arange(len(order))
+        ordered = np.zeros(len(order)) if time is None else time[order]
+        sort_runs(starts, ordered, order)
+        return cls(pd.Index(labels, name=SUBJECT), starts, order, ordered)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def owner(self) -> Indices:
+        """The subject of each sorted row."""
+        return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    @cached_property
+    def is_first(self) -> Flags:
+        """Whether each sorted row is its subject's first."""
+        first = np.zeros(len(self.order), dtype=bool)
+        first[self.starts[:-1]] = True
+        return first
+
+    def is_repeat(self) -> Flags:
+        """Return whether each sorted row has the subject and the time of the row before it."""
+        return np.asarray((np.diff(self.time, prepend=np.nan) == 0) & ~self.is_first)
+
+    def count(self, flags: Flags) -> Indices:
+        """Return each subject's number of flagged rows."""
+        return np.bincount(self.owner[flags], minlength=len(self))
+
+    def latest(self, flags: Flags, otherwise: float) -> Floats:
+        """Return the time of each subject's last flagged row."""
+        times = np.full(len(self), otherwise)
+        np.maximum.at(times, self.owner[flags], self.time[flags])
+        return times
+
+    def refuse(self, offending: Flags, fault: str, remedy: str, timed: bool = True) -> None:
+        """Raise a DataError that names the subjects of offending sorted rows, if there are any."""
+        if offending.any():
+            names = self.labels[np.unique(self.owner[offending])].tolist()
+            when = f" (first at time {self.time[offending][0]:g})" if timed else ""
+            who = "subject" if len(names) == 1 else "subjects"
+            raise DataError(f"{fault} for {who} {listing(map(repr, names))}{when}. {remedy}")
+
+    def table(self, frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+        """Return a row per subject of columns that have one value for each, where not missing."""
+        return pd.DataFrame({name: self._constant(frame, name) for name in names}, self.labels)
+
+    def _constant(self, frame: pd.DataFrame, name: str) -> Any:
+        series = column(frame, name)
+        codes = series.to_numpy() if series.dtype == np.float64 else pd.factorize(series)[0]
+        codes, known = codes[self.order], series.notna().to_numpy()[self.order]
+        source = self.starts[:-1].copy()
+        if not known.all():
+            source[self.owner[known]] = np.flatnonzero(known)
+        self.refuse(
+            known & (codes != codes[source][self.owner]),
+            f"Column {name!r} has more than one value",
+            "It must describe the subject, not the visit: use its value at baseline.",
+            timed=False,
+        )
+        return series.array.take(self.order[source])

@@ -1,0 +1,168 @@
+"""The test's sensitivity and specificity, fixed or estimated, and curves that carry them."""
+
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import xlog1py, xlogy
+
+from pimix._errors import DataError, Note, listing
+from pimix._types import Flags, Floats
+from pimix.data.cohort import Cohort, Covariates
+from pimix.data.screens import Histories
+from pimix.models.curve import Curve, Label
+from pimix.solvers.newton import Quadratic
+
+NAMES = ("sensitivity", "specificity")
+_WIDE = 0.3  # an interval for the sensitivity that is wider than this says little
+
+
+@dataclass(frozen=True)
+class Test:
+    """What is assumed of the screening test. None is to be estimated."""
+
+    sensitivity: float | None
+    specificity: float | None
+
+    def __post_init__(self) -> None:
+        for name in NAMES:
+            value = getattr(self, name)
+            if value is not None and not (
+                isinstance(value, numbers.Real) and 0 < float(value) <= 1
+            ):
+                raise DataError(
+                    f"{name} must be above 0 and at most 1, such as 0.9, or None to estimate it; "
+                    f"not {value!r}."
+                )
+
+    @property
+    def free(self) -> Flags:
+        """Which of the two are estimated."""
+        return np.array([self.sensitivity is None, self.specificity is None])
+
+    def check(self, histories: Histories, subjects: Any) -> None:
+        """Refuse a perfect accuracy that some subject's results contradict."""
+        errors = ["a negative screen with a confirmed event", "a false positive screen"]
+        for name, tally, error in zip(NAMES, histories.tallies[1::2], errors, strict=True):
+            if getattr(self, name) == 1 and tally.any():
+                raise DataError(
+                    f"A {name} of 1 is impossible: there is {error} for subject "
+                    f"{listing(map(repr, subjects[tally > 0].tolist()))}. Give a lower value, or "
+                    "None to estimate it."
+                )
+
+    def start(self, cohort: Cohort, sensitivity: float) -> Floats:
+        """Return both values: those that are fixed, and guesses of the others."""
+        histories, weight = histories_of(cohort), cohort.weights()
+        *_, cleared, alarms = histories.known_screens(weight)
+        negatives = cleared + np.sum(weight * (np.diff(histories.starts) - 2 + 0.01))
+        guesses = [sensitivity, negatives / (negatives + alarms)]
+        given = [self.sensitivity, self.specificity]
+        return np.array([g if v is None else v for v, g in zip(given, guesses, strict=True)], float)
+
+
+def histories_of(cohort: Cohort) -> Histories:
+    """Return a cohort's screening histories."""
+    assert isinstance(cohort.onsets, Histories)
+    return cohort.onsets
+
+
+def known_scores(tallies: Floats, accuracy: Floats) -> Floats:
+    """Return the scores for both accuracies of screens whose truth is known, column by column."""
+    right, wrong, value = tallies[0::2], tallies[1::2], accuracy[:, None]
+    return right / value - np.divide(wrong, 1 - value, out=np.zeros(wrong.shape), where=wrong > 0)
+
+
+def known_terms(known: Floats, accuracy: Floats) -> Quadratic:
+    """Return the binomial log-likelihood of the screens whose truth is known."""
+    right, wrong = known[0::2], known[1::2]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        curvature = right / accuracy**2 + np.where(wrong > 0, wrong / (1 - accuracy) ** 2, 0.0)
+        return Quadratic(
+            float((xlogy(right, accuracy) + xlog1py(wrong, -accuracy)).sum()),
+            known_scores(known[:, None], accuracy)[:, 0],
+            np.diag(curvature),
+        )
+
+
+def sensitivity_notes(lower: float, upper: float) -> list[Note]:
+    """Warn where the limits of an estimated sensitivity are far apart."""
+    if upper - lower <= _WIDE:
+        return []
+    return [
+        Note(
+            f"The data say little about the sensitivity: values from {lower:.2f} to {upper:.2f} "
+            "fit them. Fix it at a value from other studies, and see how much that matters with "
+            "sensitivity_analysis."
+        )
+    ]
+
+
+@dataclass(frozen=True)
+class ScreenedCurve(Curve):
+    """A risk curve and the test's accuracy. `theta` ends with the estimated accuracies."""
+
+    base: Curve
+    accuracy: Floats
+    free: Flags
+
+    @classmethod
+    def of(cls, base: Curve, accuracy: Floats, free: Flags) -> Self:
+        """Join the two."""
+        return cls(np.append(base.theta, accuracy[free]), base.horizon, base, accuracy, free)
+
+    @property
+    def is_step(self) -> bool:
+        """Whether the curve is a step estimate."""
+        return self.base.is_step
+
+    def labels(self) -> list[Label]:
+        """Name the coefficients."""
+        estimated = [name for name, free in zip(NAMES, self.free, strict=True) if free]
+        return [*self.base.labels(), *(Label("test", name, "proportion") for name in estimated)]
+
+    def reporting(self) -> Floats:
+        """Return the matrix that takes `theta` to the user's scale."""
+        matrix, size = np.eye(len(self.theta)), len(self.base.theta)
+        matrix[:size, :size] = self.base.reporting()
+        return matrix
+
+    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
+        """Return -log(1 - risk) and its gradient."""
+        hazard, gradient = self.base.hazard(people, time)
+        blank = np.nan if self.is_step and not len(gradient) else 0.0
+        return hazard, np.vstack([gradient, np.full((self.free.sum(), len(time)), blank)])
+
+    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
+        """Return the curve's log hazard ratios, if it has any."""
+        ratios = self.base.log_hazard_ratios()
+        return ratios and (*ratios[:2], np.pad(ratios[2], [(0, 0), (0, int(self.free.sum()))]))
+
+    def masses(self) -> dict[str, Any] | None:
+        """Return a step estimate's masses."""
+        return self.base.masses()
+
+    def interpolated(self) -> Self:
+        """Return a step estimate with each mass spread over its interval."""
+        return replace(self, base=self.base.interpolated())
+
+    def parameter_count(self) -> int:
+        """Return the number of parameters."""
+        return self.base.parameter_count() + int(self.free.sum())
+
+    def prevalent_probability(self, people: Covariates, histories: Any) -> Floats:
+        """Return the chance of disease at baseline, given each subject's whole history."""
+        starts, points, lengths = histories.starts, histories.points, np.diff(histories.starts)
+        owner = np.repeat(np.arange(people.size), lengths)
+        inside = (points >= 0) & (points < np.inf)
+        hazard = self.base.hazard(people.take(owner), np.where(inside, points, 0.0))[0]
+        risk = np.where(inside, -np.expm1(-hazard), points > 0)
+        cleared = np.arange(len(points)) - starts[owner]
+        missed = lengths[owner] - 2 - cleared
+        chance = (1 - self.accuracy[0]) ** np.maximum(missed, 0) * self.accuracy[1] ** cleared
+        gaps = np.where(missed >= 0, chance * np.diff(risk, append=0.0), 0.0)
+        first = starts[:-1]
+        prevalence = np.where(points[first] < 0, -np.expm1(-hazard[first]), 0.0)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(chance[first] * prevalence / np.add.reduceat(gaps, first))

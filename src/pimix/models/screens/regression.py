@@ -1,0 +1,160 @@
+"""Smooth regression on screening histories: prevalence, covariates and missed cases together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pimix._threads import BLOCK, Workers
+from pimix._types import Floats, Indices
+from pimix.data.cohort import Cohort
+from pimix.data.outcomes import Kind, Onsets
+from pimix.models.curve import Curve, Estimate
+from pimix.models.mixture.families import Law
+from pimix.models.mixture.packed import Order
+from pimix.models.mixture.parametric import Parametric, with_runaway_shape
+from pimix.models.mixture.search import conclude, ranked
+from pimix.models.mixture.spline import Spline
+from pimix.models.screens.accuracy import (
+    ScreenedCurve,
+    Test,
+    histories_of,
+    known_scores,
+    known_terms,
+    sensitivity_notes,
+)
+from pimix.solvers.newton import Quadratic, maximise
+from pimix_core._screens import Accuracy, mix_histories
+
+_STARTS = (0.5, 0.9)  # of an estimated sensitivity
+_LOG_OF_ZERO = -1e12  # a log time at which every law's hazard is 0, and nothing is infinite
+_PILOT_SUBJECTS = 4_000
+
+
+class _Block:
+    """Some subjects. Each point in their histories is a right-censored row of the usual kernel."""
+
+    def __init__(self, cohort: Cohort, model: Parametric | Spline, curve: Curve) -> None:
+        histories = histories_of(cohort)
+        self.starts, self.weight, points = histories.starts, cohort.weights(), histories.points
+        inside = (points >= 0) & (points < np.inf)
+        self.row: Indices = np.where(inside, np.cumsum(inside) - 1, -1)
+        owner = np.repeat(np.arange(len(cohort)), np.diff(self.starts))[inside]
+        kind = np.full(len(owner), Kind.CENSORED, dtype=np.int8)
+        onsets = Onsets(kind, points[inside], np.full(len(owner), np.inf), None, True)
+        rows = Cohort(onsets, cohort.covariates.take(owner), None)
+        self.packed = model.pack(rows, Order.by_kind(rows), curve, Workers())
+        if self.packed.law != Law.PROPORTIONAL:
+            np.maximum(self.packed.columns[0], _LOG_OF_ZERO, out=self.packed.columns[0])
+
+    def evaluate(self, theta: Floats, accuracy: Accuracy) -> tuple[Quadratic, Floats]:
+        """Return the log-likelihood in the parameters and both accuracies, and subjects' scores."""
+        size, alone = len(theta), Workers()
+        with np.errstate(invalid="ignore", over="ignore"):
+            terms = np.vstack(self.packed.row_terms(theta, alone))
+            share, scores = np.empty(terms.shape[1]), np.empty((len(self.weight), size + 2))
+            lower = np.zeros((size + 2, size + 2))
+            value = mix_histories(
+                accuracy, self.starts, self.row, self.weight, terms, share, scores, lower
+            )
+            information = lower + np.tril(lower, -1).T
+            curvature = replace(self.packed, weight=share).objective(alone)(theta).information
+            information[:size, :size] += curvature
+            return Quadratic(value, np.einsum("n,nj->j", self.weight, scores), information), scores
+
+
+class _Likelihood:
+    """The log-likelihood as a function of the curve's parameters and the estimated accuracies."""
+
+    def __init__(
+        self, cohort: Cohort, model: Parametric | Spline, start: ScreenedCurve, workers: Workers
+    ) -> None:
+        self.histories, self.start, self.workers = histories_of(cohort), start, workers
+        self.known, self.most = (
+            self.histories.known_screens(cohort.weight),
+            self.histories.most_screens(),
+        )
+        cuts = np.flatnonzero(np.diff(self.histories.starts[:-1] // BLOCK)) + 1
+        self.blocks = workers.map(
+            lambda rows: _Block(cohort.take(rows), model, start.base),
+            np.split(np.arange(len(cohort)), cuts),
+        )
+        self.size = len(start.base.theta)
+        self.kept = np.append(np.ones(self.size, dtype=bool), start.free)
+
+    def accuracy(self, x: Floats) -> Floats:
+        both = self.start.accuracy.copy()
+        both[self.start.free] = x[self.size :]
+        return both
+
+    def _each_block(self, x: Floats) -> list[tuple[Quadratic, Floats]]:
+        sensitivity, specificity = self.accuracy(x)
+        powers = Accuracy(sensitivity, specificity, self.most)
+        return self.workers.map(lambda block: block.evaluate(x[: self.size], powers), self.blocks)
+
+    def __call__(self, x: Floats) -> Quadratic:
+        value, gradient, information = known_terms(self.known, self.accuracy(x))
+        gradient, information = (
+            np.pad(gradient, (self.size, 0)),
+            np.pad(information, (self.size, 0)),
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            for part, _ in self._each_block(x):
+                value += part.value
+                gradient += part.gradient
+                information += part.information
+        return Quadratic(value, gradient[self.kept], information[self.kept][:, self.kept])
+
+    def scores(self, x: Floats) -> Floats:
+        scores = np.concatenate([part for _, part in self._each_block(x)]).T
+        scores[self.size :] += known_scores(self.histories.tallies, self.accuracy(x))
+        return np.asarray(scores[self.kept])
+
+
+@dataclass(frozen=True)
+class ScreenedRegression:
+    """A parametric or spline model behind an imperfect test."""
+
+    base: Parametric | Spline
+    test: Test
+
+    def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
+        """Maximise the likelihood, from the fit that takes the test as perfect."""
+        histories, free = histories_of(cohort), self.test.free
+        starts = [start] if isinstance(start, ScreenedCurve) else self._starts(cohort, workers)
+        likelihood = _Likelihood(cohort, self.base, starts[0], workers)
+        lower, upper = self.base.bounds(starts[0].base)
+        bounds = np.append(lower, np.full(2, 1e-6)[free]), np.append(upper, np.ones(2)[free])
+        if len(starts) > 1 and len(cohort) > 5 * _PILOT_SUBJECTS:
+            thinned = cohort.take(np.arange(0, len(cohort), len(cohort) // _PILOT_SUBJECTS))
+            pilot = _Likelihood(thinned, self.base, starts[0], workers)
+            rough = ranked([maximise(pilot, curve.theta, bounds) for curve in starts])
+            if all(a.outcome == "maximum" and (a.x[-free.sum() :] < 1).all() for a in rough):
+                starts = [replace(starts[0], theta=ascent.x) for ascent in rough]
+        found = ranked([maximise(likelihood, curve.theta, bounds) for curve in starts])
+        best = found[0].x
+        base = replace(starts[0].base, theta=best[: likelihood.size], horizon=histories.last_time())
+        curve = ScreenedCurve.of(base, likelihood.accuracy(best), free)
+        totals = histories.totals(cohort.weight)
+        estimate = conclude(
+            curve, found, bounds, totals, np.eye(0), lambda: likelihood.scores(best)
+        )
+        estimate.diagnostics.update(sensitivity=curve.accuracy[0], specificity=curve.accuracy[1])
+        if isinstance(self.base, Spline):
+            estimate.diagnostics["knots"] = base.knots.tolist()  # type: ignore[attr-defined]
+        if free[0]:
+            slope = np.eye(len(best))[:, [likelihood.size]]
+            reach = 1.96 * np.sqrt((estimate.released or estimate.precision).variance(slope)[0])
+            limits = np.clip(curve.accuracy[0] + np.array([-reach, reach]), 0, 1)
+            estimate.notes.extend(sensitivity_notes(*limits))
+        return with_runaway_shape(estimate)
+
+    def _starts(self, cohort: Cohort, workers: Workers) -> list[ScreenedCurve]:
+        naive = self.base.estimate(cohort, workers)
+        theta = naive.curve.theta
+        if not naive.converged:  # from far out on a plateau there is no way back
+            lost = naive.precision.undetermined(np.eye(len(theta)))
+            lost &= [label.part == "prevalence" for label in naive.curve.labels()]
+            theta = np.where(lost, np.clip(theta, -4, 4), theta)
+        curve, free = replace(naive.curve, theta=theta), self.test.free
+        guesses = _STARTS if free[0] else _STARTS[:1]
+        return [ScreenedCurve.of(curve, self.test.start(cohort, guess), free) for guess in guesses]

@@ -77,6 +77,16 @@ def icenreg_cox(data: pd.DataFrame) -> Timing:
     return in_r("icenReg", "ic_sp", data, "0", fit, "m$llk")
 
 
+def svyglm(data: pd.DataFrame) -> Timing:
+    fit = (
+        "{ e <- survSplit(Surv(time, event) ~ ., d, cut = c(5, 10), episode = 'k'); "
+        "svyglm(event ~ 0 + factor(k) + x1 + x2 + offset(log(time - tstart)), "
+        "svydesign(~id, strata = ~stratum, weights = ~weight, data = e), family = quasipoisson) }"
+    )
+    value = "with(m$data, sum(weight * (event * log(fitted(m) / (time - tstart)) - fitted(m))))"
+    return in_r("survey", "survSplit and svyglm", data, "d$id <- seq_len(nrow(d))", fit, value, 3)
+
+
 def in_python(package: str, work: Callable[[], float], repeats: int = 3) -> Timing:
     if importlib.util.find_spec(package) is None:
         return Timing(package, None)

@@ -162,6 +162,34 @@ def screens_growth() -> pd.DataFrame:
     return pd.DataFrame([scale.grown(*case) for case in cases])
 
 
+def stratified(n: int, seed: int) -> pd.DataFrame:
+    random = np.random.default_rng(seed)
+    x1, x2, stratum = random.integers(0, 2, n), random.normal(size=n), random.integers(0, 10, n)
+    onset, end = random.exponential(50 * np.exp(-0.5 * x1 - 0.3 * x2)), random.uniform(5, 15, n)
+    columns = {"time": np.minimum(onset, end), "event": (onset <= end).astype(int), "x1": x1}
+    return pd.DataFrame(columns | {"x2": x2, "stratum": stratum, "weight": 1.0 + stratum})
+
+
+PIECEWISE = partial(
+    pimix.fit_piecewise,
+    outcome=pimix.RightCensored("time", "event"),
+    formula="x1 + x2",
+    design=pimix.Survey("weight", "stratum"),
+)
+
+
+def piecewise() -> pd.DataFrame:
+    data = stratified(10**5, seed=1)
+    mine = ours(lambda: PIECEWISE(data, breaks=[0, 5, 10, 15]), 25)
+    return pd.DataFrame(race("100,000 stratified subjects, 3 intervals", mine, peers.svyglm(data)))
+
+
+def piecewise_growth() -> pd.DataFrame:
+    fits = {k: partial(PIECEWISE, breaks=np.linspace(0, 15, k + 1)) for k in (3, 20)}
+    rows = [scale.grown(f"{k} intervals, stratified", stratified, fits[k], 10**6) for k in fits]
+    return pd.DataFrame(rows)
+
+
 STUDIES = {
     "hardware": pages.hardware,
     "parametric": parametric,
@@ -169,6 +197,8 @@ STUDIES = {
     "logistic-cox": logistic_cox,
     "screens": screens,
     "screens-growth": screens_growth,
+    "piecewise": piecewise,
+    "piecewise-growth": piecewise_growth,
     "rare-disease": scale.rare_disease,
     "growth": scale.growth,
 }

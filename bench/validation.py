@@ -61,7 +61,38 @@ def screening_replicate(seed: int) -> pd.DataFrame:
     return pd.concat(rows)
 
 
+def li_replicate(design: str, clustered: bool, seed: int) -> pd.DataFrame:
+    sample = pimix.simulate.li(design=design, clustered=clustered, seed=seed)
+    outcome, rows = pimix.RightCensored("time", "event"), {}
+    for clusters in ["cluster", None] if design == "two-stage" else [None]:
+        declared = pimix.CaseCohort("subcohort", "weight", "stratum", clusters, 100_000)
+        fit = pimix.fit_piecewise(
+            sample, outcome, "x1 + x2", breaks=[0, 5, 10, 15], design=declared, n_jobs=1
+        )
+        rows["ignored" if rows else "own"] = fit.coefficients.droplevel("part")
+    return rows["own"].assign(ignored=rows["ignored"]["se"] if len(rows) > 1 else np.nan)
+
+
+def li() -> pd.DataFrame:
+    truth, tables = np.log([5, 5, 450e-5, 750e-5, 1000e-5]), []
+    designs = {name: (name, False) for name in ("simple", "pps", "stratified", "two-stage")}
+    for name, design in (designs | {"two-stage, clustered": ("two-stage", True)}).items():
+        results = replicate(partial(li_replicate, *design), 2000).groupby("term", sort=False)
+        variance = results["estimate"].var()
+        ratios = results[["se", "ignored"]].agg(lambda se: (se**2).mean()).div(variance, axis=0)
+        table = {
+            "bias": results["estimate"].mean() - truth,
+            "variance x 1,000": 1000 * variance,
+            "linearised / empirical": ratios["se"],
+            "ignoring clusters": ratios["ignored"],
+        }
+        shown = pd.DataFrame(table).map("{:.3f}".format, na_action="ignore").reset_index()
+        tables.append(shown.assign(design=name)[["design", *shown.columns]])
+    return pd.concat(tables)
+
+
 STUDIES = {
+    "li": li,
     "screening": lambda: summary(replicate(screening_replicate, 1000), ["sensitivity"]),
     "cheung": lambda: summary(replicate(cheung_replicate, 1000), []),
     "hyun-1": partial(hyun, 1),

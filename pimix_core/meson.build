@@ -42,6 +42,7 @@ foreach name : [
   '_dispatch',
   '_isotonic',
   '_mixture',
+  '_piecewise',
   '_rows',
   '_screens',
   '_splines',

@@ -100,7 +100,8 @@ def test_replicate_weights_have_the_designs_variance(sample, design):
     plan, random = design._plan(sample), np.random.default_rng(0)
     y = sample["x2"].to_numpy() + np.sin(sample["site"].to_numpy()) / 5
     y = y - np.average(y, weights=sample["weight"])
-    expected = plan.covariance(y[None], np.array([[sample["weight"] @ y**2]]))[0, 0]
+    expected = plan.spread(lambda rows: y[None, rows])[0, 0]
+    expected += plan.adds_to_model * (sample["weight"] @ y**2)
     assert np.var([plan.replicate(random) @ y for _ in range(3000)]) == pytest.approx(
         expected, rel=0.08
     )

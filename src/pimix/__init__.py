@@ -14,10 +14,13 @@ if TYPE_CHECKING:
     from pimix.data.reading import read
     from pimix.data.screens import Screens
     from pimix.fitting.onset import fit, fit_npmle
+    from pimix.fitting.piecewise import fit_piecewise
     from pimix.report.check import FitCheck, check_fit
     from pimix.report.comparison import compare_models
     from pimix.report.sensitivity import SensitivityAnalysis, sensitivity_analysis
     from pimix.results.fit import Fit, load
+    from pimix.results.piecewise import PiecewiseFit
+    from pimix.sampling.case_cohort import CaseCohort
     from pimix.sampling.estimated import EstimatedWeights
     from pimix.sampling.frequency import Frequency
     from pimix.sampling.survey import Survey
@@ -30,10 +33,13 @@ _HOMES = {
     "data.reading": "read",
     "data.screens": "Screens",
     "fitting.onset": "fit fit_npmle",
+    "fitting.piecewise": "fit_piecewise",
     "report.check": "FitCheck check_fit",
     "report.comparison": "compare_models",
     "report.sensitivity": "SensitivityAnalysis sensitivity_analysis",
     "results.fit": "Fit load",
+    "results.piecewise": "PiecewiseFit",
+    "sampling.case_cohort": "CaseCohort",
     "sampling.estimated": "EstimatedWeights",
     "sampling.frequency": "Frequency",
     "sampling.survey": "Survey",
@@ -41,6 +47,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "CaseCohort",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -50,6 +57,7 @@ __all__ = [
     "FitCheck",
     "Frequency",
     "Intervals",
+    "PiecewiseFit",
     "RightCensored",
     "Screens",
     "SensitivityAnalysis",
@@ -60,6 +68,7 @@ __all__ = [
     "derive_weights",
     "fit",
     "fit_npmle",
+    "fit_piecewise",
     "load",
     "read",
     "sensitivity_analysis",

@@ -1,5 +1,6 @@
 """Names for the array and table types that the package passes around."""
 
+from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -9,6 +10,9 @@ Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 Codes: TypeAlias = NDArray[np.int32]
+
+RowTerms: TypeAlias = Callable[[Indices], Floats]
+"""Some quantities of the given rows, with a column for each. It spares a table of all rows."""
 
 Data: TypeAlias = Any
 """A pandas, Polars or Arrow table, a mapping of arrays, or a path."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 import pimix
 from pimix._errors import listing
-from pimix.cli.options import Options, refuse, require
+from pimix.cli.options import Options, pick, refuse, require
 from pimix.data.selection import Outcome
 from pimix.sampling.analysis import Design
 
@@ -51,13 +51,15 @@ def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
 
 
 def design(
-    frame: pd.DataFrame, options: Options, declared: object
+    frame: pd.DataFrame, options: Options, declared: object = None
 ) -> tuple[pd.DataFrame, Design | None]:
     """Return the rows to fit, and the design that the flags declare."""
     name = options["design"]
     lonely: Any = options["lonely"] or "error"
     if name is None and options["sampled"] is not None:
         name = "two-phase" if options["sampling_formula"] is None else "estimated"
+    elif name is None and options["subcohort"] is not None:
+        name = "case-cohort"
     elif name is None and options["weights"] is not None:
         name = "survey"
     takes = {
@@ -65,6 +67,7 @@ def design(
         "frequency": "weights",
         "survey": "weights strata clusters fpc lonely",
         "two-phase": "weights strata lonely sampled",
+        "case-cohort": "subcohort weights strata clusters cohort_size lonely",
         "estimated": "sampled sampling_formula",
     }
     others = sorted(set(" ".join(takes.values()).split()) - set(takes[name].split()))
@@ -83,11 +86,15 @@ def design(
         require(options, "strata", "--design two-phase")
         if options["sampled"] is not None:
             refuse(options, "weights", "does not go with --sampled, from which weights are derived")
-            weights, subject = "derived_weight", getattr(declared, "id", None)
+            weights, subject = "derived_weight", getattr(declared, "id", options.get("id"))
             frame = pimix.derive_weights(
                 frame, options["sampled"], strata, id=subject, name=weights
             )
     require({"weights": weights}, "weights", f"--design {name}")
+    if name == "case-cohort":
+        require(options, "subcohort", "--design case-cohort")
+        chosen = pick(options, "subcohort weights strata clusters cohort_size")
+        return frame, pimix.CaseCohort(**chosen, lonely=lonely)
     if name == "frequency":
         return frame, pimix.Frequency(weights)
     if name == "two-phase":

@@ -84,7 +84,7 @@ outcome = combine(
 design = combine(
     click.option(
         "--design",
-        type=click.Choice(["frequency", "two-phase", "survey", "estimated"]),
+        type=click.Choice(["frequency", "two-phase", "survey", "estimated", "case-cohort"]),
         help="How the rows were sampled.  [default with --weights: survey]",
     ),
     column("--weights", "Sampling weights, or counts under --design frequency."),
@@ -95,6 +95,10 @@ design = combine(
         "--lonely",
         type=click.Choice(["error", "certainty", "adjust", "average"]),
         help="What a stratum with one sampled unit adds to the variance.",
+    ),
+    column("--subcohort", "1 for members of a case-cohort sample's subcohort."),
+    click.option(
+        "--cohort-size", type=int, help="People in the cohort behind a case-cohort sample."
     ),
     column("--sampled", "In a whole cohort, 1 for the sampled rows: weights are then derived."),
     click.option("--sampling-formula", help="Terms that predict sampling, for estimated weights."),

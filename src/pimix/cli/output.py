@@ -17,13 +17,14 @@ from pimix.results.summary import as_text
 
 
 def round_times(fit: pimix.Fit) -> list[float]:
-    """Return a few round times from 0 to within the data."""
-    last = float(fit._curve.last_times(fit._average).min())
-    if last <= 0:
-        return [0.0]
-    unit = 10.0 ** math.floor(math.log10(last / 4))
-    step = next(unit * factor for factor in (5, 2, 1) if unit * factor <= last / 4)
-    return [round(step * k, 12) for k in range(int(last / step) + 1) if step * k <= last]
+    """Return a few round times within the data."""
+    first = float(getattr(fit._curve, "breaks", [0])[0])
+    span = float(fit._curve.last_times(fit._average).min()) - first
+    if span <= 0:
+        return [first]
+    unit = 10.0 ** math.floor(math.log10(span / 4))
+    step = next((unit * factor for factor in (5, 2) if unit * factor <= span / 4), unit)
+    return [round(first + step * k, 12) for k in range(int(span / step) + 1) if step * k <= span]
 
 
 def plain(value: Any) -> Any:

@@ -27,6 +27,7 @@ class Variables:
     baseline_strata: str | None = None
     domain: str | None = None
     has_baseline: bool = False
+    id: str | None = None  # the subject, where one has several rows of follow-up
 
     def __post_init__(self) -> None:
         if not isinstance(self.outcome, Outcome):

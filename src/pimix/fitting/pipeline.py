@@ -1,6 +1,7 @@
 """The path that every fit takes."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,17 @@ from pimix.results.fit import Fit
 from pimix.sampling.analysis import Recipe
 from pimix.sampling.bootstrap import Effort, replicates
 
+Result = TypeVar("Result", bound=Fit)
+
 
 def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
+    """Return a plain `Fit` from `run_as`."""
+    return run_as(Fit, name, recipe, frame, effort)
+
+
+def run_as(
+    kind: type[Result], name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort
+) -> Result:
     """Fit a recipe to a table. The fit's warnings are in it, not yet issued."""
     with Workers(effort.n_jobs) as workers:
         sample = recipe.prepare(frame)
@@ -30,7 +40,7 @@ def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
         curves, about, warnings = replicates(recipe.model, analysis, effort)
         diagnostics, notes = diagnostics | about, notes + warnings
     aic, bic = analysis.criteria(precision)
-    return Fit(
+    return kind(
         name,
         estimate.log_likelihood * analysis.unit,
         aic,
@@ -50,7 +60,7 @@ def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
     )
 
 
-def announced(fit: Fit) -> Fit:
+def announced(fit: Result) -> Result:
     """Issue a fit's warnings."""
     for note in fit._notes:
         note.issue()

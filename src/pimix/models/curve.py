@@ -9,7 +9,7 @@ import numpy as np
 
 from pimix._errors import Note
 from pimix._threads import Workers
-from pimix._types import Flags, Floats
+from pimix._types import Flags, Floats, RowTerms
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
 
@@ -135,7 +135,7 @@ class Estimate:
     curve: Curve
     log_likelihood: float
     precision: Precision
-    scores: Callable[[], Floats]
+    scores: Callable[[], Floats | RowTerms]
     converged: bool
     diagnostics: dict[str, Any]
     notes: list[Note] = field(default_factory=list)

@@ -108,8 +108,8 @@ def _cause(lost: list[Label], totals: Floats) -> str:
     if "test" in parts:
         return "the data cannot tell the test's accuracy from the risk. Give it a value."
     terms = [x for x in lost if x.part in ("prevalence", "incidence") and x.term != "Intercept"]
-    # Spline weights are those of mean covariates, and so follow any coefficient that drifts.
-    if any(x.part == "baseline" and not (terms and x.link == "weight") for x in lost):
+    # A baseline's levels follow any coefficient that drifts.
+    if any(x.part == "baseline" and not (terms and x.term not in ("scale", "shape")) for x in lost):
         return (
             "there are too few events, or too few distinct times, to fix the curve's shape. "
             "Try a simpler family."

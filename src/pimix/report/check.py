@@ -113,9 +113,8 @@ def check_fit(
     times = np.linspace(0, fit._curve.horizon, _POINTS)
     if newdata is None:
         step, people, name = _npmle(fit, analysis.sample), None, "NPMLE"
-        table = marginal.marginal_table(
-            fit._curve, (), fit._formulas, averager, times, [{}], None, level
-        )
+        cells = marginal.cells(averager.population, fit._formulas, [{}], None)
+        table = marginal.marginal_table(fit._curve, (), averager, cells, times, level)
     else:
         if len(as_frame(newdata)) != 1:
             raise DataError("newdata must have exactly one row: check one profile at a time.")

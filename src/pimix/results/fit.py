@@ -227,8 +227,9 @@ class Fit:
         """
         moments, settings = checked_times(times), marginal.settings(at, self._formulas.columns())
         averager = self._averager(as_frame(data), list(settings[0]), weights, by)
+        cells = marginal.cells(averager.population, self._formulas, settings, by)
         return marginal.marginal_table(
-            self._curve, self._replicates, self._formulas, averager, moments, settings, by, level
+            self._curve, self._replicates, averager, cells, moments, level
         )
 
     def _averager(

@@ -1,7 +1,7 @@
 """Risk averaged over a population, with its linearised variance."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,14 @@ import pandas as pd
 
 from pimix._errors import DataError, Note, suggestion
 from pimix._threads import Workers
-from pimix._types import Floats, Indices
+from pimix._types import Floats, Indices, RowTerms
 from pimix.data.cohort import Covariates
 from pimix.data.formulas import incomplete
 from pimix.data.frames import column, numbers, refuse
 from pimix.data.selection import Formulas, leave_out, members
 from pimix.data.subjects import Subjects
 from pimix.models.curve import Curve, Precision
-from pimix.results.risk import past_the_data, wald_interval
+from pimix.results.risk import COLUMNS, past_the_data, wald_interval
 from pimix.sampling.analysis import Analysis, Recipe
 from pimix.sampling.plan import Columns, Partition, as_list
 
@@ -50,7 +50,7 @@ def as_fitted(
         return None
     if not np.isclose(analysis.estimate.log_likelihood * analysis.unit, value, rtol=1e-8):
         return None
-    weight = sample.selection.cohort.weights()
+    weight = sample.selection.cohort.weights() * sample.first_rows()
     return Population(sample.used(sample.frame), weight, analysis.for_risk())
 
 
@@ -66,6 +66,12 @@ def as_standard(
         own_columns = [name for name in recipe.variables.columns(frame) if name in frame.columns]
         kept = [*needed, *as_list(weights), *as_list(by), *own_columns]
         frame = Subjects.of(frame, str(subject)).table(frame, kept)
+    if (
+        recipe.variables.id in frame.columns
+        and (time := getattr(recipe.variables.outcome, "time", None)) in frame
+    ):
+        spells = Subjects.of(frame, str(recipe.variables.id), numbers(frame, str(time)))
+        frame = frame.take(spells.order[spells.is_first])
     weight = np.ones(len(frame)) if weights is None else numbers(frame, weights)
     bad = ~((weight >= 0) & (weight < np.inf))
     refuse(frame, bad, f"The weight in {weights!r} is negative or missing", "Correct it.")
@@ -97,71 +103,100 @@ def settings(at: Mapping[str, Any] | None, known: list[str]) -> list[dict[str, A
     return [dict(zip(choices, row, strict=True)) for row in itertools.product(*choices.values())]
 
 
-def subgroups(frame: pd.DataFrame, by: Columns | None) -> Iterator[tuple[dict[str, Any], Indices]]:
-    """Yield each group's values in the `by` columns, and its rows."""
+@dataclass(frozen=True)
+class Cell:
+    """A group of a population, with some covariates set. `setting` numbers the settings."""
+
+    labels: dict[str, Any]
+    setting: int
+    rows: Indices
+    people: Covariates
+
+
+def cells(
+    population: Population, formulas: Formulas, at: list[dict[str, Any]], by: Columns | None
+) -> list[Cell]:
+    """Return every group under every setting, group by group."""
+    if clash := set(as_list(by)) & set(at[0]):
+        raise DataError(f"{clash.pop()!r} is in both at and by. Copy the column to group by it.")
+    counted = np.flatnonzero(population.weight)
+    frame = (
+        population.frame
+        if len(counted) == len(population.frame)
+        else population.frame.take(counted)
+    )
     partition = Partition.whole(len(frame)).split(frame, by)
     order = np.argsort(partition.code, kind="stable")
-    for rows in np.split(order, np.cumsum(np.bincount(partition.code))[:-1]):
-        yield {name: column(frame, name).iloc[rows[0]] for name in as_list(by)}, rows
+    everyone = [formulas.covariates(frame.assign(**setting)) for setting in at]
+    return [
+        Cell(
+            {name: column(frame, name).iloc[rows[0]] for name in as_list(by)} | setting,
+            j,
+            counted[rows],
+            everyone[j].take(rows),
+        )
+        for rows in np.split(order, np.cumsum(np.bincount(partition.code))[:-1])
+        for j, setting in enumerate(at)
+    ]
 
 
 @dataclass(frozen=True)
 class Averager:
-    """Averages of functions of the parameters and the covariates, and their covariance."""
+    """Averages of functions of the parameters and the covariates, and their variance."""
 
     population: Population
     precision: Precision
-    influence: Floats | None
+    scores: RowTerms | None
 
     @classmethod
     def of(cls, population: Population, precision: Precision) -> "Averager":
-        """Work out the rows' influence once, if the design needs it."""
+        """Work out the rows' scores once, if the design needs them."""
         analysis = population.analysis
         needed = analysis is not None and analysis.sample.is_weighted
-        return cls(population, precision, analysis.influence() if analysis and needed else None)
+        return cls(population, precision, analysis.scores() if analysis and needed else None)
+
+    def mean(self, values: Floats, rows: Indices) -> tuple[float, Floats]:
+        """Return the weighted mean of some rows' values, and each row's share in it."""
+        share = self.population.weight[rows] / self.population.weight[rows].sum()
+        return float(np.sum(share * values)), share
+
+    def deviation(self, centred: Floats, rows: Indices) -> Floats:
+        """Return a mean's derivative in every row's weight, given its values less itself."""
+        deviation = np.zeros(len(self.population.weight))
+        deviation[rows] = centred / self.population.weight[rows].sum()
+        return deviation
 
     def variance(self, gradient: Floats, deviation: Floats) -> float:
-        """Return the variance of an average.
-
-        `gradient` is its derivative in the parameters, and `deviation` that in each row's weight.
-        """
-        analysis, slope = self.population.analysis, gradient[:, None]
+        """Return the variance of an average, given its derivatives in parameters and weights."""
+        analysis, slope, scores = self.population.analysis, gradient[:, None], self.scores
         if analysis is None:
             return float(self.precision.variance(slope)[0])
-        model_based = gradient @ analysis.model_based @ gradient
-        model_based += np.sum(self.population.weight * deviation**2)
-        if self.influence is not None:
-            influence = np.einsum("i,in->n", gradient, self.influence) + deviation
-            model_based = analysis.sample.covariance(influence[None], np.array([[model_based]]))[
-                0, 0
-            ]
-        return float(model_based + self.precision.excess(slope)[0])
+        along = analysis.model_based @ gradient
+        variance = along @ gradient + np.sum(self.population.weight * deviation**2)
+        if scores is not None:
+            spread = analysis.sample.spread(
+                lambda rows: (np.einsum("i,in->n", along, scores(rows)) + deviation[rows])[None]
+            )
+            variance = spread[0, 0] + variance * analysis.sample.plan.adds_to_model
+        return max(float(variance), 0.0) + float(self.precision.excess(slope)[0])
 
 
 def marginal_table(
     curve: Curve,
     replicates: Sequence[Curve],
-    formulas: Formulas,
     averager: Averager,
+    cells: list[Cell],
     times: Floats,
-    at: list[dict[str, Any]],
-    by: Columns | None,
     level: float,
 ) -> pd.DataFrame:
     """Return a row for each group, setting and time."""
-    frame, records = averager.population.frame, []
-    groups = list(subgroups(frame, by))
-    if clash := set(as_list(by)) & set(at[0]):
-        raise DataError(f"{clash.pop()!r} is in both at and by. Copy the column to group by it.")
-    everyone = [formulas.covariates(frame.assign(**setting)) for setting in at]
-    for (group, rows), (setting, people) in itertools.product(
-        groups, zip(at, everyone, strict=True)
-    ):
-        members_ = people.take(rows)
-        for time in times:
-            risk, error = _average(curve, replicates, averager, members_, rows, time)
-            records.append({**group, **setting, "time": time, "risk": risk, "se": error})
-    table = pd.DataFrame(records, columns=[*as_list(by), *at[0], "time", "risk", "se"])
+    records = [
+        (*cell.labels.values(), time, *_average(curve, replicates, averager, cell, time))
+        for cell in cells
+        for time in times
+    ]
+    labels = [f"{name}_data" if name in COLUMNS else name for name in cells[0].labels]
+    table = pd.DataFrame(records, columns=[*labels, "time", "risk", "se"])
     risks, errors = table["risk"].to_numpy(float), table["se"].to_numpy(float)
     with np.errstate(divide="ignore", invalid="ignore"):
         limits = wald_interval(-np.log1p(-risks), errors / (1 - risks), level)
@@ -169,27 +204,20 @@ def marginal_table(
 
 
 def _average(
-    curve: Curve,
-    replicates: Sequence[Curve],
-    averager: Averager,
-    people: Covariates,
-    rows: Indices,
-    time: float,
+    curve: Curve, replicates: Sequence[Curve], averager: Averager, cell: Cell, time: float
 ) -> tuple[float, float]:
-    weight = averager.population.weight
-    share, times = weight[rows] / weight[rows].sum(), np.full(len(rows), time)
+    people, times = cell.people, np.full(len(cell.rows), time)
     if past_the_data(curve, people, times).any():
         return np.nan, np.nan
     hazard, gradient = curve.hazard(people, times)
     risks = -np.expm1(-hazard)
-    risk = min(float(np.sum(share * risks)), 1.0)
-    deviation = np.zeros(len(weight))
-    deviation[rows] = (risks - risk) / weight[rows].sum()
+    risk, share = averager.mean(risks, cell.rows)
+    risk, deviation = min(risk, 1.0), averager.deviation(risks - risk, cell.rows)
     if replicates:
         draws = [np.sum(share * np.expm1(-other.hazard(people, times)[0])) for other in replicates]
         mixture = averager.variance(np.zeros(len(curve.theta)), deviation)
         return risk, float(np.sqrt(np.nanvar(draws, ddof=1) + mixture))
-    if curve.is_step and (time > 0 or not len(curve.theta)):
-        return risk, np.nan
     slope = np.einsum("in,n->i", gradient, share * np.exp(-hazard))
+    if curve.is_step and (not len(slope) or np.isnan(slope).any()):
+        return risk, np.nan
     return risk, float(np.sqrt(averager.variance(slope, deviation)))

@@ -49,7 +49,8 @@ def average_labels(formulas: Formulas) -> list[str]:
 
 def time_grid(curve: Curve, last: float) -> Floats:
     """Return times that show a curve's shape up to `last`, every jump of a step curve included."""
-    grid = np.linspace(0, 1, 201) ** 1.5 * last
+    first = getattr(curve, "breaks", [0.0])[0]
+    grid: Floats = np.minimum(first + np.linspace(0, 1, 201) ** 1.5 * (last - first), last)
     if (masses := curve.masses()) is None:
         return grid
     jumps = np.unique(masses["right"][masses["right"] <= last])

@@ -9,6 +9,7 @@ import pandas as pd
 _TITLES = {
     "gengamma": "generalised gamma",
     "npmle": "nonparametric",
+    "piecewise": "piecewise exponential",
     "weibull": "Weibull",
 }
 _NOT_KINDS = ("rows_", "dropped_", "people", "true_", "false_")
@@ -55,6 +56,8 @@ def summarise(fit: Any) -> Summary:
     counts, diagnostics, design = fit.counts, fit.diagnostics, fit._recipe.design
     prevalence = ", with prevalence at baseline" if fit._formulas.prevalence else ""
     lines = [f"Model: {_TITLES.get(fit.model, fit.model)}{prevalence}"]
+    if rate := getattr(fit._recipe.model, "rate", None):
+        lines[0] += f", with a {rate} rate".replace("a a", "an a")
     if design is not None:
         lines.append(f"Design: {design!r}")
     if fit._recipe.variables.domain is not None:

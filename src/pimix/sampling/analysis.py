@@ -8,31 +8,36 @@ import pandas as pd
 
 from pimix._errors import Note
 from pimix._threads import Workers
-from pimix._types import Codes, Floats
+from pimix._types import Codes, Flags, Floats, Indices, RowTerms
 from pimix.data.formulas import variables
+from pimix.data.frames import refuse
 from pimix.data.selection import Selection, Variables, select
+from pimix.data.subjects import Subjects
 from pimix.models.curve import Curve, Estimate, Limits, Model, Precision
+from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import histories_of
 from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.screens.regression import ScreenedRegression
+from pimix.sampling.case_cohort import CaseCohort
 from pimix.sampling.estimated import EstimatedWeights
 from pimix.sampling.frequency import Frequency
 from pimix.sampling.plan import Columns, People, Plan, as_list
+from pimix.sampling.spells import Spells, check_spells
 from pimix.sampling.survey import Survey
 from pimix.sampling.two_phase import TwoPhase
 
-Design = Frequency | TwoPhase | Survey | EstimatedWeights
+Design = Frequency | TwoPhase | Survey | EstimatedWeights | CaseCohort
 
 
-def plan_of(design: Design | None, frame: pd.DataFrame) -> Plan:
-    """Read a design's columns."""
+def plan_of(design: Design | None, frame: pd.DataFrame, case: Flags) -> Plan:
+    """Read a design's columns from a table with a row per person."""
     if design is None:
-        return People(None)
+        return People(None, len(frame))
     if not isinstance(design, Design):
         raise TypeError(
             f"design must be a declaration such as pimix.Survey('weight'), not {design!r}."
         )
-    return design._plan(frame)
+    return design._plan(frame, case) if isinstance(design, CaseCohort) else design._plan(frame)
 
 
 @dataclass(frozen=True)
@@ -47,18 +52,41 @@ class Recipe:
         """Return the columns that the design reads."""
         if isinstance(self.design, EstimatedWeights):
             return [self.design.sampled, *variables(self.design.formula)]
-        roles = ["count", "weights", "strata", "clusters", "fpc"]
+        roles = ["count", "weights", "strata", "clusters", "fpc", "subcohort"]
         return [name for role in roles for name in as_list(getattr(self.design, role, None))]
 
     def prepare(self, frame: pd.DataFrame, others: Columns | None = None) -> "Sample":
         """Validate a table. The sample's table has a row per person, and the `others` columns."""
         observed = self.variables.observe(frame, self.design_columns() + as_list(others))
-        plan = plan_of(self.design, observed.frame)
-        selection = select(observed, self.variables, plan.weight, isinstance(plan, People))
-        sample = Sample(plan, selection, observed.frame)
-        if isinstance(self.model, ScreenedNpmle | ScreenedRegression):
-            self.model.test.check(histories_of(selection.cohort), sample.used(observed.frame.index))
+        frame, onsets, case = observed.frame, observed.onsets, observed.onsets.right < np.inf
+        if self.variables.id is None:
+            plan = plan_of(self.design, frame, case)
+        else:
+            subjects = Subjects.of(frame, self.variables.id, onsets.left)
+            check_spells(subjects, onsets)
+            people = subjects.table(frame, self.design_columns())
+            case = subjects.count(case[subjects.order]) > 0
+            plan = Spells.of(plan_of(self.design, people, case), subjects)
+        sample = Sample(
+            plan, select(observed, self.variables, plan.weight, plan.counts_people), frame
+        )
+        if isinstance(plan, Spells):
+            sample.count_subjects()
+        self._check(sample)
         return sample
+
+    def _check(self, sample: "Sample") -> None:
+        """Refuse rows that contradict the model, while they still have their labels."""
+        model, cohort = self.model, sample.selection.cohort
+        if isinstance(model, ScreenedNpmle | ScreenedRegression):
+            model.test.check(histories_of(cohort), sample.used(sample.frame.index))
+        if isinstance(model, Piecewise) and (outside := model.outside(cohort)).any():
+            refuse(
+                sample.used(sample.frame),
+                outside,
+                f"Follow-up runs outside the breaks, {model.breaks[0]:g} to {model.breaks[-1]:g},",
+                "Widen the breaks (the last may be inf), or set entry and censor at them.",
+            )
 
 
 @dataclass(frozen=True)
@@ -76,20 +104,39 @@ class Sample:
     @property
     def is_weighted(self) -> bool:
         """Whether the weights are sampling weights, not counts of people."""
-        return not isinstance(self.plan, People)
+        return not self.plan.counts_people
 
     @property
     def unit(self) -> float:
         """The mean sampling weight. Solvers see weights divided by it, so its size is idle."""
         return float(self.selection.cohort.weights().mean()) if self.is_weighted else 1.0
 
-    def covariance(self, influence: Floats, model_based: Floats) -> Floats:
-        """Return the design's covariance, given the influence of the rows used."""
-        if self.selection.rows is not None:
-            padded = np.zeros((len(influence), len(self.frame)))
-            padded[:, self.selection.rows] = influence
-            influence = padded
-        return self.plan.covariance(influence, model_based)
+    def first_rows(self) -> Flags:
+        """Return which of the rows used is its subject's earliest."""
+        cohort = self.selection.cohort
+        if not isinstance(self.plan, Spells):
+            return np.ones(len(cohort), dtype=bool)
+        owner = self.used(self.plan.owner)
+        earliest = np.full(len(self.plan.subjects), np.inf)
+        np.minimum.at(earliest, owner, cohort.onsets.left)
+        return np.asarray(cohort.onsets.left == earliest[owner])
+
+    def count_subjects(self) -> None:
+        """Make the counts of people refer to subjects, where those have several rows."""
+        counts, first = self.selection.counts, self.first_rows()
+        people = first.sum() if self.is_weighted else self.selection.cohort.weights()[first].sum()
+        counts["people"] = round(people)
+        counts.update(
+            right_censored=counts["people"] - counts["exact"], baseline_only=0, uninformative=0
+        )
+
+    def spread(self, terms: RowTerms) -> Floats:
+        """Return the design's covariance of weighted totals, given the terms of the rows used."""
+        if self.selection.rows is None:
+            return self.plan.spread(terms)
+        place = np.full(len(self.frame), -1)
+        place[self.selection.rows] = np.arange(len(self.selection.rows))
+        return self.plan.spread(lambda rows: terms(np.maximum(place[rows], 0)) * (place[rows] >= 0))
 
     def analyse(self, model: Model, workers: Workers, start: Curve | None = None) -> "Analysis":
         """Maximise the weighted likelihood."""
@@ -120,19 +167,23 @@ class Analysis:
             return self
         return replace(self, estimate=replace(self.estimate, precision=self.estimate.released))
 
-    def influence(self) -> Floats:
-        """Return the change in the parameters per unit of weight on each row used."""
-        influence = np.einsum("ij,jn->in", self.model_based, self.estimate.scores())
-        return np.asarray(influence if self.group is None else influence.take(self.group, axis=1))
+    def scores(self) -> RowTerms:
+        """Return the scores of the rows used, for a weight of 1."""
+        scores, group = self.estimate.scores(), self.group
+
+        def of(rows: Indices) -> Floats:
+            merged = rows if group is None else group[rows].astype(np.intp)
+            return scores(merged) if callable(scores) else scores.take(merged, axis=1)
+
+        return of
 
     def precision(self) -> Precision:
         """Return the precision under the design."""
-        precision = self.estimate.precision
-        if not self.sample.is_weighted or not len(precision.covariance):
+        precision, inverse = self.estimate.precision, self.model_based
+        if not self.sample.is_weighted or not len(inverse):
             return precision
-        return replace(
-            precision, covariance=self.sample.covariance(self.influence(), self.model_based)
-        )
+        sandwich = inverse @ self.sample.spread(self.scores()) @ inverse
+        return replace(precision, covariance=sandwich + inverse * self.sample.plan.adds_to_model)
 
     def profile_limits(self, precision: Precision) -> tuple[Limits, list[Note]]:
         """Return profile-likelihood limits, with the deviance divided by the design effect."""

@@ -98,9 +98,9 @@ def replicates(
     """Return the replicates' curves, with diagnostics and warnings about those that failed."""
     sample, count = analysis.sample, effort.bootstrap
     cohort, plan, rows = sample.selection.cohort, sample.plan, sample.selection.rows
-    if not sample.is_weighted:
+    if isinstance(plan, People):
         cohort = cohort.canonical()
-        plan, rows = People(cohort.weight), None
+        plan, rows = People(cohort.weight, len(cohort)), None
     entropy = effort.entropy()
     task = _Replicator(model, cohort, plan, rows, analysis.unit, analysis.estimate.curve, entropy)
     results = effort.map(task, range(count), len(cohort), "bootstrap")

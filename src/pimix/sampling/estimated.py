@@ -1,17 +1,19 @@
 """Sampling weights estimated from variables known for the whole cohort: Hyun, section 2.4."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, Note
 from pimix._threads import Workers
-from pimix._types import Flags, Floats
+from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.formulas import Terms, incomplete, variables
 from pimix.data.frames import refuse
 from pimix.data.outcomes import ColumnNames
 from pimix.models.predictors import Scaling
+from pimix.sampling.plan import moments
 from pimix.sampling.two_phase import sampled_rows
 from pimix.solvers.newton import Quadratic, maximise
 
@@ -88,14 +90,24 @@ class SamplingModel:
     terms: Floats
     chosen: Flags
 
-    def covariance(self, influence: Floats, model_based: Floats) -> Floats:
-        """Add the variance of sampling, for what the sampling model's terms do not explain."""
-        weight = self.weight[self.chosen]
-        root = np.sqrt(np.maximum(1 - 1 / weight, 0.0))
-        spread = (influence[:, self.chosen] * (weight * root)).T
-        known = (self.terms[:, self.chosen] * root).T
-        residual = spread - known @ np.linalg.lstsq(known, spread)[0]
-        return np.asarray(model_based + residual.T @ residual)
+    counts_people: ClassVar[bool] = False
+    adds_to_model: ClassVar[bool] = True
+
+    def spread(self, terms: RowTerms) -> Floats:
+        """Return the variance of sampling, for what the sampling model's terms do not explain."""
+        chosen = np.flatnonzero(self.chosen)
+        root = np.sqrt(np.maximum(1 - 1 / self.weight[chosen], 0.0))
+
+        def both(rows: Indices) -> Floats:
+            at = chosen[rows]
+            return np.asarray(
+                np.vstack([self.terms[:, at], terms(at) * self.weight[at]]) * root[rows]
+            )
+
+        squares, known = moments(both, np.zeros_like(chosen), np.ones(1))[0], len(self.terms)
+        across = squares[:known, known:]
+        explained = across.T @ np.linalg.lstsq(squares[:known, :known], across, 1e-13)[0]
+        return np.asarray(squares[known:, known:] - explained)
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw the whole cohort, and estimate the weights again."""

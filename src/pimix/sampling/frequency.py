@@ -39,4 +39,4 @@ class Frequency(ColumnNames):
             f"The count in column {self.count!r} is negative, fractional or missing",
             "Frequency counts people. For sampling weights, use Survey or TwoPhase.",
         )
-        return People(count)
+        return People(count, len(count))

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, get_args
+from typing import Any, ClassVar, Literal, Protocol, get_args
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, Note, listing
-from pimix._types import Flags, Floats, Indices
+from pimix._threads import BLOCK
+from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.frames import groups, numbers, refuse
+from pimix.data.subjects import starts_of, take_runs
+from pimix_core._rows import cross_products
 
 Columns = str | Sequence[str]
 Lonely = Literal["error", "certainty", "adjust", "average"]
@@ -22,11 +25,18 @@ class Plan(Protocol):
     def weight(self) -> Floats | None:
         """The weights, or None where all are 1."""
 
-    def covariance(self, influence: Floats, model_based: Floats) -> Floats:
-        """Return the covariance of estimates that are the weighted sums of `influence`'s rows.
+    @property
+    def counts_people(self) -> bool:
+        """Whether the weights count independent people, so that the model's variance is all."""
 
-        `model_based` is what it would be if the weights counted independent people. A row that
-        the fit left out has zero influence, which is how a domain keeps the whole design.
+    @property
+    def adds_to_model(self) -> bool:
+        """Whether `spread` comes on top of the model-based covariance, or replaces it."""
+
+    def spread(self, terms: RowTerms) -> Floats:
+        """Return the covariance that sampling gives the weighted totals of `terms`.
+
+        A row that the fit left out has zeros, which is how a domain keeps the whole design.
         """
 
     def replicate(self, random: np.random.Generator) -> Floats:
@@ -41,16 +51,19 @@ class People:
     """Independent people: one in each row, or `weight` of them."""
 
     weight: Floats | None
+    size: int
 
-    def covariance(self, influence: Floats, model_based: Floats) -> Floats:
-        """Return the model-based covariance."""
-        return model_based
+    counts_people: ClassVar[bool] = True
+    adds_to_model: ClassVar[bool] = True
+
+    def spread(self, terms: RowTerms) -> Floats:
+        """Return no variance beyond the model's."""
+        return np.zeros((1, 1))
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Draw as many people, with replacement."""
-        assert self.weight is not None
-        total = self.weight.sum()
-        return random.multinomial(round(total), self.weight / total).astype(float)
+        count = np.ones(self.size) if self.weight is None else self.weight
+        return random.multinomial(round(count.sum()), count / count.sum()).astype(float)
 
     def notes(self) -> list[Note]:
         """Return no warnings."""
@@ -79,15 +92,16 @@ class Partition:
         code = self.code
         for name in as_list(names):
             codes, labels = groups(frame, name)
-            code = pd.factorize(code * len(labels) + codes, sort=True)[0]
+            joint = code * len(labels) + codes
+            code = pd.factorize(joint, sort=True)[0] if code.any() else joint
         member = np.empty(code.max() + 1, dtype=np.intp)
         member[code] = np.arange(len(code))
         return Partition(code.astype(np.intp), member)
 
-    def sums(self, values: Floats) -> Floats:
-        """Add up each row of `values` within the groups."""
-        sums = [np.bincount(self.code, row, len(self)) for row in values]
-        return np.array(sums, dtype=float).reshape(len(values), len(self))
+    def totals(self, terms: RowTerms) -> RowTerms:
+        """Return the groups' totals of the rows' terms."""
+        order = np.argsort(self.code, kind="stable")
+        return totals_of(terms, order, starts_of(np.bincount(self.code)))
 
     def constant(self, frame: pd.DataFrame, name: str, values: Floats, remedy: str) -> Floats:
         """Return each group's value, refusing one that varies inside a group."""
@@ -103,6 +117,57 @@ class Partition:
             return "the one stratum"
         rows = frame[as_list(names)].take(self.member[chosen]).to_dict("records")
         return listing(" and ".join(f"{k} = {v!r}" for k, v in row.items()) for row in rows)
+
+
+def totals_of(terms: RowTerms, order: Indices, starts: Indices) -> RowTerms:
+    """Return the totals of units, where unit i has the rows order[starts[i]:starts[i + 1]]."""
+
+    def totals(units: Indices) -> Floats:
+        bounds, places = take_runs(starts, units)
+        out = np.zeros((len(terms(places[:0])), len(units)))
+        owner = np.repeat(np.arange(len(units)), np.diff(bounds))
+        for start in range(0, len(places), BLOCK):
+            _add_by(out, owner[start : start + BLOCK], terms(order[places[start : start + BLOCK]]))
+        return out
+
+    return totals
+
+
+def _add_by(sums: Floats, group: Indices, values: Floats) -> None:
+    low = group.min()
+    for total, row in zip(sums, values, strict=True):
+        added = np.bincount(group - low, row)
+        total[low : low + len(added)] += added
+
+
+def moments(terms: RowTerms, group: Indices, factor: Floats) -> tuple[Floats, Floats]:
+    """Return the sum of factor[group] times the terms' squares, and each group's sum of terms."""
+    size, root = len(terms(group[:0])), np.sqrt(factor)
+    squares, sums = np.zeros((size, size)), np.zeros((size, len(factor)))
+    for start in range(0, len(group), BLOCK):
+        own = group[start : start + BLOCK]
+        values = terms(np.arange(start, start + len(own)))
+        _add_by(sums, own, values)
+        squares += cross_products(np.ascontiguousarray(values * root[own]), np.arange(size))
+    return squares, sums
+
+
+def within_groups(
+    terms: RowTerms, group: Indices, factor: Floats, adjusted: Flags, weight: Floats
+) -> Floats:
+    """Return the sum over groups of factor times the squares of terms about the group's mean.
+
+    The `adjusted` groups, of one unit each, are centred on the mean of all, weighted by group.
+    """
+    squares, sums = moments(terms, group, factor)
+    sizes = np.bincount(group, minlength=len(factor))
+    means = sums / sizes
+    shift = (means - (sums @ weight / (sizes @ weight))[:, None])[:, adjusted]
+    return np.asarray(
+        squares
+        - np.einsum("ig,jg->ij", sums * factor, means)
+        + (shift * factor[adjusted]) @ shift.T
+    )
 
 
 def as_list(names: Columns | None) -> list[str]:

@@ -1,12 +1,13 @@
 """Stratified, clustered samples: variance by Taylor linearisation."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, Note
-from pimix._types import Flags, Floats, Indices
+from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.frames import numbers, refuse
 from pimix.data.outcomes import ColumnNames
 from pimix.sampling.plan import (
@@ -18,6 +19,7 @@ from pimix.sampling.plan import (
     lonely_error,
     redraw,
     sampling_weights,
+    within_groups,
 )
 
 
@@ -106,18 +108,15 @@ class Stage:
     alone: Flags
     lonely: Lonely
 
-    def covariance(self, weighted: Floats) -> Floats:
+    def spread(self, weighted: RowTerms) -> Floats:
         """Return the variance of totals that drawing these units causes."""
-        totals = weighted if self.units is None else self.units.sums(weighted)
+        totals = weighted if self.units is None else self.units.totals(weighted)
         sizes = np.bincount(self.group)
-        means = Partition(self.group, sizes).sums(totals) / sizes
-        if self.lonely == "adjust":
-            means[:, self.alone] = totals.mean(axis=1, keepdims=True)
         factor = self.share * sizes / np.maximum(sizes - 1, 1)
         if self.lonely == "average" and not self.alone.all():
             factor = factor / (1 - self.alone.mean())
-        deviations = (totals - means.take(self.group, axis=1)) * np.sqrt(factor)[self.group]
-        return np.asarray(np.einsum("in,jn->ij", deviations, deviations))
+        adjusted = self.alone & (self.lonely == "adjust")
+        return within_groups(totals, self.group, factor, adjusted, np.ones(len(sizes)))
 
     def multipliers(self, random: np.random.Generator, earlier: Floats) -> tuple[Floats, Floats]:
         """Return Rao and Wu's rescaled multiplier for each row, and its mean square.
@@ -145,10 +144,15 @@ class Stages:
     weight: Floats
     stages: list[Stage]
 
-    def covariance(self, influence: Floats, model_based: Floats) -> Floats:
+    counts_people: ClassVar[bool] = False
+    adds_to_model: ClassVar[bool] = False
+
+    def spread(self, terms: RowTerms) -> Floats:
         """Return the linearised covariance."""
-        weighted = influence * self.weight
-        return np.asarray(sum(stage.covariance(weighted) for stage in self.stages))
+        stages = (
+            stage.spread(lambda rows: terms(rows) * self.weight[rows]) for stage in self.stages
+        )
+        return np.asarray(sum(stages))
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw the units within their strata."""

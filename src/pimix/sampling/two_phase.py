@@ -1,12 +1,13 @@
 """Samples drawn from a cohort: the variance of the cohort, plus that of sampling from it."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, Note
-from pimix._types import Data, Flags, Floats
+from pimix._types import Data, Flags, Floats, RowTerms
 from pimix.data.frames import as_frame, column, indicator, refuse
 from pimix.data.outcomes import ColumnNames
 from pimix.data.subjects import Subjects
@@ -19,6 +20,7 @@ from pimix.sampling.plan import (
     lonely_error,
     redraw,
     sampling_weights,
+    within_groups,
 )
 
 
@@ -77,17 +79,16 @@ class Phases:
     alone: Flags
     lonely: Lonely
 
-    def covariance(self, influence: Floats, model_based: Floats) -> Floats:
-        """Add the sum over strata of N (1 - p) / p times the influence's covariance."""
-        code = self.strata.code
-        means = self.strata.sums(influence) / np.bincount(code)
-        if self.lonely == "adjust":
-            means[:, self.alone] = np.average(influence, axis=1, weights=self.weight)[:, None]
+    counts_people: ClassVar[bool] = False
+    adds_to_model: ClassVar[bool] = True
+
+    def spread(self, terms: RowTerms) -> Floats:
+        """Return the sum over strata of N (1 - p) / p times the terms' covariance."""
         factor = self.inverse * (self.inverse - 1)
         if self.lonely == "average":
             factor = factor / (1 - self.alone.mean())
-        deviations = (influence - means.take(code, axis=1)) * np.sqrt(factor)[code]
-        return np.asarray(model_based + np.einsum("in,jn->ij", deviations, deviations))
+        adjusted = self.alone & (self.lonely == "adjust")
+        return within_groups(terms, self.strata.code, factor, adjusted, self.inverse)
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw the cohort's stratum sizes, and the sample within each stratum."""

@@ -1,5 +1,6 @@
 """Simulated cohorts with known truth, after the designs of the source papers."""
 
+from pimix.simulate.case_cohort import li
 from pimix.simulate.cohorts import cheung, cheung_risk, hyun, hyun_risk, rare_disease
 from pimix.simulate.screening import screening_programme, witte
 
@@ -8,6 +9,7 @@ __all__ = [
     "cheung_risk",
     "hyun",
     "hyun_risk",
+    "li",
     "rare_disease",
     "screening_programme",
     "witte",

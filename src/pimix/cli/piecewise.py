@@ -1,0 +1,42 @@
+"""The command that fits piecewise constant rates."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pimix
+from pimix.cli import options as flags
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@flags.follow_up
+@flags.column("--id", "The subject, where covariates change from row to row.")
+@click.option("--breaks", required=True, callback=flags.numbers, help="Such as 0,1,3,inf.")
+@click.option("--formula", default="1", show_default=True, help="Terms for the rate.")
+@click.option(
+    "--rate", type=click.Choice(["loglinear", "additive"]), default="loglinear", show_default=True
+)
+@flags.design
+@flags.effort
+@flags.subjects
+@flags.output
+def piecewise(file: Path, **options: Any) -> None:
+    """Fit a rate that is constant between breaks.
+
+    Prints coefficients, cumulative risk, and each interval's rate averaged over the cohort. The
+    columns time and event are found without flags.
+    """
+    from pimix.cli import inputs, output
+
+    flags.protect([file, options["newdata"]], [options["save"], options["plot"]])
+    outcome = pimix.RightCensored(
+        options["time"] or "time", options["event"] or "event", options["entry"]
+    )
+    frame, design = inputs.design(pimix.read(file), options)
+    chosen = flags.pick(options, "formula breaks rate id domain bootstrap seed n_jobs")
+    fit = pimix.fit_piecewise(frame, outcome, design=design, **chosen)
+    at = inputs.settings(frame, options["at"])
+    margins = fit.margins(frame, at=at, by=options["by"], level=options["level"])
+    output.report(fit, frame, options, margins=margins)

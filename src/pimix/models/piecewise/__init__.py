@@ -1,0 +1,1 @@
+"""Piecewise exponential models: a constant rate in each interval of time."""

@@ -1,0 +1,45 @@
+"""Absolute risk of one cause, where another can come first. Both rates are piecewise constant."""
+
+import numpy as np
+
+from pimix._errors import DataError
+from pimix._types import Data, Floats
+from pimix.data.frames import as_frame, numbers, refuse
+from pimix.models.piecewise.rates import time_in
+
+
+def rate_table(table: Data) -> tuple[Floats, Floats]:
+    """Return the breaks and the rates of a table with the columns start, stop and rate."""
+    frame = as_frame(table)
+    start, stop, rate = (numbers(frame, name) for name in ("start", "stop", "rate"))
+    bad = ~((rate >= 0) & (rate < np.inf) & (start < stop))
+    refuse(frame, bad, "The competing rate or its interval is impossible", "Correct it.")
+    order = np.argsort(start)
+    if not len(order) or (start[order][1:] != stop[order][:-1]).any():
+        raise DataError("The competing rates' intervals must follow on with no gap or overlap.")
+    return np.append(start[order], stop[order][-1]), rate[order]
+
+
+def cumulative_incidence(
+    breaks: tuple[Floats, Floats], rates: tuple[Floats, Floats], start: Floats, stop: Floats
+) -> tuple[Floats, list[Floats]]:
+    """Return the chance that the first cause comes first in (start, stop], and its derivatives.
+
+    Each cause's rates, and the derivatives in them, have a row per interval of its own.
+    """
+    grid = np.union1d(np.append(breaks[0][:-1], breaks[1][:-1]), [np.inf])
+    within = [np.maximum(np.searchsorted(ends[:-1], grid[:-1], "right") - 1, 0) for ends in breaks]
+    length = time_in(grid, start, stop)
+    own = rates[0][within[0]] * length
+    total = own + rates[1][within[1]] * length
+    reached = np.exp(total - np.cumsum(total, axis=0))
+    safe = np.maximum(total, 1e-6)
+    share = np.where(total < 1e-6, 1 - total / 2, -np.expm1(-safe) / safe)
+    bend = np.where(total < 1e-6, -0.5, (np.exp(-safe) - share) / safe)
+    pieces = reached * own * share
+    later = pieces.sum(axis=0) - np.cumsum(pieces, axis=0)
+    by_total = length * (reached * own * bend - later)
+    slopes = [np.zeros((len(table), len(stop))) for table in rates]
+    np.add.at(slopes[0], within[0], by_total + length * reached * share)
+    np.add.at(slopes[1], within[1], by_total)
+    return pieces.sum(axis=0), slopes

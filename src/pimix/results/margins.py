@@ -1,0 +1,119 @@
+"""Predictive margins of a piecewise rate, Li and others (2016), (5), and their contrasts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pimix._types import Floats, Indices
+from pimix.data.cohort import Covariates
+from pimix.models.piecewise.rates import PiecewiseCurve
+from pimix.results.coefficients import normal_quantile
+from pimix.results.marginal import Averager, Cell
+from pimix.results.risk import wald_interval
+
+Measure = Literal["rate", "probability"]
+Contrast = Literal["difference", "ratio"]
+
+
+@dataclass(frozen=True)
+class Margin:
+    """An average, its gradient, and a function for its derivatives in the rows' weights."""
+
+    value: float
+    gradient: Floats
+    deviation: Callable[[], Floats]
+
+
+def _margin(
+    curve: PiecewiseCurve,
+    averager: Averager,
+    people: Covariates,
+    rows: Indices,
+    k: int,
+    measure: Measure,
+) -> Margin:
+    size, width = curve.predictors.size, curve.breaks[k + 1] - curve.breaks[k]
+    alone = curve.interval(k)
+    values = rates = alone.rates(people)[0]
+    slopes = np.ones(len(rows))
+    if measure == "probability":
+        values, slopes = -np.expm1(-rates * width), width * np.exp(-rates * width)
+    value, share = averager.mean(values, rows)
+    own, gradient = (
+        alone.chain(people, rates[None], (share * slopes)[None]).sum(axis=1),
+        0 * curve.theta,
+    )
+    gradient[:size], gradient[size + k] = own[:size], own[size]
+    return Margin(value, gradient, partial(averager.deviation, values - value, rows))
+
+
+def _intervals(curve: PiecewiseCurve, measure: Measure) -> list[int]:
+    if measure not in ("rate", "probability"):
+        raise ValueError(f"measure must be 'rate' or 'probability', not {measure!r}.")
+    return [k for k, end in enumerate(curve.breaks[1:]) if end < np.inf or measure == "rate"]
+
+
+def _record(curve: PiecewiseCurve, cell: Cell, k: int) -> dict[str, Any]:
+    return {**cell.labels, "start": curve.breaks[k], "stop": curve.breaks[k + 1]}
+
+
+def _log_limits(value: float, error: float, level: float) -> dict[str, float]:
+    reach = np.exp(min(normal_quantile(level) * error / value, 700.0))
+    return {"se": error, "lower": value / reach, "upper": value * reach}
+
+
+def margin_table(
+    curve: PiecewiseCurve, averager: Averager, cells: list[Cell], measure: Measure, level: float
+) -> pd.DataFrame:
+    """Return a row for each group, setting and interval."""
+    records = []
+    for cell in cells:
+        for k in _intervals(curve, measure):
+            margin = _margin(curve, averager, cell.people, cell.rows, k, measure)
+            value, error = (
+                margin.value,
+                np.sqrt(averager.variance(margin.gradient, margin.deviation())),
+            )
+            limits: dict[str, Any] = _log_limits(value, error, level)
+            if measure == "probability":
+                found = wald_interval(-np.log1p([-value]), np.array([error]) / (1 - value), level)
+                limits |= {end: found[end][0] for end in ("lower", "upper")}
+            records.append({**_record(curve, cell, k), measure: value, **limits})
+    return pd.DataFrame(records)
+
+
+def contrast_table(
+    curve: PiecewiseCurve,
+    averager: Averager,
+    cells: list[Cell],
+    measure: Measure,
+    kind: Contrast,
+    level: float,
+) -> pd.DataFrame:
+    """Compare each setting, or else each group, with the first."""
+    if kind not in ("difference", "ratio"):
+        raise ValueError(f"kind must be 'difference' or 'ratio', not {kind!r}.")
+    varies = any(cell.setting for cell in cells)
+    pairs = [(cell, cells[j - cell.setting if varies else 0]) for j, cell in enumerate(cells)]
+    pairs = [(cell, reference) for cell, reference in pairs if cell is not reference]
+    if not pairs:
+        raise ValueError("A contrast needs two values in at, or two groups in by.")
+    records = []
+    for cell, reference in pairs:
+        for k in _intervals(curve, measure):
+            top, bottom = (
+                _margin(curve, averager, c.people, c.rows, k, measure) for c in (cell, reference)
+            )
+            value = top.value - bottom.value if kind == "difference" else top.value / bottom.value
+            a, b = (1.0, 1.0) if kind == "difference" else (1 / bottom.value, value / bottom.value)
+            deviation = a * top.deviation() - b * bottom.deviation()
+            error = np.sqrt(averager.variance(a * top.gradient - b * bottom.gradient, deviation))
+            reach = normal_quantile(level) * error
+            limits = {"se": error, "lower": value - reach, "upper": value + reach}
+            limits = limits if kind == "difference" else _log_limits(value, error, level)
+            records.append({**_record(curve, cell, k), f"{measure}_{kind}": value, **limits})
+    return pd.DataFrame(records)

@@ -1,0 +1,182 @@
+"""The result of a piecewise exponential fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pimix._errors import DataError
+from pimix._types import Data, Floats, Indices
+from pimix.data.frames import as_frame, numbers
+from pimix.models.curve import Precision
+from pimix.models.piecewise.rates import PiecewiseCurve
+from pimix.results import marginal
+from pimix.results.competing import cumulative_incidence, rate_table
+from pimix.results.fit import Fit
+from pimix.results.margins import Contrast, Measure, contrast_table, margin_table
+from pimix.results.risk import beside, checked_times, past_the_data, wald_interval
+from pimix.sampling.plan import Columns
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PiecewiseFit(Fit):
+    """A `Fit` with predictive margins, and risk in the presence of a competing cause."""
+
+    _curve: PiecewiseCurve
+
+    def _theta_precision(self) -> Precision:
+        if not self._replicates:
+            return self._precision
+        draws = np.array([curve.theta for curve in self._replicates])
+        return replace(self._precision, covariance=np.atleast_2d(np.cov(draws.T)))
+
+    def risk(
+        self,
+        times: ArrayLike,
+        newdata: Data | None = None,
+        *,
+        level: float = 0.95,
+        interpolate: bool = False,
+        start: float | str | None = None,
+        competing: "PiecewiseFit | Data | None" = None,
+    ) -> pd.DataFrame:
+        """Return the probability of the event by each time, for those without it at `start`.
+
+        Parameters
+        ----------
+        times, newdata, level, interpolate
+            As in `Fit.risk`. Times are on the scale of the breaks.
+        start
+            A time, or a column of `newdata` that holds one. By default, the first break.
+        competing
+            The rate of another cause that prevents the event: a piecewise fit, whose uncertainty
+            is added as if independent, or a table of known rates with the columns start, stop and
+            rate. Without it, risk is that in a world with no other cause.
+
+        Examples
+        --------
+        >>> cohort = {"age": [62, 64, 68, 70], "ill": [1, 0, 1, 0], "entered": [60] * 4}
+        >>> outcome = pimix.RightCensored("age", "ill", entry="entered")
+        >>> fit = pimix.fit_piecewise(cohort, outcome, breaks=[60, 70])
+        >>> deaths = {"start": [60], "stop": [70], "rate": [0.02]}
+        >>> fit.risk([70], start=65, competing=deaths)["risk"].round(3).tolist()
+        [0.325]
+        """
+        if interpolate or (start is None and competing is None):
+            return super().risk(times, newdata, level=level, interpolate=interpolate)
+        moments, (frame, people), curve = checked_times(times), self._subjects(newdata), self._curve
+        person, stop = np.repeat(np.arange(len(frame)), len(moments)), np.tile(moments, len(frame))
+        origin = curve.breaks[0] if start is None else start
+        begin = (
+            numbers(frame, origin)[person]
+            if isinstance(origin, str)
+            else np.full(len(stop), origin)
+        )
+        if not ((begin >= curve.breaks[0]) & (begin <= stop)).all():
+            raise DataError(
+                f"start must lie between the first break, {curve.breaks[0]:g}, and every time."
+            )
+        people = people.take(person)
+        past_the_data(curve, people, stop)
+        rates = curve.rates(people)
+        breaks, others, variance_of = _competitor(competing, frame, person, begin, stop)
+        risk, slopes = cumulative_incidence((curve.breaks, breaks), (rates, others), begin, stop)
+        variance = self._theta_precision().variance(curve.chain(people, rates, slopes[0]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            error = np.sqrt(variance + variance_of(slopes[1])) / (1 - risk)
+            columns = wald_interval(-np.log1p(-np.minimum(risk, 1.0)), error, level)
+        return beside(frame, len(moments), {"time": stop, **columns})
+
+    def _cells(
+        self, data: Data, at: Mapping[str, Any] | None, by: Columns | None, weights: str | None
+    ) -> tuple[PiecewiseCurve, marginal.Averager, list[marginal.Cell]]:
+        settings = marginal.settings(at, self._formulas.columns())
+        averager = self._averager(as_frame(data), list(settings[0]), weights, by)
+        return (
+            self._curve,
+            averager,
+            marginal.cells(averager.population, self._formulas, settings, by),
+        )
+
+    def margins(
+        self,
+        data: Data,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: Columns | None = None,
+        measure: Measure = "rate",
+        weights: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return each interval's rate or probability, averaged over a population.
+
+        Parameters
+        ----------
+        data, at, by, weights, level
+            As in `Fit.marginal_risk`. A subject with several rows counts by the first.
+        measure
+            ``"rate"`` is per unit of time. ``"probability"`` is that of the event in a finite
+            interval, for a person at risk at its start and with no competing cause.
+
+        Examples
+        --------
+        >>> sample = pimix.simulate.li(20_000, seed=1)
+        >>> design = pimix.CaseCohort("subcohort", "weight")
+        >>> outcome = pimix.RightCensored("time", "event")
+        >>> fit = pimix.fit_piecewise(sample, outcome, "x1", breaks=[0, 5, 15], design=design)
+        >>> list(fit.margins(sample, by="x1").columns)
+        ['x1', 'start', 'stop', 'rate', 'se', 'lower', 'upper']
+        """
+        return margin_table(*self._cells(data, at, by, weights), measure, level)
+
+    def contrasts(
+        self,
+        data: Data,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: Columns | None = None,
+        measure: Measure = "rate",
+        kind: Contrast = "difference",
+        weights: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the difference or the ratio of `margins`, with its linearised variance.
+
+        Each setting in `at` is compared with the first, within each group. With one setting or
+        none, each group in `by` is compared with the first group.
+        """
+        return contrast_table(*self._cells(data, at, by, weights), measure, kind, level)
+
+
+def _competitor(
+    competing: Any, frame: pd.DataFrame, person: Indices, begin: Floats, stop: Floats
+) -> tuple[Floats, Floats, Any]:
+    """Return the other cause's breaks and rates, and the variance that slopes in them bring."""
+    if competing is None:
+        return np.array([0.0, np.inf]), np.zeros((1, 1)), lambda _: 0.0
+    if isinstance(competing, PiecewiseFit):
+        competing._warn_if_unsettled()
+        curve, people = competing._curve, competing._formulas.covariates(frame).take(person)
+        breaks, rates = curve.breaks, curve.rates(people)
+
+        def variance(slopes: Floats) -> Floats | float:
+            return competing._theta_precision().variance(curve.chain(people, rates, slopes))
+
+    elif isinstance(competing, Fit):
+        raise TypeError("The competing cause must be fitted by fit_piecewise too.")
+    else:
+        breaks, known = rate_table(competing)
+        rates = known[:, None]
+
+        def variance(slopes: Floats) -> Floats | float:
+            return 0.0
+
+    if len(stop) and (begin.min() < breaks[0] or stop.max() > breaks[-1]):
+        raise DataError(
+            f"The competing rates cover {breaks[0]:g} to {breaks[-1]:g}, but risk was asked for "
+            f"from {begin.min():g} to {stop.max():g}."
+        )
+    return breaks, rates, variance

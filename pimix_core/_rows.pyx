@@ -195,39 +195,46 @@ def cross_products(const double[:, ::1] columns, const Py_ssize_t[::1] source):
     return result
 
 
+cdef inline uint64_t hashed(int32_t group, double x) noexcept nogil:
+    cdef Word word
+    word.real = x + 0.0
+    cdef uint64_t bits = (word.bits ^ (word.bits >> 32)) * 0x9E3779B97F4A7C15ULL + <uint64_t>group
+    return ((bits ^ (bits >> 29)) * 0xBF58476D1CE4E5B9ULL) >> 32
+
+
 def refine_groups(int32_t[::1] group, const double[:] x, Py_ssize_t limit):
     """Split groups of rows by their values of x, numbering them in order of first appearance.
 
     Returns the number of groups, or -1, with group spoiled, as soon as it passes limit.
     """
-    cdef Py_ssize_t i, count = 0
-    cdef uint64_t slots = 16, slot
+    cdef Py_ssize_t i = 0, j, count = 0
+    cdef uint64_t slots = 256, slot
     cdef int32_t found
-    cdef Word word
+    cdef int32_t[::1] table  # a group's number + 1, by open addressing
     if x.shape[0] != group.shape[0] or not 0 <= limit < 2147483647:
         raise ValueError("x and group differ in length, or the limit is out of range")
-    while slots < 2 * <uint64_t>limit + 2:
-        slots *= 2
-    cdef int32_t[::1] table = np.zeros(slots, dtype=np.int32)  # group number + 1
     cdef int32_t[::1] parent = np.empty(limit + 1, dtype=np.int32)
     cdef double[::1] value = np.empty(limit + 1)
-    with nogil:
-        for i in range(x.shape[0]):
-            word.real = x[i] + 0.0
-            slot = (word.bits ^ (word.bits >> 32)) * 0x9E3779B97F4A7C15ULL + <uint64_t>group[i]
-            slot = (slot ^ (slot >> 29)) * 0xBF58476D1CE4E5B9ULL
-            slot = (slot >> 32) & (slots - 1)
-            found = table[slot] - 1
-            while found >= 0 and (parent[found] != group[i] or value[found] != x[i]):
-                slot = (slot + 1) & (slots - 1)
+    while i < x.shape[0] and count <= limit:
+        slots *= 4  # the table grows only as needed, and so stays in cache while it can
+        table = np.zeros(slots, dtype=np.int32)
+        with nogil:
+            for j in range(count):
+                slot = hashed(parent[j], value[j]) & (slots - 1)
+                while table[slot]:
+                    slot = (slot + 1) & (slots - 1)
+                table[slot] = <int32_t>j + 1
+            while i < x.shape[0] and count <= limit and 3 * <uint64_t>count < slots:
+                slot = hashed(group[i], x[i]) & (slots - 1)
                 found = table[slot] - 1
-            if found < 0:
-                if count == limit:
-                    count = -1
-                    break
-                found = <int32_t>count
-                parent[found], value[found] = group[i], x[i]
-                count += 1
-                table[slot] = <int32_t>count
-            group[i] = found
-    return count
+                while found >= 0 and (parent[found] != group[i] or value[found] != x[i]):
+                    slot = (slot + 1) & (slots - 1)
+                    found = table[slot] - 1
+                if found < 0:
+                    found = <int32_t>count
+                    parent[found], value[found] = group[i], x[i]
+                    count += 1
+                    table[slot] = <int32_t>count
+                group[i] = found
+                i += 1
+    return count if count <= limit else -1

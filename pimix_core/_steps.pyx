@@ -102,6 +102,10 @@ def count_at_most(const double[::1] ends, const double[::1] x):
         raise ValueError("too many ends")
     if m == 0:
         return result
+    if m <= 4:
+        for j in range(m):
+            result += np.asarray(x) >= ends[j]
+        return result
     while finite > 1 and ends[finite - 1] == INFINITY:
         finite -= 1
     cdef int32_t[::1] out = result

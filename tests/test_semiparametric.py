@@ -171,6 +171,12 @@ def test_bad_knots(cohort, knots, message):
         pimix.fit(cohort, CLR, model="spline", knots=knots)
 
 
+@pytest.mark.parametrize("seed", [1660, 2323])
+def test_a_step_that_zeroes_a_needed_spline_weight_is_no_trap(seed):
+    sample, design = pimix.simulate.hyun(scenario=2, seed=seed), pimix.TwoPhase("weight", "stratum")
+    assert pimix.fit(sample, CLR, "x1 + x2", model="spline", design=design).converged
+
+
 def test_knots_by_position(cohort):
     counted = pimix.fit(cohort, CLR, model="spline", knots=4)
     placed = pimix.fit(cohort, CLR, model="spline", knots=counted.diagnostics["knots"])

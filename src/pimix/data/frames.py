@@ -109,6 +109,12 @@ def indicator(frame: pd.DataFrame, name: str) -> Floats:
 def groups(frame: pd.DataFrame, name: str) -> tuple[Codes, list[Any]]:
     """Return a complete column as codes into its sorted labels."""
     series = column(frame, name)
+    if series.dtype == np.int64 and len(series):
+        values = series.to_numpy()
+        if int(values.max()) - int(low := values.min()) < 2 * len(values):  # count, not hash
+            present = np.bincount(values := values - low) > 0
+            code = np.cumsum(present, dtype=np.int32) - np.int32(1)
+            return code[values], (np.flatnonzero(present) + low).tolist()
     try:
         codes, labels = pd.factorize(series, sort=True)
     except TypeError:

@@ -195,7 +195,7 @@ class RightCensored(ColumnNames):
         time, event = _times(frame, self.time), indicator(frame, self.event)
         missing = np.isnan(time + event)
         happened = event == 1
-        kind = np.where(time > 0, np.int8(Kind.CENSORED), np.int8(Kind.FREE))
+        kind = (time > 0).view(np.int8) + np.int8(Kind.FREE)  # or else the next, CENSORED
         entry = None if self.entry is None else _times(frame, self.entry)
         if entry is not None:
             missing |= np.isnan(entry)
@@ -206,7 +206,7 @@ class RightCensored(ColumnNames):
                 "A person is at risk only after entry: correct those rows or remove them.",
             )
             kind[entry == time] = Kind.SILENT
-        kind[happened] = Kind.EXACT
+        np.maximum(kind, happened.view(np.int8) * np.int8(Kind.EXACT), out=kind)
         onsets = Onsets(kind, time, np.where(happened, time, np.inf), entry, False)
         return Observed(frame, onsets, missing)
 

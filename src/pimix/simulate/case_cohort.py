@@ -114,4 +114,4 @@ def li(
         }
     ).assign(**{name: values.astype(int) for name, values in flags.items()})
     order = "time event death x1 x2 subcohort weight stratum cluster".split()
-    return sample[order][event | member].reset_index(drop=True)
+    return sample.reindex(np.flatnonzero(event | member), columns=order).reset_index(drop=True)

@@ -114,7 +114,7 @@ def maximise(
             step = _bounded_step(at, bounds[0] - x, bounds[1] - x)
         slope, length = float(at.gradient @ step), float(np.abs(step).max(initial=0.0))
         if slope / 2 <= tolerance and length < max(1e-4, tolerance):
-            return Ascent(_inside(x + step, bounds), at, slope / 2, iteration, "maximum", step)
+            return Ascent(_moved(x, step, bounds), at, slope / 2, iteration, "maximum", step)
         if drift.seen(slope / 2, length):
             return Ascent(x, at, slope / 2, iteration, "drifting", step)
         if iteration == most_iterations:
@@ -122,7 +122,7 @@ def maximise(
         first = fraction = min(1.0, radius / length)
         noise = rounding_noise(at.value)
         for _ in range(30):
-            trial = _inside(x + fraction * step, bounds)
+            trial = _moved(x, fraction * step, bounds)
             there = objective(trial)
             if is_finite(there) and there.value >= at.value + 1e-4 * fraction * slope - noise:
                 break
@@ -135,14 +135,18 @@ def maximise(
     return Ascent(x, at, slope / 2, iteration, outcome, step)
 
 
-def _inside(x: Floats, bounds: Bounds | None) -> Floats:
+def _moved(x: Floats, step: Floats, bounds: Bounds | None) -> Floats:
+    """Take a step, landing exactly on any bound that it reaches but for rounding."""
     if bounds is None:
-        return x
-    return np.where(x <= bounds[0] + 1e-14, bounds[0], np.minimum(x, bounds[1]))
+        return x + step
+    reach = x + step * (1 + 1e-12)
+    return np.where(
+        reach <= bounds[0], bounds[0], np.where(reach >= bounds[1], bounds[1], x + step)
+    )
 
 
 def on_bounds(x: Floats, bounds: Bounds | None) -> Flags:
     """Return which variables sit on a bound."""
     if bounds is None:
         return np.zeros(len(x), dtype=bool)
-    return np.asarray((x <= bounds[0]) | (x >= bounds[1] - 1e-14))
+    return np.asarray((x <= bounds[0]) | (x >= bounds[1]))

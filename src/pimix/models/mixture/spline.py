@@ -179,7 +179,7 @@ def _pack(
         spline_basis(knots, left[start:stop], True, before)
         spline_basis(knots, right[start:stop], True, inside)
         inside -= before
-        np.maximum(inside, 0.0, out=inside)
+        inside[inside < 1e-15] = 0.0  # rounding must not give an impossible interval a chance
         before *= unit
         inside *= unit
 

@@ -87,6 +87,12 @@ def svyglm(data: pd.DataFrame) -> Timing:
     return in_r("survey", "survSplit and svyglm", data, "d$id <- seq_len(nrow(d))", fit, value, 3)
 
 
+def glmer(data: pd.DataFrame) -> Timing:
+    fit = "glmer(count ~ 0 + factor(time) + x1 + (1 | id), d, poisson, nAGQ = 25)"
+    saturated = "sum(dpois(d$count, d$count, log = TRUE))"  # glmer leaves it out when nAGQ > 1
+    return in_r("lme4", "glmer", data, "0", fit, f"as.numeric(logLik(m)) + {saturated}", 3)
+
+
 def in_python(package: str, work: Callable[[], float], repeats: int = 3) -> Timing:
     if importlib.util.find_spec(package) is None:
         return Timing(package, None)

@@ -35,7 +35,11 @@ def exact_times(n: int, seed: int, share: float) -> pd.DataFrame:
 
 
 def grown(
-    work: str, make: Callable[..., pd.DataFrame], fit: Callable[..., pimix.Fit], size: int
+    work: str,
+    make: Callable[..., pd.DataFrame],
+    fit: Callable[..., pimix.Fit],
+    size: int,
+    repeats: int = 3,
 ) -> dict[str, str]:
     """Time a fit at `size` and at ten times that, and trace the larger one's memory."""
 
@@ -47,7 +51,7 @@ def grown(
     times = []
     for n in (size, 10 * size):
         data = make(n, seed=1)
-        times.append(timed(work, partial(finish, data), 5 if n == size else 3).seconds)
+        times.append(timed(work, partial(finish, data), repeats + 2 * (n == size)).seconds)
     tracemalloc.start()
     finish(data)
     peak = tracemalloc.get_traced_memory()[1]

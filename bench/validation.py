@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pimix
-from bench import pages
+from bench import latent, pages
 from bench.studies import coefficient_rows, replicate, risk_rows, summary
 
 CLR, PERSON = pimix.Intervals("L", "R", "C"), {"x1": [1], "x2": [0.5]}
@@ -93,6 +93,9 @@ def li() -> pd.DataFrame:
 
 STUDIES = {
     "li": li,
+    "joint": latent.joint_study,
+    "calibration": latent.calibration,
+    "panel": latent.panel_study,
     "screening": lambda: summary(replicate(screening_replicate, 1000), ["sensitivity"]),
     "cheung": lambda: summary(replicate(cheung_replicate, 1000), []),
     "hyun-1": partial(hyun, 1),

@@ -35,6 +35,7 @@ cdef class Chain:
     cdef double[::1] far
     cdef Envelope factor
 
+    cdef int prepare(self) except -1
     cdef void multiply(self, const double* x, double* out, double* scratch) noexcept nogil
     cdef void conjugate_gradients(
         self, double* work, double* scratch, double tolerance

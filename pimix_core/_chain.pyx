@@ -262,18 +262,38 @@ cdef class Chain:
                 out[i] = total
         return result[1:]
 
-    def solve(self, const double[:, :] targets, double tolerance):
-        """Return the inverse of the matrix times each row of targets, to a relative tolerance."""
-        cdef Py_ssize_t i, j, size = self.size
+    cdef int prepare(self) except -1:
         cdef Envelope factor
-        if targets.shape[1] != size:
-            raise ValueError("targets has the wrong shape")
         if self.factor is None:
             factor = Envelope(self.near)
             factor.fill(self.near, self.near.degrees() + self.far)
             with nogil:
                 factor.factorise()
             self.factor = factor
+        return 0
+
+    def approximate(self, const double[::1] target):
+        """Return the preconditioner's solution, which is linear in the target."""
+        cdef Py_ssize_t i, size = self.size
+        if target.shape[0] != size:
+            raise ValueError("target has the wrong length")
+        self.prepare()
+        result = np.empty(2 * size + 2)
+        cdef double[::1] work = result
+        with nogil:
+            for i in range(size):
+                work[i + 1] = target[i] - (target[i + 1] if i + 1 < size else 0.0)
+            self.factor.substitute(&work[0], &work[size + 1])
+            for i in range(size):
+                work[i] = work[size + i + 2] - work[size + i + 1]
+        return result[:size]
+
+    def solve(self, const double[:, :] targets, double tolerance):
+        """Return the inverse of the matrix times each row of targets, to a relative tolerance."""
+        cdef Py_ssize_t i, j, size = self.size
+        if targets.shape[1] != size:
+            raise ValueError("targets has the wrong shape")
+        self.prepare()
         result = np.empty((targets.shape[0], size))
         cdef double[:, ::1] out = result, work = np.zeros((4, size + 1))
         cdef double[::1] scratch = np.empty(2 * self.edges.size + 2)

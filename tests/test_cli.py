@@ -48,7 +48,8 @@ def test_fit_save_and_predict(run, files, cohort):
             "--save fit.json --plot risk.png --format json"
         )
     )
-    assert (result["log_likelihood"], result["converged"]) == (expected.log_likelihood, True)
+    assert result["converged"]
+    assert result["log_likelihood"] == pytest.approx(expected.log_likelihood, abs=1e-9)
     assert_allclose([row["se"] for row in result["coefficients"]], expected.coefficients["se"])
     assert_allclose(pd.DataFrame(result["risk"]), expected.marginal_risk(cohort, [0, 5]))
     predicted = pd.read_csv(io.StringIO(run("predict fit.json new.csv --times 1,3 --format csv")))

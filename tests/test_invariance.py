@@ -131,7 +131,7 @@ def test_every_form_of_table(cohort, form, tmp_path):
         "arrow": pa.Table.from_pandas(data),
         "mapping": data.to_dict("list"),
         "strided": strided,
-        "nullable": data.convert_dtypes(convert_integer=False),
+        "nullable": data.convert_dtypes(),
         "path": tmp_path / "cohort.csv",
     }[form]
     for formula in ("group + x2", "group * x2"):

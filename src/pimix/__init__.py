@@ -11,14 +11,18 @@ from pimix._errors import ConvergenceWarning, DataError, DataWarning, Extrapolat
 if TYPE_CHECKING:
     from pimix import simulate
     from pimix.data.outcomes import Intervals, RightCensored
+    from pimix.data.processes import Counts
     from pimix.data.reading import read
     from pimix.data.screens import Screens
+    from pimix.fitting.latent import fit_joint, fit_panel
     from pimix.fitting.onset import fit, fit_npmle
     from pimix.fitting.piecewise import fit_piecewise
     from pimix.report.check import FitCheck, check_fit
     from pimix.report.comparison import compare_models
     from pimix.report.sensitivity import SensitivityAnalysis, sensitivity_analysis
     from pimix.results.fit import Fit, load
+    from pimix.results.joint import JointFit
+    from pimix.results.panel import PanelFit
     from pimix.results.piecewise import PiecewiseFit
     from pimix.sampling.case_cohort import CaseCohort
     from pimix.sampling.estimated import EstimatedWeights
@@ -30,14 +34,18 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "data.outcomes": "Intervals RightCensored",
+    "data.processes": "Counts",
     "data.reading": "read",
     "data.screens": "Screens",
+    "fitting.latent": "fit_joint fit_panel",
     "fitting.onset": "fit fit_npmle",
     "fitting.piecewise": "fit_piecewise",
     "report.check": "FitCheck check_fit",
     "report.comparison": "compare_models",
     "report.sensitivity": "SensitivityAnalysis sensitivity_analysis",
     "results.fit": "Fit load",
+    "results.joint": "JointFit",
+    "results.panel": "PanelFit",
     "results.piecewise": "PiecewiseFit",
     "sampling.case_cohort": "CaseCohort",
     "sampling.estimated": "EstimatedWeights",
@@ -49,6 +57,7 @@ _HOMES = {
 __all__ = [
     "CaseCohort",
     "ConvergenceWarning",
+    "Counts",
     "DataError",
     "DataWarning",
     "EstimatedWeights",
@@ -57,6 +66,8 @@ __all__ = [
     "FitCheck",
     "Frequency",
     "Intervals",
+    "JointFit",
+    "PanelFit",
     "PiecewiseFit",
     "RightCensored",
     "Screens",
@@ -67,7 +78,9 @@ __all__ = [
     "compare_models",
     "derive_weights",
     "fit",
+    "fit_joint",
     "fit_npmle",
+    "fit_panel",
     "fit_piecewise",
     "load",
     "read",

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from pimix.cli import onset, piecewise
+from pimix.cli import latent, onset, piecewise
 
 
 class _Commands(click.Group):
@@ -29,7 +29,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[*onset.COMMANDS, piecewise.piecewise],
+    commands=[*onset.COMMANDS, piecewise.piecewise, latent.joint, latent.panel],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="pimix")

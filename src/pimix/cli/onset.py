@@ -131,22 +131,20 @@ def compare(file: Path, **options: Any) -> None:
 @flags.times
 @flags.level
 @flags.interpolate
+@click.option("--event", metavar="NAME", help="Joint and panel fits: the event to predict.")
+@click.option("--history", type=flags.INPUT, help="Joint and panel fits: what was observed so far.")
+@click.option("--landmark", type=float, help="Joint and panel fits: the time of the prediction.")
+@click.option("--covariates", type=flags.INPUT, help="Joint and panel fits: time-varying values.")
 @flags.layout
-def predict(
-    saved: Path,
-    newdata: Path | None,
-    times: list[float] | None,
-    level: float,
-    interpolate: bool,
-    layout: str,
-) -> None:
+def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> None:
     """Print risk from a saved fit for each row of NEWDATA."""
     from pimix.cli import output
 
     result = pimix.load(saved)
-    risk = result.risk(
-        times or output.round_times(result), newdata, level=level, interpolate=interpolate
-    )
+    if result.model not in ("joint", "panel"):
+        flags.refuse(options, "event history landmark covariates", "goes with a joint or panel fit")
+    given = {name: value for name, value in options.items() if value is not None}
+    risk = result.risk(given.pop("times", None) or output.round_times(result), newdata, **given)
     if layout == "json":
         click.echo(output.as_document(result, risk=risk))
     else:

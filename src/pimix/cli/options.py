@@ -145,7 +145,7 @@ def pick(options: Options, wanted: str) -> Options:
 def refuse(options: Options, unwanted: str, reason: str) -> None:
     """Stop if any of the options, named in a string, was given."""
     for name in unwanted.split():
-        if options.get(name) not in (None, False, ()):
+        if (value := options.get(name)) is not None and value is not False and value != ():
             raise click.UsageError(f"--{name.replace('_', '-')} {reason}.")
 
 

@@ -19,7 +19,9 @@ from pimix.results.summary import as_text
 def round_times(fit: pimix.Fit) -> list[float]:
     """Return a few round times within the data."""
     first = float(getattr(fit._curve, "breaks", [0])[0])
-    span = float(fit._curve.last_times(fit._average).min()) - first
+    baselines: Any = getattr(fit._curve, "baselines", [fit._curve])
+    baselines = baselines.values() if isinstance(baselines, dict) else baselines
+    span = min(baseline.horizon for baseline in baselines) - first
     if span <= 0:
         return [first]
     unit = 10.0 ** math.floor(math.log10(span / 4))
@@ -97,6 +99,14 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
         risk = fit.risk(times, newdata, level=level, **style)
     if options["plot"] is not None:
         save_figure(fit.plot(newdata, level=level, ax=blank_axes(), **style), options["plot"])
+    echo_fit(fit, risk, title, options, **more)
+
+
+def echo_fit(
+    fit: pimix.Fit, risk: pd.DataFrame, title: str, options: Options, **more: pd.DataFrame
+) -> None:
+    """Print a fit with its risk table, and any further tables."""
+    level = options["level"]
     if options["layout"] == "json":
         click.echo(as_document(fit, risk=risk, **more))
     elif options["layout"] == "csv":

@@ -27,7 +27,6 @@ def read(path: str | os.PathLike[str]) -> pd.DataFrame:
         return pd.read_csv(
             file,
             sep="\t" if ".tsv" in file.suffixes else ",",
-            float_precision="round_trip",
             low_memory=False,
         )
     except (UnicodeError, pd.errors.ParserError, pd.errors.EmptyDataError) as error:

@@ -13,8 +13,8 @@ from pimix._types import Flags, Floats, RowTerms
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
 
-Link = Literal["identity", "log", "proportion", "weight"]
-"""The scale of a coefficient. A proportion or a weight is estimated as it is, within bounds."""
+Link = Literal["identity", "log", "proportion", "variance", "weight"]
+"""The scale of a coefficient. The last three are estimated as they are, within bounds."""
 
 Limits = dict[str, tuple[float, float]]
 """Profile-likelihood limits, by term."""

@@ -67,14 +67,17 @@ class Inference:
         """Return estimates, standard errors, limits, and p-values for zero on the link scale."""
         error = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
         proportions = _is(links, "proportion")
-        bounded = proportions | _is(links, "weight")
-        error = np.where(bounded & (error == 0), np.nan, error)  # held on its bound
+        bounded = proportions | _is(links, "weight") | _is(links, "variance")
+        error = np.where(
+            (bounded | np.isnan(self.estimate)) & (error == 0), np.nan, error
+        )  # held on its bound
         value, slope = self.natural(links)
         reach = np.outer([-1, 1], normal_quantile(level) * error)
         with np.errstate(all="ignore"):
             p = np.array([erfc(abs(z) / 2**0.5) for z in self.estimate / error])
             by_logit = 1 / (1 + (1 - value) / value * np.exp(-reach / (value * (1 - value))))
             limits = np.where(proportions, by_logit, self.estimate + reach)
+            limits = np.where(_is(links, "variance"), value * np.exp(reach / value), limits)
             if self.draws is not None:
                 limits = np.where(np.isnan(error), np.nan, percentiles(self.draws, level))
             lower, upper = _inverse(limits, links)
@@ -100,7 +103,9 @@ def _inverse(values: Floats, links: Sequence[str]) -> Floats:
 def coefficient_view(curve: Curve) -> tuple[Floats, Floats]:
     """Return the coefficients on their link scales."""
     matrix = curve.reporting()
-    return matrix @ curve.theta, matrix
+    return np.where(
+        np.isfinite(curve.theta), matrix @ np.nan_to_num(curve.theta), curve.theta
+    ), matrix
 
 
 def label_index(labels: Sequence[Label]) -> pd.MultiIndex:

@@ -272,6 +272,9 @@ class Fit:
         result[rows] = self._curve.prevalent_probability(people, onsets.take(rows))
         return pd.Series(result, frame.index, name="prevalent_probability")
 
+    def _describe(self) -> list[str]:
+        return summary.describe(self)
+
     def summary(self) -> summary.Summary:
         """Return a readable account of the fit, which also shows as tables in a notebook."""
         return summary.summarise(self)

@@ -125,19 +125,19 @@ def cells(
         if len(counted) == len(population.frame)
         else population.frame.take(counted)
     )
-    partition = Partition.whole(len(frame)).split(frame, by)
-    order = np.argsort(partition.code, kind="stable")
     everyone = [formulas.covariates(frame.assign(**setting)) for setting in at]
     return [
-        Cell(
-            {name: column(frame, name).iloc[rows[0]] for name in as_list(by)} | setting,
-            j,
-            counted[rows],
-            everyone[j].take(rows),
-        )
-        for rows in np.split(order, np.cumsum(np.bincount(partition.code))[:-1])
+        Cell(labels | setting, j, counted[rows], everyone[j].take(rows))
+        for labels, rows in subgroups(frame, by)
         for j, setting in enumerate(at)
     ]
+
+
+def subgroups(frame: pd.DataFrame, by: Columns | None) -> list[tuple[dict[str, Any], Indices]]:
+    """Return each group's values in the `by` columns, and its rows."""
+    code = Partition.whole(len(frame)).split(frame, by).code
+    groups = np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
+    return [({x: column(frame, x).iloc[rows[0]] for x in as_list(by)}, rows) for rows in groups]
 
 
 @dataclass(frozen=True)

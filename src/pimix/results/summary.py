@@ -51,17 +51,28 @@ class Summary(str):
         return self._html
 
 
-def summarise(fit: Any) -> Summary:
-    """Describe a `Fit`."""
-    counts, diagnostics, design = fit.counts, fit.diagnostics, fit._recipe.design
+def describe(fit: Any) -> list[str]:
+    """Return the lines that say what a one-event `Fit` assumes."""
+    recipe, counts = fit._recipe, fit.counts
     prevalence = ", with prevalence at baseline" if fit._formulas.prevalence else ""
-    lines = [f"Model: {_TITLES.get(fit.model, fit.model)}{prevalence}"]
-    if rate := getattr(fit._recipe.model, "rate", None):
-        lines[0] += f", with a {rate} rate".replace("a a", "an a")
-    if design is not None:
-        lines.append(f"Design: {design!r}")
-    if fit._recipe.variables.domain is not None:
-        lines.append(f"Domain: {fit._recipe.variables.domain}")
+    rate = f", {recipe.model.rate} rate" if hasattr(recipe.model, "rate") else ""
+    lines = [f"Model: {_TITLES.get(fit.model, fit.model)}{prevalence}{rate}"]
+    if recipe.design is not None:
+        lines.append(f"Design: {recipe.design!r}")
+    if recipe.variables.domain is not None:
+        lines.append(f"Domain: {recipe.variables.domain}")
+    if (test := getattr(recipe.model, "test", None)) is not None:
+        proven = [f"{n:,} {_words(k)}" for k, n in counts.items() if k.startswith(_NOT_KINDS[-2:])]
+        given = [
+            f"{k} {'estimated' if v is None else f'fixed at {v:g}'}" for k, v in vars(test).items()
+        ]
+        lines.append(f"Screens: {', '.join(given)}; proven were {', '.join(proven)}")
+    return lines
+
+
+def summarise(fit: Any) -> Summary:
+    """Lay out a `Fit`."""
+    counts, diagnostics, lines = fit.counts, fit.diagnostics, fit._describe()
     dropped = [f"{n:,} {_words(key)}" for key, n in counts.items() if key.startswith("dropped_")]
     kinds = [f"{n:,} {_words(k)}" for k, n in counts.items() if n and not k.startswith(_NOT_KINDS)]
     criteria = {"Log-likelihood": fit.log_likelihood, "AIC": fit.aic, "BIC": fit.bic}
@@ -72,14 +83,6 @@ def summarise(fit: Any) -> Summary:
         ", ".join(f"{name} {value:.4f}" for name, value in criteria.items() if value == value),
         f"{state} after {diagnostics['iterations']} iterations, gap {diagnostics['gap']:.1g}",
     ]
-    if (test := getattr(fit._recipe.model, "test", None)) is not None:
-        proven = [
-            f"{n:,} {_words(k)}" for k, n in counts.items() if k.startswith(("true_", "false_"))
-        ]
-        given = [
-            f"{k} {'estimated' if v is None else f'fixed at {v:g}'}" for k, v in vars(test).items()
-        ]
-        lines.append(f"Screens: {', '.join(given)}; proven were {', '.join(proven)}")
     if "bootstrap" in diagnostics:
         lines.append(f"Limits are percentiles of {diagnostics['bootstrap']:,} bootstrap replicates")
     tables = {
@@ -92,4 +95,6 @@ def summarise(fit: Any) -> Summary:
 
 
 def _words(key: str) -> str:
+    if key.startswith("events_"):
+        return f"events of {key.removeprefix('events_')}"
     return key.replace("dropped_", "dropped: ").replace("_censored", "-censored").replace("_", " ")

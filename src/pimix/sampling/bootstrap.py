@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from pimix.sampling.plan import People, Plan
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Seed = int | np.random.SeedSequence | np.random.Generator | None
+Refit = Callable[[np.random.Generator], tuple[Curve, bool]]
 
 _ROWS_FOR_THREADS = 20_000  # below this, a fit's time is Python's, and threads only contend
 
@@ -76,34 +78,43 @@ class _Replicator:
     rows: Indices | None
     unit: float
     start: Curve
-    entropy: int
 
-    def __call__(self, index: int) -> tuple[Curve | None, bool]:
-        random = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(index,)))
+    def __call__(self, random: np.random.Generator) -> tuple[Curve, bool]:
         weight = self.plan.replicate(random) / self.unit
         weight = weight if self.rows is None else weight[self.rows]
         if not weight.any():
-            return None, False
-        try:
-            cohort = self.cohort.reweighted(weight).collapsed()[0]
-            estimate = self.model.estimate(cohort, Workers(), self.start)
-        except DataError:
-            return None, False
+            raise DataError("The replicate holds nobody from the domain.")
+        cohort = self.cohort.reweighted(weight).collapsed()[0]
+        estimate = self.model.estimate(cohort, Workers(), self.start)
         return estimate.curve, estimate.converged
 
 
 def replicates(
     model: Model, analysis: Analysis, effort: Effort
 ) -> tuple[tuple[Curve, ...], dict[str, Any], list[Note]]:
-    """Return the replicates' curves, with diagnostics and warnings about those that failed."""
-    sample, count = analysis.sample, effort.bootstrap
+    """Refit an analysis under its design's replicate weights."""
+    sample = analysis.sample
     cohort, plan, rows = sample.selection.cohort, sample.plan, sample.selection.rows
     if isinstance(plan, People):
         cohort = cohort.canonical()
         plan, rows = People(cohort.weight, len(cohort)), None
-    entropy = effort.entropy()
-    task = _Replicator(model, cohort, plan, rows, analysis.unit, analysis.estimate.curve, entropy)
-    results = effort.map(task, range(count), len(cohort), "bootstrap")
+    task = _Replicator(model, cohort, plan, rows, analysis.unit, analysis.estimate.curve)
+    return draw_replicates(task, effort, len(cohort))
+
+
+def _attempt(task: Refit, entropy: int, index: int) -> tuple[Curve | None, bool]:
+    try:
+        return task(np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(index,))))
+    except DataError:
+        return None, False
+
+
+def draw_replicates(
+    task: Refit, effort: Effort, rows: int
+) -> tuple[tuple[Curve, ...], dict[str, Any], list[Note]]:
+    """Return the replicates' curves, with diagnostics and warnings about those that failed."""
+    count, entropy = effort.bootstrap, effort.entropy()
+    results = effort.map(partial(_attempt, task, entropy), range(count), rows, "bootstrap")
     curves = tuple(curve for curve, _ in results if curve is not None)
     if len(curves) < 2:
         raise DataError(

@@ -2,6 +2,7 @@
 
 from pimix.simulate.case_cohort import li
 from pimix.simulate.cohorts import cheung, cheung_risk, hyun, hyun_risk, rare_disease
+from pimix.simulate.frailty import joint, panel
 from pimix.simulate.screening import screening_programme, witte
 
 __all__ = [
@@ -9,7 +10,9 @@ __all__ = [
     "cheung_risk",
     "hyun",
     "hyun_risk",
+    "joint",
     "li",
+    "panel",
     "rare_disease",
     "screening_programme",
     "witte",

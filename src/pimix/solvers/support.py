@@ -6,12 +6,14 @@ support points or, while a large problem is far from its maximum, those that a s
 iterative convex minorant algorithm picks.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from pimix._types import Floats, Indices
+from pimix.solvers.krylov import conjugate_gradients, inner
 from pimix.solvers.newton import Drift, Outcome, damped_solve, rounding_noise
 from pimix_core._chain import Chain
 from pimix_core._isotonic import convex_minorant_step
@@ -43,12 +45,16 @@ class Position(Generic[Work]):
 
 
 class System(NamedTuple):
-    """The information for jumps (`chain`), coefficients, and between them (`border`)."""
+    """The information for jumps (`chain`), coefficients, and between them (`border`).
+
+    Where there is a `product` with the true information, the rest is only an approximation.
+    """
 
     chain: Chain
     border: Floats  # coefficients by jumps
     information: Floats
     score: Floats
+    product: Callable[[Floats, Floats], tuple[Floats, Floats]] | None = None
 
 
 class Problem(Protocol[Work]):
@@ -62,8 +68,8 @@ class Problem(Protocol[Work]):
     def derivative(self, at: Position[Work]) -> Floats:
         """Return the derivative with respect to a jump at every candidate."""
 
-    def curvature(self, at: Position[Work]) -> Floats:
-        """Return the information's diagonal in the function's value after every candidate."""
+    def curvature(self, at: Position[Work]) -> Floats | None:
+        """Return the information's diagonal in the value after every candidate, if known."""
 
     def system(self, at: Position[Work], support: Indices) -> System:
         """Return the information on a support that holds every positive jump."""
@@ -101,12 +107,17 @@ def reduce_support(
         support = scout.propose(at, derivative)
         jumps = at.on(support)
         system, gradient = problem.system(at, support), derivative[support]
-        change, shift = _joint_step(system, jumps, gradient)
+        change, shift = (_coupled_step if system.product else _joint_step)(system, jumps, gradient)
         slope = inner(gradient, change) + inner(system.score, shift)
         gap = abs(slope) / 2 if bound is None else bound
         length = float(np.abs(shift).max(initial=0.0))
         scout.promised = slope / 2
-        if bound is None and gap <= problem.tolerance and length < 1e-4 and scout.was_thorough:
+        if (
+            bound is None
+            and gap <= problem.tolerance
+            and length < max(1e-4, 10 * problem.tolerance)
+            and scout.was_thorough
+        ):
             return Solution(at, gap, iteration, "maximum", shift)
         if drift.seen(gap, length):
             return Solution(at, gap, iteration, "drifting", shift)
@@ -129,11 +140,6 @@ def reduce_support(
     return Solution(at, gap, iteration, "maximum" if close else "stuck", shift)
 
 
-def inner(x: Floats, y: Floats) -> float:
-    """Return a dot product without BLAS, whose result can depend on its own threads."""
-    return float(np.einsum("i,i->", x, y))
-
-
 def _positive(diagonal: Floats) -> Floats:
     return np.maximum(diagonal, 1e-12 * float(diagonal.max(initial=0.0)) + 1e-200)
 
@@ -149,10 +155,14 @@ class _Scout(Generic[Work]):
         support, candidates = at.support[at.jumps > 0], len(derivative)
         sparse = candidates > 2_000 + 8 * len(support)
         self.was_thorough = not (sparse and 2.0 < self.promised < 0.01 * abs(at.value))
-        if self.was_thorough:
+        if not self.was_thorough and (
+            self._curvature is None or self.promised > 1e-3 * abs(at.value)
+        ):
+            curvature = self.problem.curvature(at)
+            self._curvature = None if curvature is None else _positive(curvature)
+        if self.was_thorough or self._curvature is None:
+            self.was_thorough = True
             return enlarge_support(derivative, support, 0.0)
-        if self._curvature is None or self.promised > 1e-3 * abs(at.value):
-            self._curvature = _positive(self.problem.curvature(at))
         jumps = np.zeros(candidates)
         jumps[at.support] = at.jumps
         chosen = convex_minorant_step(jumps, derivative, self._curvature) > 0
@@ -170,7 +180,7 @@ def _search(
     slope: float,
 ) -> tuple[Position[Work], float]:
     """Return the first position along a step that gains enough, and the fraction taken."""
-    noise = rounding_noise(at.value)
+    noise = rounding_noise(at.value) + getattr(problem, "noise", 0.0)
     fraction = min(1.0, 2.0 / max(np.abs(shift).max(initial=0.0), 1e-300))
     for _ in range(25 if slope > -noise else 0):
         trial = np.maximum(jumps + fraction * change, 0.0)
@@ -216,6 +226,47 @@ def _joint_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Floats
         else:
             break
     return change, shift
+
+
+def _coupled_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+    """Take a Newton-CG step, on the jumps that the approximate information leaves positive."""
+    product, size = system.product, len(jumps)
+    assert product is not None
+    alone = System(system.chain, np.zeros((0, size)), np.zeros((0, 0)), np.zeros(0))
+    rough = _joint_step(alone, jumps, gradient)[0]
+    ridge = 1e-12 * np.trace(system.information) + 1e-200
+    inverse = np.linalg.inv(system.information + ridge * np.eye(len(system.score)))
+    steered = inverse @ system.score
+    promise = abs(inner(gradient, rough)) + inner(system.score, steered)
+    free, tolerance = jumps + rough > 0, float(np.clip(promise**0.5, 3e-3, 0.05))
+
+    def times(x: Floats) -> Floats:
+        change = np.zeros(size)
+        change[free] = x[:count]
+        by_jump, by_coefficient = product(change, x[count:])
+        return np.concatenate([by_jump[free], by_coefficient])
+
+    def approximate(x: Floats) -> Floats:
+        return np.concatenate([chain.approximate(x[:count]), inverse @ x[count:]])
+
+    for _ in range(8):
+        chain, count = system.chain if free.all() else system.chain.restrict(free), int(free.sum())
+        change, pull = np.where(free, 0.0, -jumps), (0 * jumps, 0 * steered)
+        pull = product(change, pull[1]) if change.any() else pull
+        target = np.concatenate([(gradient - pull[0])[free], system.score - pull[1]])
+        change[free], shift = np.split(
+            conjugate_gradients(times, approximate, target, tolerance), [count]
+        )
+        # A jump that some event rests on must stay: the line search shortens the step for it.
+        negative = (jumps + change < 0) & (
+            (jumps == 0) | (system.chain.diagonal() * jumps**2 < 0.5)
+        )
+        if not negative.any():
+            break
+        free &= ~negative
+    change = np.maximum(change, -jumps) if negative.any() else change
+    uphill = inner(gradient, change) + inner(system.score, shift) > 0
+    return (change, shift) if uphill else (rough, steered)
 
 
 def _bordered_solve(

@@ -12,8 +12,9 @@ from pimix._types import Codes, Flags, Floats, Indices
 from pimix.data.screens import Histories
 from pimix.models.screens.accuracy import known_scores, known_terms
 from pimix.models.step.candidates import Candidates, first_support
+from pimix.solvers.krylov import inner
 from pimix.solvers.newton import Quadratic
-from pimix.solvers.support import Position, System, inner
+from pimix.solvers.support import Position, System
 from pimix_core._chain import Chain
 from pimix_core._screens import Accuracy, ScreenedMasses
 from pimix_core._steps import nodes

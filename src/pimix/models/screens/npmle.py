@@ -23,7 +23,8 @@ from pimix.models.screens.accuracy import (
 from pimix.models.screens.masses import ScreenProblem, Work
 from pimix.models.step.distribution import StepCurve
 from pimix.models.step.npmle import certificate, prevalence_gradient
-from pimix.solvers.support import Position, Solution, inner, reduce_support
+from pimix.solvers.krylov import inner
+from pimix.solvers.support import Position, Solution, reduce_support
 
 _CRITICAL = 1.959963984540054  # of the signed root of the deviance, for 95% limits
 _FEW_EVENTS = 200

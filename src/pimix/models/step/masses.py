@@ -8,7 +8,8 @@ import numpy as np
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.models.step.candidates import first_support, locality_order, moved
-from pimix.solvers.support import Position, System, inner, reduce_support
+from pimix.solvers.krylov import inner
+from pimix.solvers.support import Position, System, reduce_support
 from pimix_core._chain import Chain
 from pimix_core._dispatch import vector_log
 from pimix_core._rows import place

@@ -19,7 +19,8 @@ from pimix.models.step.candidates import (
 from pimix.models.step.distribution import StepCurve
 from pimix.models.step.masses import NOTHING, MassProblem
 from pimix.models.step.product_limit import product_limit
-from pimix.solvers.support import Solution, inner, reduce_support
+from pimix.solvers.krylov import inner
+from pimix.solvers.support import Solution, reduce_support
 from pimix_core._steps import covered_mass, nodes
 
 

@@ -1,0 +1,123 @@
+"""The commands that fit several kinds of event together."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pimix
+from pimix.cli import options as flags
+
+_common = flags.combine(
+    click.option("--formula", default="1", show_default=True, help="Terms for every event."),
+    click.option("--formula-for", multiple=True, metavar="NAME=TERMS", help="Terms for one event."),
+    click.option(
+        "--covariates", type=flags.INPUT, help="File with the id, start, stop and values."
+    ),
+    flags.effort,
+    click.option(
+        "--newdata", type=flags.INPUT, help="Covariates at which to give risk, a row each."
+    ),
+    flags.output,
+)
+
+
+def _pairs(given: tuple[str, ...], flag: str) -> dict[str, str]:
+    pairs = dict(text.split("=", 1) for text in given if "=" in text)
+    if len(pairs) != len(given):
+        raise click.UsageError(f"{flag} takes NAME=..., once for each name.")
+    return pairs
+
+
+def _formulas(options: flags.Options, names: Any) -> dict[str, Any]:
+    return dict.fromkeys(map(str, names), options["formula"]) | _pairs(
+        options["formula_for"], "--formula-for"
+    )
+
+
+def _report(fit: Any, file: Path, options: flags.Options) -> None:
+    import pandas as pd
+
+    from pimix.cli import output
+
+    if options["save"] is not None:
+        fit.save(options["save"])
+    names, times, level = (
+        fit._curve.names,
+        options["times"] or output.round_times(fit),
+        options["level"],
+    )
+    if options["newdata"] is not None:
+        title, tables = (
+            "",
+            [fit.risk(times, options["newdata"], event=k, level=level) for k in names],
+        )
+    else:
+        chosen = flags.pick(options, "covariates level")
+        title, tables = (
+            ", averaged over the cohort",
+            [fit.marginal_risk(file, times, event=k, **chosen) for k in names],
+        )
+    risk = pd.concat(tables, keys=names, names=["event"]).reset_index(0, allow_duplicates=True)
+    if options["plot"] is not None:
+        output.save_figure(fit.plot(ax=output.blank_axes()), options["plot"])
+    output.echo_fit(fit, risk, f"Cumulative risk{title}", options, baseline=fit.baseline(times))
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@click.option(
+    "--interval", multiple=True, metavar="NAME=LEFT,RIGHT", help="An interval-censored event."
+)
+@click.option("--event", multiple=True, metavar="NAME=TIME,EVENT", help="A right-censored event.")
+@click.option("--terminal", metavar="NAME", help="The event that prevents all others.")
+@flags.column("--id", "The subject.")
+@_common
+def joint(file: Path, **options: Any) -> None:
+    """Fit interval-censored and right-censored events jointly."""
+    flags.protect(
+        [file, options["newdata"], options["covariates"]], [options["save"], options["plot"]]
+    )
+    outcomes: dict[str, Any] = {}
+    for flag, kind in [("interval", pimix.Intervals), ("event", pimix.RightCensored)]:
+        for name, text in _pairs(options[flag], f"--{flag}").items():
+            if text.count(",") != 1 or name in outcomes:
+                raise click.UsageError(
+                    f"--{flag} takes a new name and two columns, such as a=L1,R1."
+                )
+            outcomes[name] = kind(*text.split(","))
+    if not outcomes:
+        raise click.UsageError("Name the events with --interval and --event.")
+    chosen = flags.pick(options, "id terminal covariates bootstrap seed n_jobs")
+    _report(pimix.fit_joint(file, outcomes, _formulas(options, outcomes), **chosen), file, options)
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@click.option("--id", default="id", show_default=True, help="Column of the subject.")
+@click.option("--time", default="time", show_default=True, help="Column of the examination's time.")
+@click.option(
+    "--count",
+    default="count",
+    show_default=True,
+    callback=flags.names,
+    help="Columns of new events.",
+)
+@flags.column("--type", "The type of event, where each has its own rows.")
+@click.option("--random", default="1", show_default=True, help="Each type's random terms, or none.")
+@click.option("--shared", default="1", show_default=True, help="Shared random terms, or none.")
+@_common
+def panel(file: Path, **options: Any) -> None:
+    """Fit recurrent events that are counted at examinations."""
+    from pimix.data.frames import groups
+
+    flags.protect(
+        [file, options["newdata"], options["covariates"]], [options["save"], options["plot"]]
+    )
+    outcome, frame = pimix.Counts(**flags.pick(options, "id time count type")), pimix.read(file)
+    names = options["count"] if options["type"] is None else groups(frame, options["type"])[1]
+    chosen = flags.pick(options, "covariates bootstrap seed n_jobs")
+    chosen |= {
+        name: None if options[name] == "none" else options[name] for name in ("random", "shared")
+    }
+    _report(pimix.fit_panel(frame, outcome, _formulas(options, names), **chosen), file, options)

@@ -1,0 +1,168 @@
+"""Several kinds of event on the same subjects, each as exposure and windows that hold events."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError
+from pimix._types import Floats, Indices
+from pimix.data.frames import SUBJECT, column, groups, numbers, refuse
+from pimix.data.outcomes import BEFORE_BASELINE, ColumnNames, Intervals, Kind, RightCensored
+from pimix.data.subjects import Subjects, starts_of, take_runs
+
+
+@dataclass(frozen=True)
+class Process:
+    """One kind of event. Subject i is exposed up to followed[i], which is negative for never.
+
+    Window (left, right] of a subject holds `count` events inside the exposure or, where the count
+    is 0, a first event after it. An exact time's window starts at the previous float.
+    """
+
+    followed: Floats
+    subject: Indices
+    left: Floats
+    right: Floats
+    count: Floats
+
+    def take(self, subjects: Indices) -> Self:
+        """Return the given subjects, who may repeat."""
+        lengths = np.bincount(self.subject, minlength=len(self.followed))
+        rows = take_runs(starts_of(lengths), subjects)[1]
+        owner = np.repeat(np.arange(len(subjects)), lengths[subjects])
+        return replace(self.windows(rows), followed=self.followed[subjects], subject=owner)
+
+    def windows(self, rows: Indices) -> Self:
+        """Return the process with only some of its windows."""
+        return type(self)(
+            self.followed, self.subject[rows], self.left[rows], self.right[rows], self.count[rows]
+        )
+
+    def last_times(self) -> Floats:
+        """Return the last time at which each subject was observed."""
+        last = self.followed.copy()
+        np.maximum.at(last, self.subject, self.right)
+        return last
+
+
+def by_subject(frame: pd.DataFrame, id: str | None) -> pd.DataFrame:
+    """Return a table with a row per subject, indexed by `id` so that errors name subjects."""
+    if id is None:
+        return frame
+    groups(frame, id)
+    repeated = column(frame, id).duplicated().to_numpy()
+    people = frame.set_axis(pd.Index(frame[id].array, name=SUBJECT))
+    refuse(people, repeated, "There is a second row", "The data must have one row per subject.")
+    return people
+
+
+def event_processes(
+    people: pd.DataFrame, outcomes: Mapping[str, Intervals | RightCensored], terminal: str | None
+) -> dict[str, Process]:
+    """Read each event's columns. A missing outcome is no information on that event."""
+    processes = {}
+    for name, outcome in outcomes.items():
+        _, onsets, missing, _ = outcome._observe(people, [])
+        known = np.ones(len(people), dtype=bool) if missing is None else ~missing
+        cases = np.flatnonzero(known & (onsets.right < np.inf))
+        exact = onsets.kind[cases] == Kind.EXACT
+        left = np.where(exact, np.nextafter(onsets.right[cases], -np.inf), onsets.left[cases])
+        unseen = ~known if missing is not None else onsets.kind == Kind.FREE
+        followed = np.where(unseen, BEFORE_BASELINE, onsets.left)
+        processes[name] = Process(followed, cases, left, onsets.right[cases], exact.astype(float))
+    if terminal is not None:
+        ended = np.full(len(people), np.inf)
+        ended[processes[terminal].subject] = processes[terminal].right
+        for name, process in processes.items():
+            refuse(
+                people,
+                process.last_times() > ended * (1 + 1e-10),
+                f"{name!r} is recorded, or still followed, after the terminal event {terminal!r}",
+                "Correct the times, or end follow-up at the terminal event.",
+            )
+    return processes
+
+
+@dataclass(frozen=True)
+class Counts(ColumnNames):
+    """Recurrent events counted at examinations, one row each, in any order.
+
+    Parameters
+    ----------
+    id
+        Column that identifies the subject.
+    time
+        Column of the time of the examination since baseline.
+    count
+        Column of the new events since the last examination, or a list of columns, one per type.
+        A missing count means that the type was not examined then.
+    type
+        Column of the type of event, where each type has its own rows and `count` is one column.
+
+    Examples
+    --------
+    >>> pimix.Counts("id", "time", ["basal", "squamous"]).count
+    ('basal', 'squamous')
+    """
+
+    id: str
+    time: str
+    count: str | tuple[str, ...] | list[str]
+    type: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.count, list):
+            object.__setattr__(self, "count", tuple(self.count))
+        if not self.count or (self.type is not None and len(self._columns()) > 1):
+            raise ValueError("count is a list of columns, or one column with type=.")
+
+    def _columns(self) -> list[str]:
+        return [self.count] if isinstance(self.count, str) else list(self.count)
+
+    def _processes(self, frame: pd.DataFrame) -> tuple[Subjects, dict[str, Process]]:
+        """Return the subjects, and each type's examinations that found events."""
+        subjects = Subjects.of(frame, self.id, numbers(frame, self.time))
+        subjects.refuse(
+            ~((subjects.time >= 0) & (subjects.time < np.inf)),
+            f"Column {self.time!r} is negative, infinite or missing",
+            "Give each examination its time since baseline.",
+        )
+        counts = {name: numbers(frame, name)[subjects.order] for name in self._columns()}
+        for name, count in counts.items():
+            bad = (count < 0) | (count > np.floor(count)) | np.isinf(count)
+            subjects.refuse(
+                bad, f"Column {name!r} is negative or fractional", "It counts new events."
+            )
+            subjects.refuse(
+                (count > 0) & (subjects.time == 0),
+                f"Column {name!r} has events at time 0",
+                "Counting starts at baseline: make earlier events a covariate.",
+            )
+        if self.type is None:
+            subjects.refuse(subjects.is_repeat(), *_REPEAT)
+        else:
+            (codes, labels), (count,) = groups(frame, self.type), counts.values()
+            if len(labels) > MOST_TYPES:
+                raise DataError(f"There are {len(labels):,} types; the limit is {MOST_TYPES}.")
+            codes = codes[subjects.order]
+            counts = {str(x): np.where(codes == k, count, np.nan) for k, x in enumerate(labels)}
+        return subjects, {name: _examined(subjects, count) for name, count in counts.items()}
+
+
+MOST_TYPES = 16
+_REPEAT = "There are two rows for one examination", "Add up their counts in one row."
+
+
+def _examined(subjects: Subjects, count: Floats) -> Process:
+    done = ~np.isnan(count)
+    owner, time = subjects.owner[done], subjects.time[done]
+    later = np.diff(owner, prepend=-1) == 0
+    previous, repeats = np.where(later, np.roll(time, 1), 0.0), np.zeros(len(done), dtype=bool)
+    repeats[done] = later & (previous == time)
+    subjects.refuse(repeats, *_REPEAT)
+    whole = Process(subjects.latest(done, BEFORE_BASELINE), owner, previous, time, count[done])
+    return whole.windows(np.flatnonzero(count[done]))

@@ -1,0 +1,1 @@
+"""Joint and panel models: several step baselines tied by normal random effects."""

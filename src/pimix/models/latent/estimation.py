@@ -1,0 +1,187 @@
+"""The maximum of a random-effects model, and its profile-likelihood standard errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pimix._errors import Note, listing
+from pimix._threads import Workers
+from pimix._types import Flags, Floats
+from pimix.data.cohort import Covariates
+from pimix.models.curve import Curve, Estimate, Label, Precision
+from pimix.models.identification import invert, name_of
+from pimix.models.latent.effects import Structure
+from pimix.models.latent.problem import LatentProblem, Study, Work
+from pimix.models.predictors import Scaling
+from pimix.models.step.baselines import Steps
+from pimix.solvers.krylov import conjugate_gradients
+from pimix.solvers.support import Position, Solution, reduce_support
+
+_ROUGH_NODES = 5
+_NODES = (13, 21, 35, 61, 101)
+_LARGEST_DEVIATION = 15.0  # of a random effect; a hazard ratio of three million
+
+
+@dataclass(frozen=True)
+class LatentCurve(Curve):
+    """Each type's slopes and baseline, and the random effects.
+
+    `theta` holds the standardised slopes and then the effects as reported; `raw` holds the effects
+    as the solver sees them.
+    """
+
+    names: tuple[str, ...]
+    scalings: tuple[Scaling, ...]
+    baselines: tuple[Steps, ...]
+    structure: Structure
+    raw: Floats
+    nodes: int
+
+    @property
+    def is_step(self) -> bool:
+        """Whether this is a step estimate."""
+        return True
+
+    def slopes(self) -> list[Floats]:
+        """Return each type's standardised slopes."""
+        return np.split(self.theta, np.cumsum([len(s.names) for s in self.scalings]))[:-1]
+
+    def labels(self) -> list[Label]:
+        """Name the coefficients."""
+        pairs = zip(self.names, self.scalings, strict=True)
+        slopes = [Label(name, term) for name, scaling in pairs for term in scaling.names]
+        return slopes + [label for effect in self.structure.effects for label in effect.labels()]
+
+    def reporting(self) -> Floats:
+        """Return the matrix that takes `theta` to the user's scale."""
+        return np.diag(
+            1 / np.concatenate([*(s.spread for s in self.scalings), np.ones(len(self.raw))])
+        )
+
+    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
+        """Refuse: risk depends on the event and on a history. See `prediction`."""
+        raise TypeError("A joint or panel fit has no single risk curve.")
+
+    def parameter_count(self) -> int:
+        """Return the number of coefficients and finite jumps."""
+        return len(self.theta) + sum(int(np.isfinite(s.jump).sum()) for s in self.baselines)
+
+
+def _climb(problem: LatentProblem, start: Floats) -> tuple[Solution[Work], int, float]:
+    """Return the maximum, the nodes that it took, and the error that more of them show."""
+    problem.rule, problem.tolerance, problem.noise = (
+        problem.structure.quadrature(_ROUGH_NODES),
+        0.05,
+        1e-2,
+    )
+    solution = reduce_support(problem, problem.start(start), 40)
+    problem.tolerance, problem.noise = LatentProblem.tolerance, LatentProblem.noise
+    iterations, allowed = solution.iterations, 2e-4 * (1 + len(problem.study) / 2000)
+
+    def again(count: int) -> Position[Work]:
+        problem.rule, at = problem.structure.quadrature(count), solution.at
+        return problem.evaluate(at.support, at.jumps, at.coefficients)
+
+    at = again(_NODES[0])
+    for count, finer in zip(_NODES, _NODES[1:], strict=False):  # noqa: RUF007
+        solution, nodes = reduce_support(problem, at, 100), count
+        iterations += solution.iterations
+        at = again(finer)
+        error = abs(at.value - solution.at.value)
+        if error < allowed:
+            break
+    return replace(solution, iterations=iterations), nodes, error
+
+
+def _profile_scores(problem: LatentProblem, at: Position[Work]) -> Floats:
+    """Return each subject's score when the jumps follow the coefficients to their maximum."""
+    at = at.trimmed()
+    system, linear = problem.system(at, at.support), problem.linearise(at, at.support)
+    product, size, still = system.product, len(problem.study), 0 * at.coefficients
+    assert product is not None
+    system.chain.approximate(at.jumps)  # factorises it before the threads share it
+
+    def score(unit: Floats) -> Floats:
+        pull = product(0 * at.jumps, unit)[0]
+        response = conjugate_gradients(
+            lambda x: product(x, still)[0], system.chain.approximate, -pull, 1e-5
+        )
+        terms = linear.apply(response, unit, False)[0] * at.work.score
+        counted = np.bincount(problem.counted_by, terms[problem.locals :], size)
+        return np.asarray(terms[: problem.locals].reshape(size, -1).sum(axis=1) + counted)
+
+    return np.array(problem.workers.map(score, list(np.eye(len(still))), 8 * size)).reshape(
+        len(still), size
+    )
+
+
+def estimate(
+    study: Study,
+    structure: Structure,
+    names: tuple[str, ...],
+    scalings: tuple[Scaling, ...],
+    workers: Workers,
+    with_errors: bool = True,
+) -> Estimate:
+    """Maximise over the baselines, the slopes and the random effects' parameters together."""
+    problem = LatentProblem(study, structure, workers)
+    slopes = int(problem.cuts[-1])
+    solution, nodes, error = _climb(problem, np.append(np.zeros(slopes), structure.start()))
+    at = solution.at.trimmed()
+    zero = structure.at_zero(at.coefficients[slopes:])
+    raw = np.where(zero, 0.0, at.coefficients[slopes:])
+    reported, jacobian = structure.reported(raw)
+    cuts = np.searchsorted(at.support, problem.starts)
+    baselines = tuple(
+        axis.steps(at.support[a:b] - start, at.jumps[a:b])
+        for axis, start, a, b in zip(problem.axes, problem.starts, cuts, cuts[1:], strict=False)
+    )
+    theta, horizon = (
+        np.append(at.coefficients[:slopes], reported),
+        max(s.horizon for s in baselines),
+    )
+    curve = LatentCurve(theta, horizon, names, scalings, baselines, structure, raw, nodes)
+    free = np.append(np.ones(slopes, dtype=bool), ~zero)
+    scores = _profile_scores(problem, solution.at) if with_errors else np.eye(len(theta))
+    drift = solution.step if solution.outcome == "drifting" else None
+    own = invert(np.einsum("in,jn->ij", scores, scores), np.eye(0), free, drift)
+    change = np.eye(len(theta))
+    change[slopes:, slopes:] = np.where(np.isfinite(jacobian), jacobian, 0.0)
+    precision = Precision(change @ own.covariance @ change.T, change @ own.flat)
+    lost = precision.undetermined(np.eye(len(theta))) | (~np.isfinite(theta) & free)
+    lost[slopes:] |= np.abs(raw) > _LARGEST_DEVIATION
+    notes = _notes(curve, lost, solution, error / (1 + len(study) / 2000))
+    diagnostics = {
+        "gap": solution.gap,
+        "iterations": solution.iterations,
+        "quadrature_nodes": nodes,
+        "quadrature_error": error,
+        "on_bound": _named(curve, ~free),
+        "undetermined": _named(curve, lost),
+    }
+    return Estimate(curve, at.value, precision, lambda: scores, not notes, diagnostics, notes)
+
+
+def _named(curve: Curve, flags: Flags) -> list[str]:
+    return [name_of(label) for label, flag in zip(curve.labels(), flags, strict=True) if flag]
+
+
+def _notes(curve: Curve, lost: Flags, solution: Solution[Work], error: float) -> list[Note]:
+    messages = []
+    if lost.any():
+        messages.append(
+            f"The likelihood has no finite, unique maximum in {listing(_named(curve, lost), 8)}. "
+            "The likely cause is a category with no events, or too few events to fix the random "
+            "effects: merge categories, or leave an effect out."
+        )
+    elif solution.outcome != "maximum":
+        messages.append(
+            f"The fit stopped before a maximum, with a gain of {solution.gap:.2g} still "
+            "predicted. The likely cause is too few events to fix the random effects."
+        )
+    if error > 1e-2:
+        messages.append(
+            f"The quadrature may be off by {error:.2g} in log-likelihood even with the most nodes, "
+            "because a random effect's variance is very large."
+        )
+    return [Note(message, about_convergence=True) for message in messages]

@@ -1,0 +1,164 @@
+"""The result of a joint fit: dynamic prediction, risk scores and their concordance."""
+
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError
+from pimix._threads import Workers
+from pimix._types import Data, Flags, Floats
+from pimix.data.frames import as_frame, numbers, refuse
+from pimix.data.outcomes import RightCensored
+from pimix.data.processes import Process, by_subject, event_processes
+from pimix.models.latent.prediction import Forecast
+from pimix.results.latent import Landmark, LatentFit, blank_processes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointFit(LatentFit):
+    """The result of `fit_joint`.
+
+    A history has a row per subject, with the outcome columns as they stood at the landmark. An
+    event whose columns are absent or empty has no information. `risk` is for a subject who is alive
+    and free of the event at the landmark, with the terminal event as a competing cause.
+    """
+
+    def _histories(
+        self, newdata: Data | None, history: Data | None
+    ) -> tuple[pd.DataFrame, pd.DataFrame, list[Process]]:
+        layout, given = self._recipe, [as_frame(t) for t in (newdata, history) if t is not None]
+        frame, past = (
+            given[0] if given else pd.DataFrame(index=range(1)),
+            given[-1] if given else None,
+        )
+        if history is None or past is None:
+            people = by_subject(frame, layout.id if layout.id in frame else None)
+            return frame, people, blank_processes(len(layout.terms), len(frame))
+        if layout.id in frame and layout.id in past:
+            place = by_subject(past, layout.id).index.get_indexer(pd.Index(frame[layout.id]))
+            refuse(by_subject(frame, layout.id), place < 0, "There is no history", "Add a row.")
+            past = past.take(place)
+        elif len(frame) == 1:
+            frame = frame.take(np.zeros(len(past), dtype=np.intp)).set_axis(past.index)
+        elif len(frame) != len(past):
+            raise DataError("history must have a row for each row of newdata.")
+        both = frame.assign(**{str(name): values.array for name, values in past.items()})
+        pairs = [[name for name in astuple(outcome) if name] for outcome in layout.outcome.values()]
+        absent = {n: np.nan for pair in pairs if not past.columns.isin(pair).any() for n in pair}
+        if len(absent) == len({name for pair in pairs for name in pair}):
+            raise DataError("history has none of the outcome columns of the fitted data.")
+        people = by_subject(both.assign(**absent), layout.id if layout.id in both else None)
+        if layout.id in both and layout.id not in frame:
+            frame = both[[layout.id]].join(frame) if frame.index.is_unique else frame
+        processes = event_processes(people, layout.outcome, layout.terminal)
+        return frame, people, [processes[name] for name in self._curve.names]
+
+    def _condition(
+        self, processes: list[Process], k: int, people: pd.DataFrame, landmark: Floats
+    ) -> None:
+        for j, name in enumerate(self._curve.names):
+            if j == k or name == self._recipe.terminal:
+                happened = np.isin(np.arange(len(people)), processes[j].subject)
+                refuse(
+                    people,
+                    happened,
+                    f"The history already holds {name!r}",
+                    "Leave those subjects out.",
+                )
+                followed = np.where(landmark > 0, landmark, processes[j].followed)
+                processes[j] = replace(processes[j], followed=followed)
+
+    def history_at(self, data: Data, landmark: float, event: str | None = None) -> pd.DataFrame:
+        """Return follow-up as it stood at a time, for those still followed and free of `event`.
+
+        An interval-censored event that was found later counts as unseen since the last negative
+        examination, or since the landmark if that examination came after it.
+        """
+        frame = as_frame(data)
+        history, keep = frame.copy(), np.ones(len(frame), dtype=bool)
+        ends = {
+            self._recipe.terminal,
+            None if event is None else self._curve.names[self._type(event)],
+        }
+        for name, outcome in self._recipe.outcome.items():
+            onsets = outcome._observe(frame, []).onsets
+            seen, first, second = onsets.right <= landmark, *astuple(outcome)[:2]
+            history[first] = np.minimum(onsets.left, landmark)
+            is_exact = isinstance(outcome, RightCensored)
+            unknown = np.isnan(numbers(frame, second))
+            history[second] = (
+                np.where(unknown, np.nan, seen)
+                if is_exact
+                else np.where(seen, onsets.right, np.inf)
+            )
+            if name in ends:
+                keep &= ~seen & ((onsets.left > landmark) | (not is_exact))
+        return history[keep]
+
+    def risk_score(
+        self,
+        history: Data,
+        newdata: Data | None = None,
+        *,
+        event: str | None = None,
+        landmark: Landmark = None,
+        covariates: Data | None = None,
+    ) -> "pd.Series[float]":
+        """Return an event's terms at the landmark, plus its random effects' posterior mean."""
+        k = self._type(event)
+        request = self._request(newdata, history, landmark, covariates, k)
+        with Workers(None) as workers:
+            forecast = Forecast(self._curve, request.study, workers)
+            effects = forecast.effects()
+        ends = np.nextafter(request.landmark, -np.inf), request.landmark
+        rows = request.study.segments.pieces(np.arange(len(effects)), *ends)[1]
+        terms, group = self._curve.scalings[k], self._curve.structure.group[k]
+        score = forecast.predictor(k)[rows] + self._curve.slopes()[k] @ (
+            terms.centre / terms.spread
+        )
+        score += effects[:, k] + (effects[:, len(self._curve.names) + group] if group >= 0 else 0.0)
+        return pd.Series(score, request.frame.index, name="risk_score")
+
+    def concordance(
+        self,
+        data: Data,
+        *,
+        event: str,
+        landmark: float = 0.0,
+        horizon: float | None = None,
+        covariates: Data | None = None,
+    ) -> float:
+        """Return Uno's concordance of the risk score at a landmark with later, exact event times.
+
+        `data` holds whole follow-up, ideally of subjects who were not fitted. Pairs are weighted by
+        the inverse chance of both being uncensored, and events count up to `horizon`.
+        """
+        outcome = self._recipe.outcome[self._curve.names[self._type(event)]]
+        if not isinstance(outcome, RightCensored):
+            raise ValueError("Concordance needs a right-censored event, whose times are exact.")
+        frame = as_frame(data).reset_index(drop=True)
+        history = self.history_at(frame, landmark, event).dropna(subset=[outcome.event])
+        score = self.risk_score(history, event=event, landmark=landmark, covariates=covariates)
+        later = frame.loc[history.index]
+        time, happened = numbers(later, outcome.time), numbers(later, outcome.event) == 1
+        return uno(
+            np.asarray(score, dtype=float), time, happened, np.inf if horizon is None else horizon
+        )
+
+
+def uno(score: Floats, time: Floats, happened: Flags, horizon: float) -> float:
+    """Return the concordance under inverse probability of censoring weights; ties count half."""
+    order = np.lexsort([~happened, time])
+    score, time, happened = score[order], time[order], happened[order]
+    uncensored = np.cumprod(1 - ~happened / np.arange(len(time), 0, -1))
+    first_later = np.where(happened, time, np.nextafter(time, np.inf))
+    agreeing = pairs = 0.0
+    for case in np.flatnonzero(happened & (time <= horizon)):
+        others = score[np.searchsorted(first_later, time[case], "right") :]
+        weight = uncensored[case] ** -2.0
+        agreeing += weight * (np.sum(others < score[case]) + np.sum(others == score[case]) / 2)
+        pairs += weight * len(others)
+    if not pairs:
+        raise DataError("No event after the landmark has anyone followed for longer.")
+    return float(agreeing / pairs)

@@ -1,0 +1,368 @@
+"""What joint and panel fits share: baselines, random effects, and prediction given a history."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pimix._errors import DataError, ExtrapolationWarning, suggestion, warn
+from pimix._threads import Workers
+from pimix._types import Data, Floats
+from pimix.data.formulas import Terms
+from pimix.data.frames import as_frame, numbers, refuse
+from pimix.data.processes import Process
+from pimix.data.segments import Segments, segments_of
+from pimix.models.latent.estimation import LatentCurve
+from pimix.models.latent.prediction import Forecast
+from pimix.models.latent.problem import Study
+from pimix.models.predictors import Scaling
+from pimix.results import marginal, plots
+from pimix.results.coefficients import coefficient_view, normal_quantile, percentiles
+from pimix.results.fit import Fit
+from pimix.results.risk import beside, checked_times
+from pimix.sampling.plan import Columns, as_list
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Landmark = float | str | None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a joint or panel fit reads tables: each type's terms, and each random effect's."""
+
+    outcome: Any
+    id: str | None
+    terms: tuple[Terms, ...]
+    random: tuple[Terms, ...]
+    terminal: str | None = None
+
+    def columns(self) -> list[str]:
+        """Return the columns that the terms read."""
+        return list({name: None for terms in self.terms + self.random for name in terms.columns})
+
+    def study(
+        self,
+        processes: list[Process],
+        segments: Segments,
+        table: pd.DataFrame,
+        scalings: tuple[Scaling, ...],
+        random_scalings: list[Scaling],
+    ) -> Study:
+        """Return subjects as arrays, given a table with a row per segment."""
+        matrices = {
+            id(terms): terms.matrix(table)
+            for terms in {id(t): t for t in self.terms + self.random}.values()
+        }
+        pairs = zip(self.terms + self.random, (*scalings, *random_scalings), strict=True)
+        rows = [scaling.rows(matrices[id(terms)], len(table)) for terms, scaling in pairs]
+        first = segments.starts[:-1]
+        for z in rows[len(scalings) :]:
+            refuse(
+                table,
+                (z != z[:, first[segments.owner()]]).any(axis=0),
+                "A term with a random slope changes over time",
+                "Random slopes need terms that are constant within a subject.",
+            )
+        random = [z[:, first] for z in rows[len(scalings) :]]
+        return Study(processes, segments, rows[: len(scalings)], random)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The subjects of a prediction: as the user sees them, as arrays, and their landmarks."""
+
+    frame: pd.DataFrame
+    study: Study
+    landmark: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LatentFit(Fit):
+    """A fit with several kinds of event, each with its own step baseline."""
+
+    _curve: LatentCurve
+    _recipe: Layout  # type: ignore[assignment]
+
+    def _describe(self) -> list[str]:
+        terminal = f"; {self._recipe.terminal} is terminal" if self._recipe.terminal else ""
+        return [f"Model: {self.model}, for {', '.join(self._curve.names)}{terminal}"]
+
+    def _histories(
+        self, newdata: Data | None, history: Data | None
+    ) -> tuple[pd.DataFrame, pd.DataFrame, list[Process]]:
+        """Return the subjects to show, the same indexed by id, and their processes."""
+        raise NotImplementedError
+
+    def _condition(
+        self, processes: list[Process], k: int, people: pd.DataFrame, landmark: Floats
+    ) -> None:
+        """Add what a prediction of type k assumes at the landmark."""
+
+    def _type(self, event: str | None) -> int:
+        names = self._curve.names
+        if event is None and len(names) == 1:
+            return 0
+        if str(event) not in names:
+            raise ValueError(f"event must name one of the fit's events. {suggestion(event, names)}")
+        return names.index(str(event))
+
+    def _request(
+        self,
+        newdata: Data | None,
+        history: Data | None,
+        landmark: Landmark,
+        covariates: Data | None,
+        k: int | None,
+    ) -> Request:
+        frame, people, processes = self._histories(newdata, history)
+        latest = np.maximum(np.max([p.last_times() for p in processes], axis=0), 0.0)
+        if landmark is not None:
+            named = isinstance(landmark, str)
+            given = (
+                numbers(people, str(landmark)) if named else np.full(len(people), float(landmark))
+            )
+            refuse(
+                people, ~(given >= latest), "The history runs past the landmark", "Cut it there."
+            )
+            latest = given
+        for name, process, steps in zip(
+            self._curve.names, processes, self._curve.baselines, strict=True
+        ):
+            refuse(
+                people,
+                steps.at(process.followed) == np.inf,
+                f"The history is free of {name!r} later than anyone in the fitted data",
+                "The fit gives that no chance: use an earlier landmark.",
+            )
+        if k is not None:
+            self._condition(processes, k, people, latest)
+        layout, curve = self._recipe, self._curve
+        segments, table = segments_of(people, covariates, layout.id, layout.columns(), latest)
+        random = [effect.terms for effect in curve.structure.effects]
+        return Request(
+            frame, layout.study(processes, segments, table, curve.scalings, random), latest
+        )
+
+    def _draws(
+        self, request: Request, k: int, times: Floats, measure: Callable[[Forecast], Floats]
+    ) -> Floats:
+        """Return a measure under the fit and then each replicate, by subject and time."""
+        horizon = self._curve.baselines[k].horizon
+        if (times > horizon).any():
+            warn(
+                f"Time {times.max():g} lies past the last time in the data, {horizon:g}. "
+                "A step estimate says nothing there: NaN.",
+                ExtrapolationWarning,
+            )
+        with Workers(None) as workers:
+            curves: list[Any] = [self._curve, *self._replicates]
+            draws = np.array([measure(Forecast(c, request.study, workers)) for c in curves])
+        return np.where(np.tile(times > horizon, len(request.landmark)), np.nan, draws)
+
+    def _risk_draws(self, request: Request, k: int, times: Floats) -> Floats:
+        names, terminal = self._curve.names, self._recipe.terminal
+        end = None if terminal is None else names.index(terminal)
+        return self._draws(request, k, times, lambda f: f.risk(k, end, request.landmark, times))
+
+    def risk(
+        self,
+        times: ArrayLike,
+        newdata: Data | None = None,
+        *,
+        level: float = 0.95,
+        interpolate: bool = False,
+        event: str | None = None,
+        history: Data | None = None,
+        landmark: Landmark = None,
+        covariates: Data | None = None,
+    ) -> pd.DataFrame:
+        """Return the chance of an event after the landmark and by each time, given a history.
+
+        Parameters
+        ----------
+        times
+            Times since baseline. Risk is 0 up to the landmark.
+        newdata
+            A row of covariates per subject. By default they are read from `history`.
+        level, interpolate
+            As in `Fit.risk`. Limits need a fit with `bootstrap`.
+        event
+            The event, or the type of recurrent event, if there are several.
+        history
+            What has been observed so far, in the columns of the fitted data. With none, the
+            random effects have their population distribution.
+        landmark
+            The time of the prediction, or a column that holds it. By default, the last time in
+            each subject's history.
+        covariates
+            Time-varying covariates up to the landmark at least. The last values carry on.
+        """
+        self._curves(interpolate)
+        k, moments = self._type(event), checked_times(times)
+        request = self._request(newdata, history, landmark, covariates, k)
+        columns = summarised(self._risk_draws(request, k, moments), "risk", level)
+        return beside(
+            request.frame, len(moments), {"time": np.tile(moments, len(request.frame)), **columns}
+        )
+
+    def marginal_risk(
+        self,
+        data: Data,
+        times: ArrayLike,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: Columns | None = None,
+        weights: str | None = None,
+        level: float = 0.95,
+        event: str | None = None,
+        covariates: Data | None = None,
+    ) -> pd.DataFrame:
+        """Return risk from baseline, averaged over subjects who count as a fixed population.
+
+        The parameters are those of `Fit.marginal_risk` and `risk`. Limits need a bootstrap.
+        """
+        k, moments, tables = self._type(event), checked_times(times), []
+        settings = marginal.settings(at, self._recipe.columns())
+        people = self._population(as_frame(data), [*as_list(by), *as_list(weights)])
+        weight = np.ones(len(people)) if weights is None else numbers(people, weights)
+        refuse(people, ~((weight >= 0) & (weight < np.inf)), "A weight is negative or missing", "")
+        for setting in settings:
+            request = self._request(people.assign(**setting), None, None, covariates, k)
+            draws = self._risk_draws(request, k, moments).reshape(-1, len(people), len(moments))
+            for labels, rows in marginal.subgroups(people, by):
+                mean = np.average(draws[:, rows], axis=1, weights=weight[rows])
+                tables.append(
+                    pd.DataFrame(
+                        {**labels, **setting, "time": moments, **summarised(mean, "risk", level)}
+                    )
+                )
+        return pd.concat(tables).sort_values(as_list(by), kind="stable").reset_index(drop=True)
+
+    def _population(self, frame: pd.DataFrame, others: list[str]) -> pd.DataFrame:
+        """Return a row per subject of a table like the fitted one."""
+        return frame
+
+    def random_effects(
+        self, history: Data, newdata: Data | None = None, *, covariates: Data | None = None
+    ) -> pd.DataFrame:
+        """Return each subject's posterior mean of each random effect, given a history.
+
+        An effect with slopes is given as its sum over the subject's terms.
+        """
+        request = self._request(newdata, history, None, covariates, None)
+        with Workers(None) as workers:
+            means = Forecast(self._curve, request.study, workers).effects()
+        effects = [e for e in self._curve.structure.effects if not e.is_loading]
+        ids = (
+            request.frame[[self._recipe.id]]
+            if self._recipe.id in request.frame
+            else request.frame[[]]
+        )
+        return beside(ids, 1, {effect.name: means[:, effect.slots[0]] for effect in effects})
+
+    @property
+    def hazard_ratios(self) -> pd.DataFrame:
+        """Hazard or rate ratios at fixed random effects, by event and term."""
+        size = len(self._curve.theta) - len(self._curve.raw)
+        inference = self._inference(lambda c: (coefficient_view(c)[0][:size], c.reporting()[:size]))
+        return inference.table(["log"] * size, self.coefficients.index[:size])
+
+    @property
+    def support(self) -> pd.DataFrame:
+        """Not available: see `baseline`."""
+        raise AttributeError("This fit has a baseline for each event: see baseline().")
+
+    def baseline(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Return each event's baseline cumulative hazard, at its jumps or at the given times.
+
+        It is that of covariates and random effects of zero.
+        """
+        curve, tables = self._curve, []
+        for name, steps, slopes, terms in zip(
+            curve.names, curve.baselines, curve.slopes(), curve.scalings, strict=True
+        ):
+            shift = float(slopes @ (terms.centre / terms.spread))
+            if abs(shift) > 600:
+                raise DataError("Covariates of zero are too far from the data. Centre them first.")
+            moments = steps.right if times is None else checked_times(times)
+            level = np.where(moments > steps.horizon, np.nan, steps.at(moments) * np.exp(-shift))
+            tables.append(
+                pd.DataFrame({"event": name, "time": moments, "cumulative_hazard": level})
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(
+        self,
+        newdata: Data | None = None,
+        *,
+        times: ArrayLike | None = None,
+        level: float = 0.95,
+        interpolate: bool = False,
+        ax: "Axes | None" = None,
+        event: str | None = None,
+        history: Data | None = None,
+        landmark: Landmark = None,
+        covariates: Data | None = None,
+    ) -> "Axes":
+        """Draw each subject's predicted risk from the landmark on, and return the axes.
+
+        With neither `newdata` nor `history`, draw the baselines.
+        """
+        self._curves(interpolate)
+        if newdata is None and history is None:
+            ax = plots.new_axes(ax)
+            for name, rows in self.baseline(times).groupby("event", sort=False):
+                if event in (None, name):
+                    curve = {
+                        "time": np.append(0, rows["time"]),
+                        "risk": np.append(0, rows["cumulative_hazard"]),
+                    }
+                    plots.draw(ax, curve, str(name), step=True)
+            return plots.finish(ax, y="Baseline cumulative hazard")
+        k = self._type(event)
+        request = self._request(newdata, history, landmark, covariates, k)
+        shown = (
+            [self._recipe.id]
+            if self._recipe.id in request.frame
+            else list(request.frame.columns[:3])
+        )
+        labels = plots.row_labels(request.frame, [str(name) for name in shown])
+        grid = (
+            np.linspace(0, self._curve.baselines[k].horizon, 201)
+            if times is None
+            else checked_times(times)
+        )
+        grid, ax = (
+            np.union1d(grid, request.landmark[request.landmark <= grid.max()]),
+            plots.new_axes(ax),
+        )
+        for row, label in enumerate(labels):
+            one = replace(
+                request, study=request.study.take(np.array([row])), landmark=request.landmark[[row]]
+            )
+            ahead = grid[grid >= one.landmark[0]]
+            columns = summarised(self._risk_draws(one, k, ahead), "risk", level)
+            plots.draw(ax, {"time": ahead, **columns}, label, step=True)
+        return plots.finish(ax, y=f"Cumulative risk of {plots.plain(self._curve.names[k])}")
+
+
+def summarised(draws: Floats, name: str, level: float) -> dict[str, Floats]:
+    """Return an estimate in the first row, with an error and limits from the other rows."""
+    normal_quantile(level)
+    error, lower, upper = np.full((3, draws.shape[1]), np.nan)
+    if len(draws) > 1:
+        error, (lower, upper) = draws[1:].std(axis=0, ddof=1), percentiles(draws[1:], level)
+    return {name: draws[0], "se": error, "lower": lower, "upper": upper}
+
+
+def blank_processes(count: int, size: int) -> list[Process]:
+    """Return processes of subjects of whom nothing is known."""
+    nothing = np.zeros(0)
+    return [
+        Process(np.full(size, -1.0), nothing.astype(np.intp), nothing, nothing, nothing)
+    ] * count

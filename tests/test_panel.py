@@ -65,9 +65,9 @@ def test_common_examinations_give_lme4s_mixed_model():
 
 
 def test_the_slides_em_reaches_the_same_maximum_and_errors():
-    visits = pimix.simulate.panel(150, seed=2).assign(time=lambda d: np.ceil(d["time"] * 2))
+    visits = pimix.simulate.panel(300, seed=1).assign(time=lambda d: np.ceil(d["time"] * 2))
     visits = visits.groupby(["id", "type", "time", "x1", "x2"], as_index=False).sum()
-    fit, em = PANEL(visits), Em(panel_kinds(visits), 40)
+    fit, em = PANEL(visits), Em(panel_kinds(visits), 34)
     order = [0, 1, 2, 3, 5, 6, 4]
     assert em.fit(1e-5) == pytest.approx(fit.log_likelihood, abs=2e-3)
     assert_allclose(em.theta[order], fit.coefficients["estimate"], atol=5e-3)

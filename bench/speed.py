@@ -1,5 +1,6 @@
 """Time pimix beside its peers: ``python -m bench.speed [names] [--write]``."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 import pimix
 from bench import baselines, latent, pages, peers, scale
-from bench.races import beside_own, ours, race
+from bench.races import beside_own, ours, race, seconds
 
 CLR, LR = pimix.Intervals("L", "R", "C"), pimix.Intervals("L", "R")
 
@@ -146,6 +147,34 @@ def piecewise_growth() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def records() -> pd.DataFrame:
+    rows, rules = [], [(0, 0.04, "refer"), (5, 0.0055, "return")]
+    for name, cohort in [
+        ("Cheung's design", pimix.simulate.cheung(1_400_000, seed=1)),
+        ("rare disease", pimix.simulate.rare_disease(seed=1)),
+    ]:
+        cohort["group"] = np.random.default_rng(1).integers(0, 200, len(cohort))
+        terms = " + ".join(cohort.columns[3:5])
+        whole = ours(partial(pimix.fit, cohort, CLR, terms), name="one fit of the cohort")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pimix.DataWarning)
+            table = partial(pimix.risk_table, cohort, CLR, "group", [0, 1, 3, 5], thresholds=rules)
+            rows.append(
+                beside_own(f"200 groups of 1,400,000, {name}", peers.timed("", table, 5), whole)
+            )
+    visits, results = (
+        pimix.simulate.health_records(4_000_000, seed=1),
+        {"diseased": ["CIN3", "cancer"]},
+    )
+    results |= {"disease_free": ["negative", "CIN1"], "inconclusive": "unsatisfactory"}
+    timing = peers.timed(
+        "", partial(pimix.visits_to_intervals, visits, "id", "date", "result", **results), 1
+    )
+    return pd.DataFrame(
+        [*rows, {"work": f"{len(visits):,} visits to intervals", "pimix": seconds(timing.seconds)}]
+    )
+
+
 STUDIES = {
     "hardware": pages.hardware,
     "parametric": parametric,
@@ -157,6 +186,7 @@ STUDIES = {
     "piecewise-growth": piecewise_growth,
     "latent": latent.races,
     "latent-growth": latent.growth,
+    "records": records,
     "rare-disease": scale.rare_disease,
     "growth": scale.growth,
 }

@@ -34,9 +34,11 @@ cdef int classify_row(double status, bint has_status, double* left, double* righ
         return PREVALENT
     if has_status and not unknown and status != 0.0:
         return BAD_STATUS
-    if isnan(low) or low == -INFINITY or low == 0.0:
+    if not has_status and low == -999.0 and high == -999.0:  # most likely a prevalent case
+        return NEGATIVE_TIME
+    if isnan(low) or low == -INFINITY or low == 0.0 or low == -999.0:
         low = left[0] = 0.0
-    if isnan(high):
+    if isnan(high) or high == -999.0:
         high = right[0] = INFINITY
     if low < 0.0 or high < 0.0:
         return NEGATIVE_TIME

@@ -62,7 +62,7 @@ def run(tmp_path, monkeypatch):
         if status:
             assert not result.stdout
             return result.stderr
-        assert warning in result.stderr if warning else not result.stderr, result.stderr
+        assert warning in result.stderr if warning is not None else not result.stderr, result.stderr
         return result.stdout
 
     return invoke

@@ -105,7 +105,7 @@ def test_collinear_and_constant_columns(cohort, model):
     [
         ((0, 5, 2), "'L' is greater than column 'R' in rows 3, 8"),
         ((0, -1, 2), "'L' holds a negative time in rows 3, 8"),
-        ((0, 0, -999), "'R' holds a negative time in rows 3, 8"),
+        ((0, 0, -99), "'R' holds a negative time in rows 3, 8"),
         ((2, 1, 2), "'C' is not a disease status in rows 3, 8"),
         ((0, np.inf, np.inf), "'L' is infinite in rows 3, 8"),
         ((0, 0, 0), "'R' is 0 although column 'C' is 0 in rows 3, 8"),

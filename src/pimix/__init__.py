@@ -14,12 +14,16 @@ if TYPE_CHECKING:
     from pimix.data.processes import Counts
     from pimix.data.reading import read
     from pimix.data.screens import Screens
+    from pimix.data.visits import People, visits_to_intervals
     from pimix.fitting.latent import fit_joint, fit_panel
     from pimix.fitting.onset import fit, fit_npmle
     from pimix.fitting.piecewise import fit_piecewise
+    from pimix.report.actions import Threshold
     from pimix.report.check import FitCheck, check_fit
     from pimix.report.comparison import compare_models
+    from pimix.report.markers import Ranking, rank_markers
     from pimix.report.sensitivity import SensitivityAnalysis, sensitivity_analysis
+    from pimix.report.tables import RiskTable, risk_table
     from pimix.results.fit import Fit, load
     from pimix.results.joint import JointFit
     from pimix.results.panel import PanelFit
@@ -37,9 +41,13 @@ _HOMES = {
     "data.processes": "Counts",
     "data.reading": "read",
     "data.screens": "Screens",
+    "data.visits": "People visits_to_intervals",
     "fitting.latent": "fit_joint fit_panel",
     "fitting.onset": "fit fit_npmle",
     "fitting.piecewise": "fit_piecewise",
+    "report.actions": "Threshold",
+    "report.markers": "Ranking rank_markers",
+    "report.tables": "RiskTable risk_table",
     "report.check": "FitCheck check_fit",
     "report.comparison": "compare_models",
     "report.sensitivity": "SensitivityAnalysis sensitivity_analysis",
@@ -68,11 +76,15 @@ __all__ = [
     "Intervals",
     "JointFit",
     "PanelFit",
+    "People",
     "PiecewiseFit",
+    "Ranking",
     "RightCensored",
+    "RiskTable",
     "Screens",
     "SensitivityAnalysis",
     "Survey",
+    "Threshold",
     "TwoPhase",
     "check_fit",
     "compare_models",
@@ -83,9 +95,12 @@ __all__ = [
     "fit_panel",
     "fit_piecewise",
     "load",
+    "rank_markers",
     "read",
+    "risk_table",
     "sensitivity_analysis",
     "simulate",
+    "visits_to_intervals",
 ]
 
 if not TYPE_CHECKING:

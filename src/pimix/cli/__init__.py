@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from pimix.cli import latent, onset, piecewise
+from pimix.cli import latent, onset, options, piecewise, records
 
 
 class _Commands(click.Group):
@@ -19,7 +19,7 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except BrokenPipeError:
                 raise
-            except (ValueError, OSError, ModuleNotFoundError) as error:
+            except (ValueError, OSError, ImportError) as error:
                 click.echo(f"Error: {error}", err=True)
                 ctx.exit(2)
             except KeyboardInterrupt:
@@ -27,9 +27,12 @@ class _Commands(click.Group):
                 ctx.exit(130)
 
 
+_ALL = [*onset.COMMANDS, piecewise.piecewise, latent.joint, latent.panel, *records.COMMANDS]
+
+
 @click.group(
     cls=_Commands,
-    commands=[*onset.COMMANDS, piecewise.piecewise, latent.joint, latent.panel],
+    commands=[options.with_reading(command) for command in _ALL],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="pimix")

@@ -1,5 +1,6 @@
 """From flags to the declarations of the Python interface."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -8,16 +9,22 @@ import pandas as pd
 import pimix
 from pimix._errors import listing
 from pimix.cli.options import Options, pick, refuse, require
+from pimix.data.frames import column, find
 from pimix.data.selection import Outcome
 from pimix.sampling.analysis import Design
 
 _USUAL = {"prevalent": ("C", "prevalent"), "left": ("L", "left"), "right": ("R", "right")}
 
 
+def read(path: Path) -> pd.DataFrame:
+    """Read the command's main table, as its options say."""
+    return pimix.read(path, **click.get_current_context().meta.get("reading", {}))
+
+
 def _column(frame: pd.DataFrame, options: Options, role: str) -> str | None:
     if options[role] is not None:
         return str(options[role])
-    return next((name for name in _USUAL[role] if name in frame.columns), None)
+    return next((name for name in _USUAL[role] if find(frame, name) is not None), None)
 
 
 def screens(options: Options) -> "pimix.Screens":
@@ -29,7 +36,7 @@ def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
     """Return the outcome that the flags, or the usual column names, declare."""
     flagged = any(options[name] is not None for name in ("id", "screen", "confirmed"))
     others = any(options.get(name) is not None for name in ("left", "right", "prevalent", "event"))
-    if flagged or (not others and {"screen", "confirmed"} <= set(frame.columns)):
+    if flagged or (not others and find(frame, "screen") and find(frame, "confirmed")):
         refuse(
             options, "left right prevalent event entry no_prevalence", "does not go with screens"
         )
@@ -109,6 +116,6 @@ def settings(frame: pd.DataFrame, given: tuple[str, ...]) -> dict[str, list[Any]
         name, equals, values = text.partition("=")
         if not equals or "=" in values or name in at:
             raise click.UsageError(f"--at takes NAME=VALUE,... once for each name, not {text!r}.")
-        numeric = name in frame.columns and frame[name].dtype.kind in "biuf"
+        numeric = find(frame, name) is not None and column(frame, name).dtype.kind in "biuf"
         at[name] = [float(v) if numeric else v.strip() for v in values.split(",")]
     return at

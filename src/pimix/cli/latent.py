@@ -35,7 +35,7 @@ def _formulas(options: flags.Options, names: Any) -> dict[str, Any]:
     )
 
 
-def _report(fit: Any, file: Path, options: flags.Options) -> None:
+def _report(fit: Any, frame: Any, options: flags.Options) -> None:
     import pandas as pd
 
     from pimix.cli import output
@@ -56,7 +56,7 @@ def _report(fit: Any, file: Path, options: flags.Options) -> None:
         chosen = flags.pick(options, "covariates level")
         title, tables = (
             ", averaged over the cohort",
-            [fit.marginal_risk(file, times, event=k, **chosen) for k in names],
+            [fit.marginal_risk(frame, times, event=k, **chosen) for k in names],
         )
     risk = pd.concat(tables, keys=names, names=["event"]).reset_index(0, allow_duplicates=True)
     if options["plot"] is not None:
@@ -75,6 +75,8 @@ def _report(fit: Any, file: Path, options: flags.Options) -> None:
 @_common
 def joint(file: Path, **options: Any) -> None:
     """Fit interval-censored and right-censored events jointly."""
+    from pimix.cli import inputs
+
     flags.protect(
         [file, options["newdata"], options["covariates"]], [options["save"], options["plot"]]
     )
@@ -89,7 +91,10 @@ def joint(file: Path, **options: Any) -> None:
     if not outcomes:
         raise click.UsageError("Name the events with --interval and --event.")
     chosen = flags.pick(options, "id terminal covariates bootstrap seed n_jobs")
-    _report(pimix.fit_joint(file, outcomes, _formulas(options, outcomes), **chosen), file, options)
+    frame = inputs.read(file)
+    _report(
+        pimix.fit_joint(frame, outcomes, _formulas(options, outcomes), **chosen), frame, options
+    )
 
 
 @click.command()
@@ -109,15 +114,16 @@ def joint(file: Path, **options: Any) -> None:
 @_common
 def panel(file: Path, **options: Any) -> None:
     """Fit recurrent events that are counted at examinations."""
+    from pimix.cli import inputs
     from pimix.data.frames import groups
 
     flags.protect(
         [file, options["newdata"], options["covariates"]], [options["save"], options["plot"]]
     )
-    outcome, frame = pimix.Counts(**flags.pick(options, "id time count type")), pimix.read(file)
+    outcome, frame = pimix.Counts(**flags.pick(options, "id time count type")), inputs.read(file)
     names = options["count"] if options["type"] is None else groups(frame, options["type"])[1]
     chosen = flags.pick(options, "covariates bootstrap seed n_jobs")
     chosen |= {
         name: None if options[name] == "none" else options[name] for name in ("random", "shared")
     }
-    _report(pimix.fit_panel(frame, outcome, _formulas(options, names), **chosen), file, options)
+    _report(pimix.fit_panel(frame, outcome, _formulas(options, names), **chosen), frame, options)

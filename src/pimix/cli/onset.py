@@ -63,7 +63,7 @@ def fit(file: Path, **options: Any) -> None:
     flags.protect([file, options["newdata"]], [options["save"], options["plot"]])
     if options["model"] != "spline":
         flags.refuse(options, "knots", "goes with --model spline")
-    outcome = inputs.outcome(frame := pimix.read(file), options)
+    outcome = inputs.outcome(frame := inputs.read(file), options)
     frame, design = inputs.design(frame, options, outcome)
     result = pimix.fit(
         frame,
@@ -96,7 +96,7 @@ def npmle(file: Path, **options: Any) -> None:
     from pimix.cli import inputs, output
 
     flags.protect([file], [options["save"], options["plot"]])
-    outcome = inputs.outcome(frame := pimix.read(file), options)
+    outcome = inputs.outcome(frame := inputs.read(file), options)
     frame, design = inputs.design(frame, options, outcome)
     result = pimix.fit_npmle(frame, outcome, design=design, **flags.pick(options, _SHARED))
     output.report(result, frame, options)
@@ -113,7 +113,7 @@ def compare(file: Path, **options: Any) -> None:
     """Rank the smooth models by AIC."""
     from pimix.cli import inputs, output
 
-    outcome = inputs.outcome(frame := pimix.read(file), options)
+    outcome = inputs.outcome(frame := inputs.read(file), options)
     frame, design = inputs.design(frame, options, outcome)
     table = pimix.compare_models(
         frame,
@@ -138,13 +138,13 @@ def compare(file: Path, **options: Any) -> None:
 @flags.layout
 def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> None:
     """Print risk from a saved fit for each row of NEWDATA."""
-    from pimix.cli import output
+    from pimix.cli import inputs, output
 
-    result = pimix.load(saved)
+    result, people = pimix.load(saved), None if newdata is None else inputs.read(newdata)
     if result.model not in ("joint", "panel"):
         flags.refuse(options, "event history landmark covariates", "goes with a joint or panel fit")
     given = {name: value for name, value in options.items() if value is not None}
-    risk = result.risk(given.pop("times", None) or output.round_times(result), newdata, **given)
+    risk = result.risk(given.pop("times", None) or output.round_times(result), people, **given)
     if layout == "json":
         click.echo(output.as_document(result, risk=risk))
     else:
@@ -169,7 +169,7 @@ def sensitivity(file: Path, **options: Any) -> None:
 
     flags.protect([file], [options["plot"]])
     flags.require(options, "times", "pimix sensitivity")
-    frame, design = inputs.design(pimix.read(file), options, outcome := inputs.screens(options))
+    frame, design = inputs.design(inputs.read(file), options, outcome := inputs.screens(options))
     chosen = flags.pick(
         options, "times sensitivities specificity model level domain bootstrap seed n_jobs"
     )

@@ -137,6 +137,28 @@ output = combine(
 )
 
 
+def _remember(context: click.Context, option: click.Parameter, value: Any) -> None:
+    if value is not None:
+        value = "\t" if option.name == "delimiter" and value in ("tab", "\\t") else value
+        context.meta.setdefault("reading", {})[option.name] = value
+
+
+def with_reading(command: click.Command) -> click.Command:
+    """Give a command that reads a table the options that settle how."""
+    if not any(option.name in ("file", "newdata") for option in command.params):
+        return command
+    for flag, kind, text in [
+        ("--encoding", str, "The main file's text encoding, such as cp1250."),
+        ("--delimiter", str, "Its field separator, or tab."),
+        ("--decimal", click.Choice([".", ","]), "Its decimal mark."),
+        ("--skip", click.IntRange(0), "Its number of lines above the header."),
+        ("--sheet", str, "Its sheet, or its table in an R workspace."),
+    ]:
+        option = click.Option([flag], type=kind, help=text, expose_value=False, callback=_remember)
+        command.params.append(option)
+    return command
+
+
 def pick(options: Options, wanted: str) -> Options:
     """Return some of the options, named in a string."""
     return {name: options[name] for name in wanted.split()}

@@ -34,7 +34,7 @@ def piecewise(file: Path, **options: Any) -> None:
     outcome = pimix.RightCensored(
         options["time"] or "time", options["event"] or "event", options["entry"]
     )
-    frame, design = inputs.design(pimix.read(file), options)
+    frame, design = inputs.design(inputs.read(file), options)
     chosen = flags.pick(options, "formula breaks rate id domain bootstrap seed n_jobs")
     fit = pimix.fit_piecewise(frame, outcome, design=design, **chosen)
     at = inputs.settings(frame, options["at"])

@@ -1,7 +1,7 @@
 """Formulas: from a table to the columns of a model matrix, in fitting and again in prediction."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError, listing
+from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Floats, Indices
 from pimix.data import expressions
 from pimix.data.frames import column, numbers, refuse, rows_at
@@ -18,6 +18,7 @@ from pimix.data.frames import column, numbers, refuse, rows_at
 INTERCEPT = "Intercept"
 MOST_COLUMNS = 1_000
 MOST_CATEGORIES = 500
+_LONGEST_FORMULA = 50_000
 _NAME = r"(?:[^\W\d]\w*|1)"
 _SUM_OF_NAMES = re.compile(rf"\s*{_NAME}\s*(?:\+\s*{_NAME}\s*)*")
 
@@ -43,9 +44,19 @@ class Matrix:
         return [x for x in self.columns if x is not None]
 
 
+def _expands_too_far(formula: str) -> bool:
+    """Say whether crossing terms would take too long even to parse."""
+    outer = re.sub(r"\w\([^()]*\)|`[^`]*`", "x", formula)
+    terms, powers = outer.count("+") + 1, re.findall(r"\)\s*(?:\*\*|\^)\s*(\d+)", outer)
+    crossings = max(part.replace("**", "").count("*") for part in outer.split("+"))
+    return crossings > 10 or any(terms ** min(int(power), 20) > 100_000 for power in powers)
+
+
 @lru_cache(maxsize=256)
 def _factors(formula: str) -> dict[str, expressions.Expression | None]:
     """Return a formula's factors: checked expressions, or None for the name of a column."""
+    if len(formula) > _LONGEST_FORMULA or _expands_too_far(formula):
+        raise DataError(f"The formula is too large: the limit is {MOST_COLUMNS:,} columns.")
     if _SUM_OF_NAMES.fullmatch(formula):
         return dict.fromkeys(name for name in re.findall(_NAME, formula) if name != "1")
     from formulaic import Formula
@@ -79,6 +90,37 @@ def variables(formula: str) -> list[str]:
     for source, expression in _factors(formula).items():
         names += [source] if expression is None else expression.columns.values()
     return list(dict.fromkeys(names))
+
+
+def quoted(formula: str, columns: Iterable[object]) -> str:
+    """Put backticks around the names in a formula of columns that have dots, spaces or dashes."""
+    awkward = [
+        name
+        for name in columns
+        if isinstance(name, str)
+        and not name.isidentifier()
+        and re.fullmatch(r"[\w][\w.\- ]*", name)
+        and not re.fullmatch(r"[\d. -]*", name)
+    ]
+    if not awkward or not isinstance(formula, str):
+        return formula
+    names = "|".join(map(re.escape, sorted(awkward, key=len, reverse=True)))
+    pattern = rf"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])({names})(?!\w)"""
+    return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], formula)
+
+
+def suspect_codes(frame: pd.DataFrame, names: list[str]) -> list[Note]:
+    """Warn of covariates that hold -999, which most likely stands for a missing value."""
+    found = {name: column(frame, name) for name in names}
+    hits = {name: numbers(frame, name) == -999 for name, x in found.items() if x.dtype.kind in "if"}
+    return [
+        Note(
+            f"Column {name!r} is -999 in {rows_at(frame, hit)}, and is used as that number. If it "
+            "means missing, leave it empty."
+        )
+        for name, hit in hits.items()
+        if hit.any()
+    ]
 
 
 def incomplete(frame: pd.DataFrame, names: list[str]) -> dict[str, Flags]:

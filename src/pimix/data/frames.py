@@ -10,6 +10,7 @@ import pandas as pd
 from pimix._errors import DataError, listing, suggestion
 from pimix._types import Codes, Data, Flags, Floats
 from pimix.data.reading import read
+from pimix.data.values import FLAGS, folded
 
 SUBJECT = "subject"
 """The name of the index of a table whose rows are subjects, not rows of the user's file."""
@@ -47,11 +48,26 @@ def _from_polars(series: Any) -> Any:
     return series.to_numpy()
 
 
+def find(frame: pd.DataFrame, name: str) -> str | None:
+    """Return a column's exact name, or else the one that differs only in case and spacing."""
+    if name in frame.columns:
+        return name
+    alike = [label for label in frame.columns if folded(label) == folded(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def subset(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Return some columns, under the names asked for."""
+    return pd.DataFrame(
+        {name: column(frame, name).array for name in names}, frame.index, copy=False
+    )
+
+
 def column(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
     """Return the one column of that name."""
-    if name not in frame.columns:
+    if (label := find(frame, name)) is None:
         raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
-    found: Any = frame[name]
+    found: Any = frame[label]
     if isinstance(found, pd.DataFrame):
         raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
     series: pd.Series[Any] = found
@@ -72,9 +88,14 @@ def refuse(frame: pd.DataFrame, offending: Flags, fault: str, remedy: str) -> No
         raise DataError(f"{fault} in {rows_at(frame, offending)}. {remedy}")
 
 
-def numbers(frame: pd.DataFrame, name: str) -> Floats:
-    """Return a column as floats, with NaN for missing values."""
+def numbers(frame: pd.DataFrame, name: str, flags: bool = False) -> Floats:
+    """Return a column as floats, with NaN for missing values. `flags` admits yes and no."""
     series = column(frame, name)
+    if flags and series.dtype.kind == "O":
+        codes, labels = pd.factorize(series)
+        meanings = {**FLAGS, "unknown": None}
+        values = np.array([*(meanings.get(folded(x), x) for x in labels), None], dtype=object)
+        series = pd.Series(values[codes], series.index)
     if series.dtype.kind in "mMc":
         raise DataError(
             f"Column {name!r} has type {series.dtype}. Convert it to plain numbers, "
@@ -94,9 +115,14 @@ def numbers(frame: pd.DataFrame, name: str) -> Floats:
     return series.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
+def coded(values: Floats) -> Floats:
+    """Return an outcome's values with the code -999 as missing."""
+    return np.where(marked, np.nan, values) if (marked := values == -999).any() else values
+
+
 def indicator(frame: pd.DataFrame, name: str) -> Floats:
     """Return a column of zeros and ones, with NaN for missing values."""
-    values = numbers(frame, name)
+    values = coded(numbers(frame, name, flags=True))
     refuse(
         frame,
         (values != 0) & (values != 1) & ~np.isnan(values),
@@ -106,8 +132,8 @@ def indicator(frame: pd.DataFrame, name: str) -> Floats:
     return values
 
 
-def groups(frame: pd.DataFrame, name: str) -> tuple[Codes, list[Any]]:
-    """Return a complete column as codes into its sorted labels."""
+def groups(frame: pd.DataFrame, name: str, complete: bool = True) -> tuple[Codes, list[Any]]:
+    """Return a column as codes into its sorted labels. If not `complete`, missing comes last."""
     series = column(frame, name)
     if series.dtype == np.int64 and len(series):
         values = series.to_numpy()
@@ -119,5 +145,7 @@ def groups(frame: pd.DataFrame, name: str) -> tuple[Codes, list[Any]]:
         codes, labels = pd.factorize(series, sort=True)
     except TypeError:
         codes, labels = pd.factorize(series)
+    if not complete and (codes < 0).any():
+        return np.where(codes < 0, len(labels), codes).astype(np.int32), [*labels.tolist(), None]
     refuse(frame, codes < 0, f"Column {name!r} is missing", "Every row needs a value there.")
     return codes.astype(np.int32), labels.tolist()

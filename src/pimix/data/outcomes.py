@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pimix._types import Flags, Floats, Indices
-from pimix.data.frames import indicator, numbers, refuse
+from pimix.data.frames import coded, indicator, numbers, refuse
 from pimix_core._rows import classify, largest_finite
 
 
@@ -132,7 +132,7 @@ class Intervals(ColumnNames):
     prevalent: str | None = None
 
     def _observe(self, frame: pd.DataFrame, keep: list[str]) -> Observed:
-        status = None if self.prevalent is None else numbers(frame, self.prevalent)
+        status = None if self.prevalent is None else numbers(frame, self.prevalent, flags=True)
         kind = np.empty(len(frame), dtype=np.int8)
         left, right = np.empty(len(frame)), np.empty(len(frame))
         classify(status, numbers(frame, self.left), numbers(frame, self.right), kind, left, right)
@@ -150,8 +150,8 @@ class Intervals(ColumnNames):
             ),
             (
                 f"Column {negative!r} holds a negative time",
-                "Times count from baseline. Leave an unknown end empty; -999 stands for a time "
-                "only where the prevalent column is 1.",
+                "Times count from baseline. If -999 at both ends marks a prevalent case, name the "
+                "prevalent column.",
             ),
             (
                 f"Column {self.left!r} is greater than column {self.right!r}",
@@ -212,7 +212,7 @@ class RightCensored(ColumnNames):
 
 
 def _times(frame: pd.DataFrame, name: str) -> Floats:
-    times = numbers(frame, name)
+    times = coded(numbers(frame, name))
     refuse(
         frame,
         (times < 0) | (times == np.inf),

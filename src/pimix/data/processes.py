@@ -54,7 +54,7 @@ def by_subject(frame: pd.DataFrame, id: str | None) -> pd.DataFrame:
         return frame
     groups(frame, id)
     repeated = column(frame, id).duplicated().to_numpy()
-    people = frame.set_axis(pd.Index(frame[id].array, name=SUBJECT))
+    people = frame.set_axis(pd.Index(column(frame, id).array, name=SUBJECT))
     refuse(people, repeated, "There is a second row", "The data must have one row per subject.")
     return people
 

@@ -140,10 +140,8 @@ class Screens(ColumnNames):
             f"A positive screen has no result in column {self.confirmed!r}",
             "Enter the confirmatory result, or remove that visit and the subject's later ones.",
         )
-        first = np.full(len(subjects), np.inf)
-        np.minimum.at(first, subjects.owner[confirmed == 1], time[confirmed == 1])
         subjects.refuse(
-            tested & (time > first[subjects.owner]),
+            tested & (time > subjects.earliest(confirmed == 1)[subjects.owner]),
             "There are visits after a confirmed event",
             "Follow-up ends at the first diagnosis: remove the later rows.",
         )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pimix._errors import DataError
 from pimix._types import Data, Floats, Indices
-from pimix.data.frames import as_frame, column, numbers, refuse
+from pimix.data.frames import as_frame, column, numbers, refuse, subset
 from pimix.data.subjects import Subjects, starts_of, take_runs
 
 
@@ -67,9 +67,9 @@ def segments_of(
     The people's index holds their ids if `covariates` is given.
     """
     if covariates is None:
-        for name in needed:
-            column(people, name)
-        return Segments(np.arange(len(people) + 1), np.full(len(people), np.inf)), people[needed]
+        return Segments(np.arange(len(people) + 1), np.full(len(people), np.inf)), subset(
+            people, needed
+        )
     if id is None:
         raise ValueError("Time-varying covariates need id=, the column that names the subject.")
     table = as_frame(covariates)

@@ -1,6 +1,6 @@
 """From a table to a cohort: which rows are used, and the account of the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,17 @@ from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Floats, Indices
 from pimix.data import expressions
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.formulas import INTERCEPT, Matrix, Terms, category_codes, incomplete, variables
-from pimix.data.frames import column, groups, refuse, rows_at
+from pimix.data.formulas import (
+    INTERCEPT,
+    Matrix,
+    Terms,
+    category_codes,
+    incomplete,
+    quoted,
+    suspect_codes,
+    variables,
+)
+from pimix.data.frames import column, groups, refuse, rows_at, subset
 from pimix.data.outcomes import Intervals, Observed, RightCensored
 from pimix.data.screens import Screens
 
@@ -35,6 +44,11 @@ class Variables:
                 "outcome must be a declaration such as pimix.Intervals('L', 'R'), "
                 f"not {type(self.outcome).__name__}."
             )
+
+    def quoting(self, frame: pd.DataFrame) -> "Variables":
+        """Return the same, with the table's awkward column names quoted in the formulas."""
+        prevalence = self.prevalence and quoted(self.prevalence, frame.columns)
+        return replace(self, formula=quoted(self.formula, frame.columns), prevalence=prevalence)
 
     def covariates(self) -> list[str]:
         """Return the columns that the model's terms read."""
@@ -115,8 +129,9 @@ def select(
     }
     rows, counts, notes = leave_out(frame, reasons, list(gaps), sizes)
     if rows is not None:
-        frame, onsets = frame[needed].take(rows), onsets.take(rows)
+        frame, onsets = subset(frame, needed).take(rows), onsets.take(rows)
         weight = None if weight is None else weight[rows]
+    notes += suspect_codes(frame, needed)
     people = weight if weights_are_people else None
     formulas, covariates = learn(frame, wanted, onsets.has_prevalence, people)
     counts["people"] = len(onsets) if people is None else round(people.sum())
@@ -151,7 +166,9 @@ def learn(
 def _condition(frame: pd.DataFrame, domain: str) -> expressions.Expression:
     if not isinstance(domain, str):
         raise TypeError("domain must be a column's name, or a condition such as 'age >= 30'.")
-    return expressions.parse(f"`{domain}`" if domain in frame.columns else domain)
+    return expressions.parse(
+        f"`{domain}`" if domain in frame.columns else quoted(domain, frame.columns)
+    )
 
 
 def members(frame: pd.DataFrame, domain: str, weight: Floats | None) -> Flags:

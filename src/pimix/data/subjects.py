@@ -77,6 +77,12 @@ class Subjects:
         np.maximum.at(times, self.owner[flags], self.time[flags])
         return times
 
+    def earliest(self, flags: Flags) -> Floats:
+        """Return the time of each subject's first flagged row, or infinity."""
+        times = np.full(len(self), np.inf)
+        np.minimum.at(times, self.owner[flags], self.time[flags])
+        return times
+
     def refuse(self, offending: Flags, fault: str, remedy: str, timed: bool = True) -> None:
         """Raise a DataError that names the subjects of offending sorted rows, if there are any."""
         if offending.any():

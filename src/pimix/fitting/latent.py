@@ -11,7 +11,15 @@ from pimix._errors import DataError, Note, listing, suggestion
 from pimix._threads import Workers
 from pimix._types import Data, Indices, Progress
 from pimix.data.cohort import Covariates
-from pimix.data.formulas import INTERCEPT, Matrix, Terms, incomplete, variables
+from pimix.data.formulas import (
+    INTERCEPT,
+    Matrix,
+    Terms,
+    incomplete,
+    quoted,
+    suspect_codes,
+    variables,
+)
 from pimix.data.frames import as_frame
 from pimix.data.outcomes import Intervals, RightCensored
 from pimix.data.processes import MOST_TYPES, Counts, Process, by_subject, event_processes
@@ -110,7 +118,13 @@ def fit_joint(
     people = by_subject(as_frame(data), id)
     processes = event_processes(people, {name: outcomes[name] for name in names}, terminal)
     layout = Layout(dict(outcomes), id, (), (), terminal)
-    table = _Table(people, processes, covariates, None, _by_name(formula, names))
+    table = _Table(
+        people,
+        processes,
+        None if covariates is None else as_frame(covariates),
+        None,
+        _by_name(formula, names),
+    )
     return _run(
         JointFit, "joint", table, layout, structure, ["1"] * len(structure.effects), effort, notes
     )
@@ -200,7 +214,11 @@ def fit_panel(
     )
     formulas, random_formulas = _by_name(formula, names), [str(terms) for _, terms in effects]
     varying = set() if covariates is None else set((covariates := as_frame(covariates)).columns)
-    needed = [name for terms in formulas + random_formulas for name in variables(terms)]
+    needed = [
+        name
+        for terms in formulas + random_formulas
+        for name in variables(quoted(terms, [*frame.columns, *varying]))
+    ]
     people = subjects.table(frame, [name for name in needed if name not in varying])
     table = _Table(people, processes, covariates, np.diff(subjects.starts), formulas)
     return _run(
@@ -259,6 +277,12 @@ def _run(
     names, processes = tuple(table.processes), list(table.processes.values())
     if not len(table.people):
         raise DataError("No rows are left to fit: the table is empty.")
+    known = [
+        *table.people.columns,
+        *([] if table.covariates is None else as_frame(table.covariates).columns),
+    ]
+    table = replace(table, formulas=[quoted(terms, known) for terms in table.formulas])
+    random = [quoted(terms, known) for terms in random]
     needed = list({name: 0 for terms in table.formulas + random for name in variables(terms)})
     until = np.max([process.last_times() for process in processes], axis=0)
     segments, frame = segments_of(table.people, table.covariates, layout.id, needed, until)
@@ -312,7 +336,7 @@ def _run(
             _average=Covariates(0, Matrix((), ()), None),
             _counts=counts,
             _diagnostics=found.diagnostics | extra[1],
-            _notes=(*notes, *dropped, *found.notes, *extra[2]),
+            _notes=(*notes, *dropped, *suspect_codes(frame, needed), *found.notes, *extra[2]),
             _replicates=extra[0],
         )
     )

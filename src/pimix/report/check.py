@@ -112,7 +112,7 @@ def check_fit(
         raise DataError("check_fit needs the very table that was fitted, and this one differs.")
     times = np.linspace(0, fit._curve.horizon, _POINTS)
     if newdata is None:
-        step, people, name = _npmle(fit, analysis.sample), None, "NPMLE"
+        step, people, name = step_curve(fit._curve, analysis.sample), None, "NPMLE"
         cells = marginal.cells(averager.population, fit._formulas, [{}], None)
         table = marginal.marginal_table(fit._curve, (), averager, cells, times, level)
     else:
@@ -133,9 +133,8 @@ def check_fit(
     return FitCheck(table, _stretches(table), axes)
 
 
-def _npmle(fit: Fit, sample: Sample) -> Any:
-    """Return the NPMLE, under the test's accuracy in the fit if it has one."""
-    curve = fit._curve
+def step_curve(curve: object, sample: Sample) -> Any:
+    """Return the NPMLE, under the test's accuracy in a curve that has one."""
     model = ScreenedNpmle(Test(*curve.accuracy)) if isinstance(curve, ScreenedCurve) else Npmle()
     with Workers(None) as workers:
         return sample.analyse(model, workers).estimate.curve

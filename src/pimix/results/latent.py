@@ -332,6 +332,8 @@ class LatentFit(Fit):
             else list(request.frame.columns[:3])
         )
         labels = plots.row_labels(request.frame, [str(name) for name in shown])
+        if len(set(labels)) < len(labels):
+            labels = [f"history {j}" for j in range(1, len(labels) + 1)]
         grid = (
             np.linspace(0, self._curve.baselines[k].horizon, 201)
             if times is None

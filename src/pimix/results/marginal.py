@@ -13,13 +13,14 @@ from pimix._threads import Workers
 from pimix._types import Floats, Indices, RowTerms
 from pimix.data.cohort import Covariates
 from pimix.data.formulas import incomplete
-from pimix.data.frames import column, numbers, refuse
+from pimix.data.frames import numbers, refuse, subset
 from pimix.data.selection import Formulas, leave_out, members
 from pimix.data.subjects import Subjects
 from pimix.models.curve import Curve, Precision
 from pimix.results.risk import COLUMNS, past_the_data, wald_interval
 from pimix.sampling.analysis import Analysis, Recipe
 from pimix.sampling.plan import Columns, Partition, as_list
+from pimix_core._rows import sort_by_key
 
 
 @dataclass(frozen=True)
@@ -133,11 +134,18 @@ def cells(
     ]
 
 
-def subgroups(frame: pd.DataFrame, by: Columns | None) -> list[tuple[dict[str, Any], Indices]]:
+def subgroups(
+    frame: pd.DataFrame, by: Columns | None, missing_is_a_group: bool = False, most: int = 100_000
+) -> list[tuple[dict[str, Any], Indices]]:
     """Return each group's values in the `by` columns, and its rows."""
-    code = Partition.whole(len(frame)).split(frame, by).code
-    groups = np.split(np.argsort(code, kind="stable"), np.cumsum(np.bincount(code))[:-1])
-    return [({x: column(frame, x).iloc[rows[0]] for x in as_list(by)}, rows) for rows in groups]
+    partition = Partition.whole(len(frame)).split(frame, by, complete=not missing_is_a_group)
+    if len(partition) > most:
+        raise DataError(f"by gives {len(partition):,} groups, and the limit is {most:,}.")
+    position, starts = sort_by_key(partition.code.astype(np.int32), len(partition))
+    order = np.empty_like(position)
+    order[position] = np.arange(len(order))
+    labels = subset(frame, as_list(by)).take(partition.member).to_dict("records") or [{}]
+    return list(zip(labels, np.split(order, starts[1:-1]), strict=True))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from pimix._errors import DataError
 from pimix._types import Floats
 from pimix.data.cohort import Covariates
+from pimix.data.frames import subset
 from pimix.data.selection import Formulas
 from pimix.models.curve import Curve, Precision
 from pimix.results.risk import risk_columns
@@ -33,7 +34,7 @@ def row_labels(frame: pd.DataFrame, columns: list[str]) -> list[str]:
             f"newdata has {len(frame):,} rows, and a plot takes at most {_MOST_CURVES}. "
             "Give one row for each curve."
         )
-    rows = frame[columns].to_dict("records") if columns else [{}] * len(frame)
+    rows = subset(frame, columns).to_dict("records") if columns else [{}] * len(frame)
     return [
         ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in row.items())
         for row in rows
@@ -89,8 +90,9 @@ def finish(ax: "Axes", x: str = "Time since baseline", y: str = "Cumulative risk
     ax.set(xlabel=x, ylabel=y)
     ax.autoscale()
     ax.margins(x=0)
-    ax.set_ylim(0, min(ax.get_ylim()[1], 1.02))
+    ax.set_ylim(bottom=0)
     if "risk" in y.lower():
+        ax.set_ylim(top=min(ax.get_ylim()[1], 1.02))
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[1]:

@@ -72,7 +72,7 @@ def risk_columns(
     step = max(1, _CHUNK // (len(curve.theta) + len(replicates) + 1))
     for start in range(0, len(time), step):
         rows = slice(start, start + step)
-        found = _risk(curve, precision, replicates, people.take(person[rows]), time[rows], level)
+        found = risk_at(curve, precision, replicates, people.take(person[rows]), time[rows], level)
         for name, values in found.items():
             columns[name][rows] = values
     silent = past_the_data(curve, people.take(person), time)
@@ -81,7 +81,7 @@ def risk_columns(
     return columns
 
 
-def _risk(
+def risk_at(
     curve: Curve,
     precision: Precision,
     replicates: Sequence[Curve],
@@ -89,6 +89,7 @@ def _risk(
     time: Floats,
     level: float,
 ) -> dict[str, Floats]:
+    """Return risk, its error and its limits, for each person at that person's time."""
     hazard, gradient = curve.hazard(people, time)
     with np.errstate(over="ignore", invalid="ignore"):
         error = np.sqrt(precision.variance(gradient))

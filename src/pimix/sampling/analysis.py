@@ -57,7 +57,8 @@ class Recipe:
 
     def prepare(self, frame: pd.DataFrame, others: Columns | None = None) -> "Sample":
         """Validate a table. The sample's table has a row per person, and the `others` columns."""
-        observed = self.variables.observe(frame, self.design_columns() + as_list(others))
+        wanted = self.variables.quoting(frame)
+        observed = wanted.observe(frame, self.design_columns() + as_list(others))
         frame, onsets, case = observed.frame, observed.onsets, observed.onsets.right < np.inf
         if self.variables.id is None:
             plan = plan_of(self.design, frame, case)
@@ -67,9 +68,7 @@ class Recipe:
             people = subjects.table(frame, self.design_columns())
             case = subjects.count(case[subjects.order]) > 0
             plan = Spells.of(plan_of(self.design, people, case), subjects)
-        sample = Sample(
-            plan, select(observed, self.variables, plan.weight, plan.counts_people), frame
-        )
+        sample = Sample(plan, select(observed, wanted, plan.weight, plan.counts_people), frame)
         if isinstance(plan, Spells):
             sample.count_subjects()
         self._check(sample)

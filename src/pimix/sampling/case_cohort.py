@@ -8,7 +8,7 @@ import pandas as pd
 
 from pimix._errors import DataError, Note
 from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.frames import refuse
+from pimix.data.frames import refuse, subset
 from pimix.data.outcomes import ColumnNames
 from pimix.sampling.plan import Columns, Lonely, as_list, freeze, moments, sampling_weights
 from pimix.sampling.survey import Stages, Survey
@@ -72,7 +72,7 @@ class CaseCohort(ColumnNames):
             raise DataError(
                 f"cohort_size is {size}, but the sample alone has {len(frame):,} people."
             )
-        read = frame[as_list(self.strata) + as_list(self.clusters)].take(rows)
+        read = subset(frame, as_list(self.strata) + as_list(self.clusters)).take(rows)
         stages = Survey(self.weights, self.strata, self.clusters, lonely=self.lonely)._stages(read)
         subcohort = Stages(weight[rows] * ~case[rows], stages)
         return CasesAndSubcohort(weight, case, rows, subcohort, max(size, len(frame)))

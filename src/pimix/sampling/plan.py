@@ -10,7 +10,7 @@ import pandas as pd
 from pimix._errors import DataError, Note, listing
 from pimix._threads import BLOCK
 from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.frames import groups, numbers, refuse
+from pimix.data.frames import groups, numbers, refuse, subset
 from pimix.data.subjects import starts_of, take_runs
 from pimix_core._rows import cross_products
 
@@ -85,15 +85,19 @@ class Partition:
     def __len__(self) -> int:
         return len(self.member)
 
-    def split(self, frame: pd.DataFrame, names: Columns | None) -> "Partition":
+    def split(
+        self, frame: pd.DataFrame, names: Columns | None, complete: bool = True
+    ) -> "Partition":
         """Divide each group by the values of columns."""
         if names is None:
             return self
         code = self.code
         for name in as_list(names):
-            codes, labels = groups(frame, name)
+            codes, labels = groups(frame, name, complete)
             joint = code * len(labels) + codes
-            code = pd.factorize(joint, sort=True)[0] if code.any() else joint
+            code = (groups(pd.DataFrame({name: joint}), name)[0] if code.any() else joint).astype(
+                np.intp
+            )
         member = np.empty(code.max() + 1, dtype=np.intp)
         member[code] = np.arange(len(code))
         return Partition(code.astype(np.intp), member)
@@ -115,7 +119,7 @@ class Partition:
         """Name some groups by their values in columns."""
         if names is None:
             return "the one stratum"
-        rows = frame[as_list(names)].take(self.member[chosen]).to_dict("records")
+        rows = subset(frame, as_list(names)).take(self.member[chosen]).to_dict("records")
         return listing(" and ".join(f"{k} = {v!r}" for k, v in row.items()) for row in rows)
 
 

@@ -3,11 +3,13 @@
 from pimix.simulate.case_cohort import li
 from pimix.simulate.cohorts import cheung, cheung_risk, hyun, hyun_risk, rare_disease
 from pimix.simulate.frailty import joint, panel
+from pimix.simulate.records import health_records
 from pimix.simulate.screening import screening_programme, witte
 
 __all__ = [
     "cheung",
     "cheung_risk",
+    "health_records",
     "hyun",
     "hyun_risk",
     "joint",

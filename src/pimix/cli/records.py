@@ -1,0 +1,182 @@
+"""The commands from health records to a risk table."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pimix
+from pimix.cli import options as flags
+from pimix.cli.onset import knots_of
+
+_SIMULATIONS = (
+    "health-records cheung hyun rare-disease witte screening-programme li joint panel".split()
+)
+_destination = click.option("--output", "-o", type=flags.OUTPUT, help="[default: standard output]")
+
+
+def _write(table: Any, path: Path | None) -> None:
+    """Write data for further analysis, exactly as they are."""
+    from pimix._files import replacing
+    from pimix.report.export import write_tables
+
+    if path is None:
+        click.echo(table.to_csv(index=False, lineterminator="\n"), nl=False)
+    elif path.suffix.lower() == ".xlsx":
+        write_tables({"data": table}, path)
+    else:
+        with replacing(path) as temporary:
+            if path.suffix.lower() == ".parquet":
+                table.to_parquet(temporary, index=False)
+            else:
+                table.to_csv(temporary, index=False, sep="\t" if ".tsv" in path.suffixes else ",")
+
+
+@click.command()
+@click.argument("design", type=click.Choice(_SIMULATIONS), default="health-records")
+@click.option("--n", "-n", type=click.IntRange(1), help="People.  [default: the design's own]")
+@click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
+@_destination
+@click.option("--covariates", type=flags.OUTPUT, help="Where joint writes its time-varying ones.")
+def simulate(
+    design: str, n: int | None, seed: int, output: Path | None, covariates: Path | None
+) -> None:
+    """Write simulated data: by default, a health plan's export of visits."""
+    flags.protect([], [output, covariates])
+    if (design == "joint") != (covariates is not None):
+        raise click.UsageError("--covariates FILE goes with the joint design, which needs it.")
+    table = getattr(pimix.simulate, design.replace("-", "_"))(*[n] * bool(n), seed=seed)
+    if covariates is not None:
+        table, spans = table
+        _write(spans, covariates)
+    _write(table, output)
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@click.option("--id", default="id", show_default=True, help="Column of the person.")
+@click.option("--date", "--time", "time", metavar="COLUMN", help="[default: date, or else time]")
+@click.option("--result", default="result", show_default=True, help="Column of the result.")
+@click.option("--diseased", callback=flags.names, help="Results that mean disease.")
+@click.option("--disease-free", callback=flags.names, help="Results that mean no disease.")
+@click.option("--inconclusive", callback=flags.names, help="Results that mean neither.")
+@flags.column("--baseline", "Each person's baseline date.  [default: the first visit]")
+@click.option("--window", default=0.0, help="Days after baseline in which disease is prevalent.")
+@click.option(
+    "--unit", type=click.Choice(["days", "weeks", "months", "years"]), help="[default: years]"
+)
+@click.option("--date-order", type=click.Choice(["day-first", "month-first"]))
+@flags.columns("--covariates", "Columns to keep from the baseline visit.  [default: all]")
+@_destination
+@click.option("--excluded", type=flags.OUTPUT, help="Write the people left out, with the reason.")
+def intervals(file: Path, output: Path | None, excluded: Path | None, **options: Any) -> None:
+    """Turn a row per visit into a row per person, with prevalent, left and right.
+
+    The account of visits and people goes to standard error.
+    """
+    from pimix.cli import inputs
+    from pimix.data.frames import find
+
+    flags.protect([file], [output, excluded])
+    frame = inputs.read(file)
+    options["time"] = options["time"] or ("time" if find(frame, "date") is None else "date")
+    people = pimix.visits_to_intervals(frame, **options)
+    _write(people.table, output)
+    if excluded is not None:
+        _write(people.excluded, excluded)
+    click.echo(repr(people), err=True)
+
+
+def _risk(text: str) -> float:
+    return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+
+
+def _thresholds(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    try:
+        rules = (text.split(":", 2) for text in given)
+        return tuple((float(time), _risk(risk), action) for time, risk, action in rules)
+    except ValueError:
+        raise click.BadParameter("write TIME:RISK:ACTION, such as 0:4%:refer.") from None
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@flags.outcome
+@flags.columns("--by", "Columns that define the groups.")
+@flags.times
+@click.option(
+    "--model",
+    type=click.Choice([*flags.MODELS, "npmle", "piecewise"]),
+    default="weibull",
+    show_default=True,
+)
+@click.option("--knots", callback=flags.numbers, help="A spline's count of knots, or positions.")
+@click.option("--breaks", callback=flags.numbers, help="The piecewise model's intervals.")
+@click.option(
+    "--threshold",
+    "thresholds",
+    multiple=True,
+    callback=_thresholds,
+    metavar="TIME:RISK:ACTION",
+    help="A rule such as 0:4%:refer. Repeat it, most urgent first.",
+)
+@click.option("--otherwise", help="The action if no threshold is met.  [default: routine]")
+@flags.columns("--markers", "Rank these flags by their risk at one time, in place of --by.")
+@click.option("--bands", metavar="RISK,...", help="Risks that cut the ranked markers into bands.")
+@flags.design
+@flags.effort
+@flags.level
+@flags.layout
+@click.option(
+    "--output", "-o", type=flags.OUTPUT, multiple=True, help="A .csv, .xlsx or .html file."
+)
+def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
+    """Tabulate risk for each group, with its action, and write the report."""
+    from pimix.cli import inputs
+    from pimix.cli.output import echo_table
+    from pimix.report.export import as_csv, write_tables
+
+    flags.protect([file], list(output))
+    flags.require(options, "times", "pimix table")
+    kinds = (".csv", ".xlsx") if options["markers"] else (".csv", ".xlsx", ".html")
+    if any(path.suffix.lower() not in kinds for path in output):
+        raise click.UsageError(f"--output takes a name that ends in {' or '.join(kinds)}.")
+    outcome = inputs.outcome(frame := inputs.read(file), options)
+    frame, design = inputs.design(frame, options, outcome)
+    shared = flags.pick(
+        options, "model breaks sensitivity specificity domain level bootstrap seed n_jobs"
+    )
+    shared |= {"design": design, "knots": knots_of(options)}
+    result: Any
+    if options["markers"] is None:
+        flags.refuse(options, "bands", "goes with --markers")
+        if options["otherwise"] is not None and not options["thresholds"]:
+            raise click.UsageError("--otherwise goes with --threshold.")
+        rules = {
+            "thresholds": options["thresholds"],
+            "otherwise": options["otherwise"] or "routine",
+        }
+        result = pimix.risk_table(
+            frame, outcome, options["by"], options["times"], **rules, **shared
+        )
+        for path in output:
+            result.save(path)
+    else:
+        flags.refuse(options, "by thresholds otherwise", "does not go with --markers")
+        if len(options["times"]) != 1:
+            raise click.UsageError("--markers ranks by the risk at one time.")
+        bands = [_risk(text) for text in options["bands"].split(",")] if options["bands"] else []
+        result = pimix.rank_markers(
+            frame, outcome, options["markers"], options["times"][0], bands=bands, **shared
+        )
+        for path in output:
+            write_tables({"markers": result.table, "bands": result.bands}, path)
+    if options["layout"] == "json":
+        echo_table(result.table, "json")
+    else:
+        click.echo(
+            as_csv(result.table) if options["layout"] == "csv" else f"{result!r}\n", nl=False
+        )
+
+
+COMMANDS = [simulate, intervals, table]

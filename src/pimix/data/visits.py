@@ -1,0 +1,220 @@
+"""From a row per visit to a row per person."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, DataWarning, listing, warn
+from pimix._types import Data, Flags, Floats
+from pimix.data.frames import as_frame, column, find, numbers
+from pimix.data.outcomes import Intervals
+from pimix.data.subjects import Subjects
+from pimix.data.values import FLAGS, DateOrder, days, folded
+
+Labels = Sequence[Any] | str | None
+_DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_USUAL = {
+    1.0: ["1", "diseased", *(word for word, value in FLAGS.items() if value)],
+    0.0: [
+        "0",
+        "disease-free",
+        "diseasefree",
+        *(word for word, value in FLAGS.items() if not value),
+    ],
+    -1.0: ["inconclusive", "unknown"],
+}
+
+
+@dataclass(frozen=True, repr=False)
+class People:
+    """The result of `visits_to_intervals`.
+
+    Attributes
+    ----------
+    table
+        A row per person: the id, prevalent, left, right, and covariates at baseline.
+    counts
+        Visits and people read, those set aside by reason, and people by kind of observation.
+    excluded
+        The id of each person left out, and the reason.
+    """
+
+    table: pd.DataFrame
+    counts: dict[str, int]
+    excluded: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{n:>12,}  {name.replace('_', ' ')}" for name, n in self.counts.items())
+
+
+def _key(label: Any) -> str:
+    return folded(
+        int(label) if isinstance(label, float) and label.is_integer() else label
+    ).removesuffix(".0")
+
+
+def _status(series: "pd.Series[Any]", given: dict[float, Labels]) -> Floats:
+    """Return 1 for diseased, 0 for disease-free, and -1 for inconclusive or missing."""
+    meaning = {
+        label: code for code, labels in _USUAL.items() if given[code] is None for label in labels
+    }
+    own = [
+        (_key(x), code)
+        for code, labels in given.items()
+        if labels is not None
+        for x in np.ravel(labels).tolist()
+    ]
+    if len(set(own)) > len(dict(own)):
+        raise ValueError("A result is listed under two of diseased, disease_free and inconclusive.")
+    meaning.update(own)
+    codes, found = pd.factorize(series)
+    if strangers := [label for label in found.tolist() if _key(label) not in meaning]:
+        raise DataError(
+            f"Column {series.name!r} has the result {listing(map(repr, strangers), 12)}. List each "
+            "under --diseased, --disease-free or --inconclusive (the same names in Python)."
+        )
+    return np.array([*(meaning[_key(label)] for label in found.tolist()), -1.0])[codes]
+
+
+def _clock(frame: pd.DataFrame, name: str, order: DateOrder | None) -> tuple[Floats, bool]:
+    dates = days(column(frame, name), order)
+    return (numbers(frame, name), False) if dates is None else (dates, True)
+
+
+def visits_to_intervals(
+    data: Data,
+    id: str,
+    time: str,
+    result: str,
+    *,
+    diseased: Labels = None,
+    disease_free: Labels = None,
+    inconclusive: Labels = None,
+    baseline: str | None = None,
+    window: float = 0.0,
+    unit: Literal["days", "weeks", "months", "years"] | None = None,
+    covariates: Sequence[str] | None = None,
+    date_order: DateOrder | None = None,
+) -> People:
+    """Turn a table of visits into each person's status at baseline and interval of onset.
+
+    Parameters
+    ----------
+    data
+        A table with a row per visit, in any order.
+    id, time, result
+        Columns of the person, of the date or time, and of what the visit found.
+    diseased, disease_free, inconclusive
+        The results that mean each. By default they are 1 and 0, yes and no, positive and
+        negative, and the like. An empty result is inconclusive.
+    baseline
+        Column of each person's baseline date. By default it is the first visit.
+    window
+        A diagnosis this soon after baseline counts as prevalent: in days for dates, and otherwise
+        in the column's own unit.
+    unit
+        The unit of the times made from dates. By default, years.
+    covariates
+        Columns to carry over from the first visit since baseline. By default, all others.
+    date_order
+        ``"day-first"`` or ``"month-first"``, for dates such as 03/04/2010.
+
+    Examples
+    --------
+    >>> visits = {"id": [1, 1, 1], "year": [0, 2, 5], "result": ["neg", "neg", "pos"]}
+    >>> pimix.visits_to_intervals(visits, "id", "year", "result").table
+       id  prevalent  left  right
+    0   1        0.0   2.0    5.0
+    """
+    frame = as_frame(data)
+    if not len(frame):
+        raise DataError("The table of visits is empty.")
+    if not 0 <= window < np.inf or unit not in (None, *_DAYS):
+        raise ValueError(f"window must be 0 or more, and unit one of {listing(_DAYS)}.")
+    counts, known = {"visits_read": len(frame)}, column(frame, id).notna().to_numpy()
+    counts["visits_dropped:_no_id"] = int((~known).sum())
+    frame = frame if known.all() else frame[known]
+    moment, is_date = _clock(frame, time, date_order)
+    if not is_date and (unit or date_order):
+        raise ValueError(f"unit and date_order apply to dates, but column {time!r} holds numbers.")
+    subjects = Subjects.of(frame, id, np.where(np.isfinite(moment), moment, np.inf))
+    status = _status(column(frame, result), {1.0: diseased, 0.0: disease_free, -1.0: inconclusive})[
+        subjects.order
+    ]
+    owner, moment, dated = subjects.owner, subjects.time, subjects.time < np.inf
+    origin = moment[subjects.starts[:-1]]
+    if baseline is not None:
+        given, is_also_date = _clock(frame, baseline, date_order)
+        if is_also_date != is_date:
+            raise DataError(
+                f"Columns {time!r} and {baseline!r} must both be dates, or both numbers."
+            )
+        origin = subjects.table(pd.DataFrame({baseline: given}), [baseline])[baseline].to_numpy(
+            float
+        )
+    with np.errstate(invalid="ignore"):
+        since = moment - origin[owner]
+        diagnosis = subjects.earliest(status == 1)
+        counted, last = dated & (since >= 0), diagnosis[owner]
+        reasons = {
+            "no_baseline_date": ~np.isfinite(origin),
+            "diagnosis_with_no_date": subjects.count((status == 1) & ~dated) > 0,
+            "diagnosed_before_baseline": diagnosis < origin,
+            "no_visit_since_baseline": subjects.count(counted) == 0,
+        }
+        left = subjects.latest(counted & (status == 0) & (moment < last), -np.inf) - origin
+        right = diagnosis - origin
+    reason = np.select(list(reasons.values()), range(len(reasons)), -1)
+    kept, prevalent, scale = reason < 0, right <= window, _DAYS[unit or "years"] if is_date else 1.0
+    outcome = {
+        "prevalent": np.select([prevalent, left >= 0], [1.0, 0.0], np.nan),
+        "left": np.where(prevalent, 0.0, np.maximum(left, 0.0) / scale),
+        "right": np.where(prevalent, 0.0, right / scale),
+    }
+    used = {find(frame, name) for name in (id, time, result, baseline) if name is not None}
+    names = (
+        [name for name in frame.columns if name not in used] if covariates is None else covariates
+    )
+    if clash := [name for name in [id, *names] if name in outcome]:
+        raise DataError(f"The column {clash[0]!r} has the name of a new one. Rename or omit it.")
+    first = counted & (moment == subjects.earliest(counted)[owner])
+    values = {name: _at(column(frame, name), subjects, first) for name in names}
+    table = pd.DataFrame({id: subjects.labels.array, **outcome, **values})[kept].reset_index(
+        drop=True
+    )
+    ignored = {
+        "no_date": ~dated,
+        "before_baseline": since < 0,
+        "after_diagnosis": dated & (moment > last),
+    }
+    counts |= {f"visits_ignored:_{k}": int((v & kept[owner]).sum()) for k, v in ignored.items()}
+    counts["people_read"] = len(subjects)
+    counts |= {f"people_excluded:_{k}": int((reason == j).sum()) for j, k in enumerate(reasons)}
+    lost = [
+        f"{n:,} {k.replace('_', ' ')}"
+        for k, n in counts.items()
+        if n and ("excluded" in k or "no_" in k)
+    ]
+    if lost:
+        warn(f"{'; '.join(lost)}.", DataWarning)
+    counts["people"] = len(table)
+    counts |= Intervals("left", "right", "prevalent")._observe(table, []).onsets.counts(None)
+    excluded = {
+        id: subjects.labels[~kept],
+        "reason": np.char.replace(list(reasons), "_", " ")[reason[~kept]],
+    }
+    return People(
+        table, {k: n for k, n in counts.items() if n or ":" not in k}, pd.DataFrame(excluded)
+    )
+
+
+def _at(series: "pd.Series[Any]", subjects: Subjects, chosen: Flags) -> Any:
+    """Return each subject's first value among the chosen rows that is not missing."""
+    source, rows = subjects.starts[:-1].copy(), np.flatnonzero(chosen)[::-1]
+    source[subjects.owner[rows]] = rows
+    rows = rows[series.take(subjects.order[rows]).notna().to_numpy()]
+    source[subjects.owner[rows]] = rows
+    return series.array.take(subjects.order[source])

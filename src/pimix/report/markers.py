@@ -1,0 +1,146 @@
+"""Hierarchical ranking of markers that occur together: Hyun and others (2017), section 4."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataWarning, listing, warn
+from pimix._types import Data, Flags, Progress
+from pimix.data.frames import as_frame, indicator, refuse
+from pimix.data.selection import Outcome
+from pimix.models.screens.accuracy import Test
+from pimix.report.groups import GroupFitter, group_recipe
+from pimix.results.risk import checked_times
+from pimix.results.summary import as_text
+from pimix.sampling.analysis import Design
+from pimix.sampling.bootstrap import Effort, Seed
+
+
+@dataclass(frozen=True, repr=False)
+class Ranking:
+    """The result of `rank_markers`.
+
+    Attributes
+    ----------
+    table
+        The markers by rank. Counts and risk are of people with that marker and no higher one.
+    bands
+        The same for each band of markers. Band 1 has the highest risk.
+    """
+
+    table: pd.DataFrame
+    bands: pd.DataFrame
+
+    def assign(self, data: Data) -> pd.DataFrame:
+        """Return each row's highest marker and its band, which are missing if it has none."""
+        frame = as_frame(data)
+        positive = np.array([_marker(frame, name) for name in self.table["marker"]])
+        top = self.table[["marker", "band"]].take(positive.argmax(axis=0)).set_axis(frame.index)
+        return top.where(pd.Series(positive.any(axis=0), frame.index), axis=0)
+
+    def __repr__(self) -> str:
+        return f"{as_text(self.table, False)}\n\nBands\n{as_text(self.bands, False)}"
+
+
+def _marker(frame: pd.DataFrame, name: str) -> Flags:
+    values = indicator(frame, name)
+    refuse(
+        frame, np.isnan(values), f"Marker {name!r} is missing", "Leave those rows out with domain=."
+    )
+    return np.asarray(values == 1)
+
+
+def rank_markers(
+    data: Data,
+    outcome: Outcome,
+    markers: Sequence[str],
+    time: float,
+    *,
+    bands: Sequence[float] = (),
+    model: str = "weibull",
+    design: Design | None = None,
+    knots: int | Sequence[float] = 5,
+    breaks: Sequence[float] | None = None,
+    sensitivity: float | None = None,
+    specificity: float | None = None,
+    domain: str | None = None,
+    level: float = 0.95,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> Ranking:
+    """Rank markers, such as HPV types, by the risk of those who have each and no higher one.
+
+    The marker with the highest risk comes first. Its carriers are set aside, and the rest are
+    ranked again. Limits take the order as given, although the data chose it.
+
+    Parameters
+    ----------
+    markers
+        Columns of flags.
+    time
+        The time of the risk that ranks them.
+    bands
+        Risks at which one band ends and the next begins. A marker is never in a higher band than
+        one ranked above it. The other parameters are those of `risk_table`.
+
+    Examples
+    --------
+    >>> cohort = pimix.simulate.cheung(5000, seed=1).assign(x3=lambda d: d["x2"] < 0.5)
+    >>> outcome = pimix.Intervals("L", "R", "C")
+    >>> pimix.rank_markers(cohort, outcome, ["x3", "x1"], 5).table["marker"].tolist()
+    ['x1', 'x3']
+    """
+    names, moment = list(dict.fromkeys(markers)), checked_times([time])
+    if isinstance(markers, str) or not names or not all(0 < cut < 1 for cut in bands):
+        raise ValueError("Give a list of markers, and bands as risks between 0 and 1.")
+    effort = Effort(bootstrap, seed, n_jobs, progress)
+    recipe = group_recipe(
+        outcome, model, design, knots, breaks, Test(sensitivity, specificity), domain
+    )
+    sample = recipe.prepare(as_frame(data), names)
+    fitter, frame = GroupFitter.of(recipe.model, sample, effort), sample.used(sample.frame)
+    positive = {name: _marker(frame, name) for name in names}
+
+    def records(groups: list[Flags], label: str) -> list[dict[str, Any]]:
+        fits = effort.map(
+            fitter, [np.flatnonzero(rows) for rows in groups], len(frame) // len(positive), label
+        )
+        late = "The time is past the follow-up."
+        return [
+            fit.counts
+            | {name: values[0] for name, values in fit.risks(moment, level).items()}
+            | {"note": " ".join(fit.notes + [late] * bool(fit.curve and time > fit.curve.horizon))}
+            for fit in fits
+        ]
+
+    ranked: list[dict[str, Any]] = []
+    carriers: list[Flags] = []
+    left = np.ones(len(frame), dtype=bool)
+    while names:
+        found = records([positive[name] & left for name in names], f"rank {len(ranked) + 1}")
+        best = int(np.argmax(np.nan_to_num([record["risk"] for record in found], nan=-1.0)))
+        name = names.pop(best)
+        ranked.append({"rank": len(carriers) + 1, "marker": name, **found[best]})
+        carriers.append(positive[name] & left)
+        left = left & ~positive[name]
+    table = pd.DataFrame(ranked)
+    lowest = table["risk"].fillna(0.0).cummin().to_numpy()
+    table.insert(
+        2, "band", pd.factorize((lowest[:, None] < np.array(bands, dtype=float)).sum(axis=1))[0] + 1
+    )
+    members = table.groupby("band")["marker"].agg(lambda group: ", ".join(map(str, group)))
+    pooled = [
+        np.any([carriers[j] for j in rows.index], axis=0) for _, rows in table.groupby("band")
+    ]
+    for note in [*sample.selection.notes, *sample.plan.notes()]:
+        note.issue()
+    if table["note"].any():
+        warn(f"See the notes of {listing(table['marker'][table['note'] != ''])}.", DataWarning)
+    return Ranking(
+        table, members.rename("markers").reset_index().join(pd.DataFrame(records(pooled, "bands")))
+    )

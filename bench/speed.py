@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import pimix
-from bench import baselines, latent, pages, peers, scale
+from bench import baselines, cluster, latent, pages, peers, scale
 from bench.races import beside_own, ours, race, seconds
 
 CLR, LR = pimix.Intervals("L", "R", "C"), pimix.Intervals("L", "R")
@@ -187,6 +187,7 @@ STUDIES = {
     "latent": latent.races,
     "latent-growth": latent.growth,
     "records": records,
+    "cluster": cluster.large_cohort,
     "rare-disease": scale.rare_disease,
     "growth": scale.growth,
 }

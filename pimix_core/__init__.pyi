@@ -1,3 +1,21 @@
 from pimix_core._dispatch import instruction_set, instruction_sets, use_instruction_set
+from pimix_core.kernels import (
+    em_update,
+    frailty_quadrature,
+    greatest_convex_minorant,
+    isotonic_regression,
+    mixture_likelihood,
+    poisson_expectations,
+)
 
-__all__ = ["instruction_set", "instruction_sets", "use_instruction_set"]
+__all__ = [
+    "em_update",
+    "frailty_quadrature",
+    "greatest_convex_minorant",
+    "instruction_set",
+    "instruction_sets",
+    "isotonic_regression",
+    "mixture_likelihood",
+    "poisson_expectations",
+    "use_instruction_set",
+]

@@ -50,6 +50,7 @@ foreach name : [
   '_splines',
   '_steps',
   '_visits',
+  'kernels',
 ]
   py.extension_module(
     name,

@@ -33,6 +33,9 @@ TEXTS = {
     "UTF-16 with tabs": lambda d: csv(d, sep="\t").encode("utf-16"),
     "UTF-16 with no mark": lambda d: csv(d).encode("utf-16-be"),
     "decimal commas": lambda d: csv(d, sep=";", decimal=","),
+    "one column left with points": lambda d: csv(
+        d.round(4).assign(R=d["R"].astype(str)), sep=";", decimal=","
+    ),
     "quoted decimal commas": lambda d: csv(d, decimal=","),
     "Excel's sep line": lambda d: "sep=;\n" + csv(d, sep=";"),
     "Windows line ends": lambda d: csv(d, lineterminator="\r\n"),
@@ -96,6 +99,7 @@ def test_a_code_page_and_the_case_of_labels_are_reported(data, tmp_path):
         ("L\tR\n1,250\t2,500\n", "--decimal"),
         ("L,R,x\n1,2,0\n1,2\n1,2,0\n", "line 3 .* 2 fields where the header has 3"),
         ("L,R\n1,2\n1,2\n1,5,2\n", "line 4"),
+        ("L;R\n0,5;1.250\n", "'1.250'.*--decimal"),
         ("", "empty"),
     ],
 )

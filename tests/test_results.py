@@ -88,7 +88,9 @@ def test_files_of_every_format_version_open(path):
     subjects = expected.loc[:, :"time"].drop(columns="time")[:1]
     extra = {name: subjects[name][0] for name in ["event"] if name in subjects}
     risk = pimix.load(path).risk(expected["time"], subjects.drop(columns=list(extra)), **extra)
-    assert_frame_equal(risk[expected.columns], expected, check_dtype=False, rtol=1e-9)
+    assert_frame_equal(
+        risk.assign(**extra)[expected.columns], expected, check_dtype=False, rtol=1e-9
+    )
 
 
 def test_damaged_newer_and_foreign_files(cohort, tmp_path):

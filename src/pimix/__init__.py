@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pimix._errors import ConvergenceWarning, DataError, DataWarning, ExtrapolationWarning
 
 if TYPE_CHECKING:
-    from pimix import simulate
+    from pimix import compat, simulate
     from pimix.data.outcomes import Intervals, RightCensored
     from pimix.data.processes import Counts
     from pimix.data.reading import read
@@ -88,6 +88,7 @@ __all__ = [
     "TwoPhase",
     "check_fit",
     "compare_models",
+    "compat",
     "derive_weights",
     "fit",
     "fit_joint",
@@ -108,8 +109,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return import_module("importlib.metadata").version("pimix")
-        if name == "simulate":
-            return import_module("pimix.simulate")
+        if name in ("compat", "simulate"):
+            return import_module(f"pimix.{name}")
         for home, names in _HOMES.items():
             if name in names.split():
                 globals()[name] = getattr(import_module(f"pimix.{home}"), name)

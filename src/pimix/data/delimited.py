@@ -25,7 +25,7 @@ _SAMPLE = 400  # lines from which the layout is judged
 def as_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
     """Return a file's text in UTF-8, with Unix line ends."""
     encoding = encoding or next((known for mark, known in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:400].rstrip(b"\0"):
+    if encoding is None and raw[:400].rstrip(b"\0").count(0) > min(len(raw), 400) // 5:
         encoding = "utf-16-be" if raw[:400:2].count(0) > raw[1:400:2].count(0) else "utf-16-le"
     if encoding is not None or not raw.isascii():
         try:
@@ -77,8 +77,8 @@ def parse(
     ]
     if lines and re.fullmatch(r'"?sep=."?', lines[0]):
         delimiter, lines[0] = delimiter or lines[0].strip('"')[4], ""
-    if not any(line.strip() for line in lines) or "\0" in "".join(lines):
-        raise DataError(f"{name} is empty, or is not a table of text.")
+    if not any(line.strip() for line in lines) or b"\0" in text:
+        raise DataError(f"{name} is empty, or holds zero bytes and so is not a table of text.")
     delimiter = delimiter or _delimiter(lines)
     rows = _split([line.strip() for line in lines] if delimiter == " " else lines, delimiter)
     width = Counter(len(row) for row in rows if any(row)).most_common(1)[0][0]

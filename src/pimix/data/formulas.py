@@ -123,6 +123,19 @@ def suspect_codes(frame: pd.DataFrame, names: list[str]) -> list[Note]:
     ]
 
 
+def categorical_values(formulas: list[str], frame: pd.DataFrame) -> list[Any]:
+    """Return the values of every column or expression that the formulas treat as categories."""
+    found = []
+    for formula in formulas:
+        found += [x for name in variables(formula) if (x := column(frame, name)).dtype.kind == "O"]
+        for expression in _factors(formula).values():
+            if expression is not None and expression.categorised() is not expression.tree:
+                found.append(
+                    _guarded(formula, expression.evaluate, frame, expression.categorised())
+                )
+    return found
+
+
 def incomplete(frame: pd.DataFrame, names: list[str]) -> dict[str, Flags]:
     """Return, for each of the columns that has missing values, where they are."""
     found = {name: np.asarray(pd.isna(column(frame, name).array)) for name in names}

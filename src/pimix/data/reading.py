@@ -157,10 +157,10 @@ def read(
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise DataError(f"Cannot read {file}: {error}") from None
-    return _tidied(frame, mark)
+    return _tidied(frame, decimal, mark)
 
 
-def _tidied(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+def _tidied(frame: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.DataFrame:
     if any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     frame = frame.reset_index(drop=True)
@@ -170,7 +170,7 @@ def _tidied(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
             j and series.notna().any()
         ):  # a first column with no name numbers the rows
             is_text = series.dtype.kind == "O" and not isinstance(series.dtype, pd.CategoricalDtype)
-            columns.append(cleaned(series, decimal) if is_text else series)
+            columns.append(cleaned(series, decimal, usual) if is_text else series)
             names.append(tidy(name) or f"column {j + 1}")
     table = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(names, axis="columns")
     filled = table.notna().any(axis="columns")

@@ -53,6 +53,8 @@ def _number(text: str, decimal: str) -> float | None:
     groups = " '" + ("." if decimal == "," else ",")
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{groups}]\d{{3}})+({re.escape(decimal)}\d*)?", text):
         text = re.sub(f"[{groups}]", "", text)
+    elif decimal == "," and "." in text:
+        return None
     try:
         return None if "_" in text else float(text.replace(decimal, "."))
     except ValueError:
@@ -73,18 +75,25 @@ def decimal_mark(cells: list[str]) -> str | None:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def cleaned(series: "pd.Series[Any]", decimal: str | None) -> "pd.Series[Any]":
-    """Return a column of text as numbers if it all is, and otherwise as tidy labels."""
+def cleaned(series: "pd.Series[Any]", decimal: str | None, usual: str | None) -> "pd.Series[Any]":
+    """Return a column of text as numbers if it all is, and otherwise as tidy labels.
+
+    `decimal` is the mark that the user named, and `usual` the one that the file mostly has.
+    """
     codes, found = pd.factorize(series)
     if not len(found) or not any(isinstance(value, str) for value in found[:1000]):
         return series
     texts = [tidy(value) for value in found]
     if all(_number(text, ".") is not None or _number(text, ",") is not None for text in texts):
-        mark = decimal or decimal_mark(texts)
-        doubtful = next((text for text in texts if "," in text), None)
-        if mark is None and doubtful:
+        own = decimal_mark(texts)
+        mark, other = decimal or own or usual, "." if (decimal or own or usual) == "," else ","
+        doubtful = next(
+            (text for text in texts if other in text and text not in MISSING and text[0] != "."),
+            None,
+        )
+        if doubtful and not (decimal or own):
             raise DataError(
-                f"Column {series.name!r} has {doubtful!r}, where the comma may mark decimals or "
+                f"Column {series.name!r} has {doubtful!r}, where {other!r} may mark decimals or "
                 "thousands. Say which with --decimal , or --decimal . (decimal= in Python)."
             )
         values = [_number(text, mark or ".") for text in texts]

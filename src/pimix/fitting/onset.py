@@ -9,6 +9,7 @@ from pimix._types import Data, Progress
 from pimix.data.frames import as_frame
 from pimix.data.screens import Screens
 from pimix.data.selection import Outcome, Variables
+from pimix.fitting.partitions import fit_partitions, is_partitioned
 from pimix.fitting.pipeline import announced, run
 from pimix.models.mixture.families import FAMILIES
 from pimix.models.mixture.parametric import Parametric
@@ -51,7 +52,8 @@ def fit(
     Parameters
     ----------
     data
-        A pandas, Polars or Arrow table, a mapping of arrays, or a path.
+        A pandas, Polars or Arrow table, a mapping of arrays, or a path. The parametric and spline
+        models take a Dask DataFrame too.
     outcome
         What was observed: `Intervals`, `RightCensored` or `Screens`.
     formula
@@ -107,6 +109,8 @@ def fit(
     recipe = regression_recipe(
         outcome, formula, prevalence, model, design, knots, baseline_strata, domain, test
     )
+    if is_partitioned(data):
+        return announced(fit_partitions(model, recipe, data, effort))
     return announced(run(model, recipe, as_frame(data), effort))
 
 

@@ -58,13 +58,14 @@ class Effort:
         backend = joblib.parallel.get_active_backend(prefer="threads")[0]
         local = getattr(backend, "uses_threads", False) and backend.supports_sharedmem
         results: Iterable[Result]
-        if local and rows < _ROWS_FOR_THREADS:
+        if self.n_jobs == 1 or (local and rows < _ROWS_FOR_THREADS):
             results = map(task, items)
         else:
             jobs = job_count(self.n_jobs) if local or self.n_jobs else -1
-            streamed = "generator" if backend.supports_return_generator else "list"
+            streamed = "generator" if local else "list"
             parallel = joblib.Parallel(jobs, prefer="threads", return_as=streamed)
-            results = parallel(joblib.delayed(task)(item) for item in items)
+            # Bound arguments travel with the task: Dask's backend can stall in scattering arrays.
+            results = parallel(joblib.delayed(partial(task, item))() for item in items)
         quiet = None if self.progress == "auto" else not self.progress
         delay = 1.0 if self.progress == "auto" else 0.0
         return list(tqdm(results, label, len(items), leave=False, disable=quiet, delay=delay))

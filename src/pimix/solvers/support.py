@@ -238,7 +238,10 @@ def _coupled_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Floa
     inverse = np.linalg.inv(system.information + ridge * np.eye(len(system.score)))
     steered = inverse @ system.score
     promise = abs(inner(gradient, rough)) + inner(system.score, steered)
-    free, tolerance = jumps + rough > 0, float(np.clip(promise**0.5, 3e-3, 0.05))
+    # Far from the maximum, the approximation says which jumps stay. Near it, only the truth may.
+    far, tolerance = promise > 3, float(np.clip(promise**0.5, 3e-3, 0.05))
+    free = (jumps + rough > 0) | ((jumps > 0) & (not far))
+    needed = far & (jumps > 0) & (rough > -0.5 * jumps)
 
     def times(x: Floats) -> Floats:
         change = np.zeros(size)
@@ -257,10 +260,7 @@ def _coupled_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Floa
         change[free], shift = np.split(
             conjugate_gradients(times, approximate, target, tolerance), [count]
         )
-        # A jump that some event rests on must stay: the line search shortens the step for it.
-        negative = (jumps + change < 0) & (
-            (jumps == 0) | (system.chain.diagonal() * jumps**2 < 0.5)
-        )
+        negative = (jumps + change < 0) & ~needed  # for those, the line search shortens the step
         if not negative.any():
             break
         free &= ~negative

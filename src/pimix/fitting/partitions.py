@@ -1,0 +1,253 @@
+"""Smooth fits to a Dask DataFrame: the same block sums, added over partitions where they lie."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, Note, listing
+from pimix._threads import Workers
+from pimix._types import Floats
+from pimix.data.cohort import Cohort
+from pimix.data.formulas import categorical_values, incomplete, suspect_codes
+from pimix.data.frames import subset
+from pimix.data.outcomes import Kind, Onsets
+from pimix.data.selection import Formulas, Variables, learn
+from pimix.models.curve import Curve
+from pimix.models.identification import require_events
+from pimix.models.mixture.packed import Order, Packed
+from pimix.models.mixture.parametric import Parametric, with_runaway_shape
+from pimix.models.mixture.search import conclude
+from pimix.models.mixture.spline import Spline, SplineCurve
+from pimix.results.fit import Fit
+from pimix.sampling.analysis import Recipe, plan_of
+from pimix.sampling.bootstrap import Effort
+from pimix.sampling.frequency import Frequency
+from pimix.solvers.newton import Quadratic, maximise
+
+_PILOT_ROWS = 200_000  # the most that gather in one place, besides a row for each category
+_DISTINCT_TIMES = 2_000_000  # above this, knots come from an even sample of the times
+
+
+def is_partitioned(data: object) -> bool:
+    """Say whether a table is Dask's."""
+    return type(data).__module__.startswith("dask")
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A partition's usable rows."""
+
+    frame: pd.DataFrame
+    onsets: Onsets
+    weight: Floats | None
+    counts: Counter[str]
+
+    @classmethod
+    def of(cls, recipe: Recipe, frame: pd.DataFrame) -> "_Rows":
+        wanted = recipe.variables
+        _, onsets, missing, _ = wanted.outcome._observe(frame, [])
+        weight = plan_of(recipe.design, frame, np.zeros(0, dtype=bool)).weight
+        gaps = incomplete(frame, wanted.covariates()).values()
+        reasons: dict[str, Any] = {
+            "zero_count": [weight == 0],
+            "missing_outcome": [missing],
+            "missing_covariate": gaps,
+        }
+        kept, counts = np.ones(len(frame), dtype=bool), Counter(rows_read=len(frame))
+        for reason, masks in reasons.items():
+            for mask in (m for m in masks if isinstance(m, np.ndarray)):
+                counts[f"dropped_{reason}"] += int((mask & kept).sum())
+                kept &= ~mask
+        rows = np.flatnonzero(kept)
+        onsets, weight = onsets.take(rows), None if weight is None else weight[rows]
+        counts.update(
+            rows_used=len(rows), people=len(rows) if weight is None else round(weight.sum())
+        )
+        counts.update(onsets.counts(weight))
+        return cls(subset(frame, wanted.covariates()).take(rows), onsets, weight, counts)
+
+
+def _survey(recipe: Recipe, share: int, most_times: int, frame: pd.DataFrame) -> dict[str, Any]:
+    """Return a partition's counts, some distinct times, and a few rows that show every category."""
+    rows, wanted = _Rows.of(recipe, frame), recipe.variables
+    size, onsets = len(rows.frame), rows.onsets
+    keys = [
+        onsets.kind,
+        *categorical_values([wanted.formula, wanted.prevalence or "1"], rows.frame),
+    ]
+    chosen = np.zeros(size, dtype=bool)
+    chosen[:: max(1, size // share)] = True
+    for key in keys:  # a rare value is shown with every kind of row that it has
+        chosen |= (
+            ~pd.DataFrame({"key": np.asarray(key), "kind": onsets.kind}).duplicated().to_numpy()
+        )
+    picked = np.flatnonzero(chosen)
+    weight = np.ones(size) if rows.weight is None else rows.weight
+    times = np.zeros(0)
+    if isinstance(recipe.model, Spline):
+        times = np.unique(np.append(onsets.left, onsets.right[np.isfinite(onsets.right)]))
+    return {
+        "counts": rows.counts,
+        "totals": onsets.totals(rows.weight),
+        "last": onsets.last_time(),
+        "times": times[:: 1 + len(times) // most_times],
+        "origin": 0.0 if onsets.entry is None else onsets.entry.min(initial=np.inf),
+        "suspects": [note.message for note in suspect_codes(rows.frame, wanted.covariates())],
+        "pilot": (
+            rows.frame.take(picked),
+            onsets.take(picked),
+            weight[picked] * size / max(len(picked), 1),
+        ),
+    }
+
+
+def _cohort(recipe: Recipe, formulas: Formulas, frame: pd.DataFrame) -> Cohort:
+    rows = _Rows.of(recipe, frame)
+    return Cohort(rows.onsets, formulas.covariates(rows.frame), rows.weight)
+
+
+def _term_sums(recipe: Recipe, formulas: Formulas, frame: pd.DataFrame) -> Floats:
+    cohort = _cohort(recipe, formulas, frame)
+    return np.array([np.sum(x * cohort.weights()) for x in cohort.covariates.keys()])  # noqa: SIM118
+
+
+def _pack(recipe: Recipe, formulas: Formulas, curve: Curve, frame: pd.DataFrame) -> Packed:
+    model: Any = recipe.model
+    cohort = _cohort(recipe, formulas, frame).collapsed()[0]
+    packed: Packed = model.pack(cohort, Order.by_kind(cohort), curve, Workers())
+    return packed
+
+
+def _sums(theta: Floats, packed: Packed) -> list[Any]:
+    return list(replace(packed).objective(Workers())(theta))  # a copy: the original stays picklable
+
+
+def _pilot(wanted: Variables, found: list[dict[str, Any]]) -> tuple[Formulas, Cohort]:
+    frames, parts, weights = zip(
+        *(part["pilot"] for part in found if part["counts"]["rows_used"]), strict=True
+    )
+    joined = {
+        k: np.concatenate([getattr(part, k) for part in parts]) for k in ("kind", "left", "right")
+    }
+    entry = None if parts[0].entry is None else np.concatenate([part.entry for part in parts])
+    onsets, weight = replace(parts[0], entry=entry, **joined), np.concatenate(weights)
+    if not onsets.has_prevalence and wanted.prevalence is not None:
+        raise ValueError("A prevalence formula needs an outcome with a prevalent column.")
+    formulas, covariates = learn(pd.concat(frames), wanted, onsets.has_prevalence, None)
+    if formulas.incidence.state or (formulas.prevalence and formulas.prevalence.state):
+        raise ValueError(
+            "Transforms that learn from the data, such as center, poly and bs, cannot be used "
+            "across partitions. Compute those columns first."
+        )
+    return formulas, Cohort(onsets, covariates, weight / weight.mean())
+
+
+def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
+    """Start from a thinned sample, and climb on sums over all partitions."""
+    model, dask = recipe.model, import_module("dask")
+    if (
+        not isinstance(model, Parametric | Spline)
+        or not isinstance(recipe.design, Frequency | None)
+        or (effort.bootstrap or recipe.variables.domain)
+    ):
+        raise ValueError(
+            "A Dask DataFrame takes the parametric and spline models on Intervals or "
+            "RightCensored, with no design but Frequency, no domain and no bootstrap. "
+            "Otherwise, compute() it first."
+        )
+    given, recipe = recipe, replace(recipe, variables=recipe.variables.quoting(data._meta))
+    parts = data.to_delayed()
+
+    def each(task: Callable[..., Any], items: Any) -> list[Any]:
+        return [dask.delayed(task, pure=False)(item) for item in items]
+
+    shares = 1 + _PILOT_ROWS // len(parts), 1 + _DISTINCT_TIMES // len(parts)
+    found = dask.compute(*each(partial(_survey, recipe, *shares), parts))
+    counts: Counter[str] = Counter()
+    for part in found:
+        counts.update(part["counts"])
+    totals, last = (
+        np.sum([part["totals"] for part in found], axis=0),
+        max(part["last"] for part in found),
+    )
+    if not counts["rows_used"]:
+        raise DataError("No rows are left to fit.")
+    require_events(totals)
+    formulas, pilot = _pilot(recipe.variables, list(found))
+    if isinstance(model, Spline):
+        times = np.concatenate([[last], *(part["times"] for part in found)])
+        entry = np.array([min(part["origin"] for part in found)])
+        spread = Onsets(np.full(len(times), Kind.CENSORED, np.int8), times, times, entry, False)
+        model = Spline(tuple(model.positions(spread).tolist()))
+    term_sums = dask.compute(*each(partial(_term_sums, recipe, formulas), parts))
+    sums = iter(np.sum(term_sums, axis=0) / counts["people"])
+    average = pilot.covariates.mapped(lambda x: x, 1)
+    means = {id(x): np.array([next(sums)]) for x in average.keys()}  # noqa: SIM118
+    average = average.mapped(lambda x: means[id(x)], 1)
+    with Workers(effort.n_jobs) as workers:
+        curve = _start(model, pilot, average, workers)
+    packed = dask.persist(*each(partial(_pack, recipe, formulas, curve), parts))
+
+    def objective(theta: Floats) -> Quadratic:
+        with np.errstate(invalid="ignore", over="ignore"):
+            by_part = zip(*dask.compute(*each(partial(_sums, theta), packed)), strict=True)
+            value, gradient, information = (np.sum(terms, axis=0) for terms in by_part)
+        return Quadratic(float(value), gradient, information)
+
+    ascent = maximise(objective, curve.theta, bounds := model.bounds(curve))
+    if not np.isfinite(ascent.at.value):
+        raise DataError("The likelihood cannot be evaluated: look for codes that stand for times.")
+    curve = replace(curve, theta=ascent.x, horizon=last)
+    estimate = with_runaway_shape(
+        conclude(curve, [ascent], bounds, totals, np.eye(0), lambda: np.zeros(0))
+    )
+    if isinstance(curve, SplineCurve):
+        estimate.diagnostics["knots"] = curve.knots.tolist()
+    counts["rows_dropped"] = counts["rows_read"] - counts["rows_used"]
+    lost = [
+        f"{n:,} rows with a {k[8:].replace('_', ' ')}"
+        for k, n in counts.items()
+        if n and "missing" in k
+    ]
+    notes = [Note(f"Dropped {listing(lost)}.")] if lost else []
+    notes += [Note(text) for part in found for text in part["suspects"]][:1]
+    deviance, size = -2 * estimate.log_likelihood, curve.parameter_count()
+    return Fit(
+        name,
+        estimate.log_likelihood,
+        deviance + 2 * size,
+        deviance + size * float(np.log(counts["people"])),
+        estimate.converged,
+        curve,
+        estimate.precision,
+        estimate.released or estimate.precision,
+        formulas,
+        given,
+        average,
+        {key: n for key, n in counts.items() if n or not key.startswith("dropped")},
+        estimate.diagnostics,
+        (*notes, *estimate.notes),
+    )
+
+
+def _start(model: Parametric | Spline, pilot: Cohort, average: Any, workers: Workers) -> Curve:
+    """Return the pilot's fit, pulled back from any plateau, in the whole cohort's terms."""
+    rough = model.estimate(pilot, workers)
+    curve: Any = rough.curve
+    lost = rough.precision.undetermined(np.eye(len(curve.theta)))
+    slopes = np.array([x.term != "Intercept" and x.part != "baseline" for x in curve.labels()])
+    theta = np.where(lost & slopes, 0.0, curve.theta)
+    if isinstance(curve, SplineCurve):
+        # The weights are those of mean covariates; and a zero could make some row impossible.
+        terms = curve.predictors.incidence
+        centred = replace(terms, centre=np.concatenate([np.zeros(0), *average.incidence.stored()]))
+        curve = replace(curve, predictors=replace(curve.predictors, incidence=centred))
+        theta[curve.predictors.size :] += 1e-3 * theta[curve.predictors.size :].mean()
+    start: Curve = replace(curve, theta=theta)
+    return start

@@ -48,14 +48,13 @@ def grown(
         assert result.converged
         return result.log_likelihood
 
-    times = []
-    for n in (size, 10 * size):
-        data = make(n, seed=1)
-        times.append(timed(work, partial(finish, data), repeats + 2 * (n == size)).seconds)
+    times = [timed(work, partial(finish, make(size, seed=1)), repeats + 2).seconds]
+    data = make(10 * size, seed=1)
     tracemalloc.start()
-    finish(data)
+    traced = timed(work, partial(finish, data), 1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    times.append((timed(work, partial(finish, data), repeats) if repeats > 1 else traced).seconds)
     return {
         "work": work,
         "size": f"{size:,} to {10 * size:,}",

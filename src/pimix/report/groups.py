@@ -44,7 +44,7 @@ def group_recipe(
     if breaks is None:
         return recipe
     if not hasattr(outcome, "event"):
-        raise TypeError("The piecewise model needs a RightCensored outcome.")
+        raise ValueError("The piecewise model needs a RightCensored outcome.")
     variables = Variables(outcome, domain=domain, has_baseline=True)
     return Recipe(Piecewise.checked(breaks, "loglinear"), variables, design)
 

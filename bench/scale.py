@@ -51,10 +51,10 @@ def grown(
     times = [timed(work, partial(finish, make(size, seed=1)), repeats + 2).seconds]
     data = make(10 * size, seed=1)
     tracemalloc.start()
-    traced = timed(work, partial(finish, data), 1)
+    finish(data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    times.append((timed(work, partial(finish, data), repeats) if repeats > 1 else traced).seconds)
+    times.append(timed(work, partial(finish, data), repeats).seconds)
     return {
         "work": work,
         "size": f"{size:,} to {10 * size:,}",

@@ -197,3 +197,17 @@ def test_command(run):
     )
     assert result["log_likelihood"] == pytest.approx(PANEL(visits, shared=None).log_likelihood)
     assert {row["event"] for row in result["risk"]} == {"first", "second"}
+
+
+@pytest.mark.parametrize("unseen", [False, True])
+def test_a_start_from_a_pilot_sample_reaches_the_same_maximum(monkeypatch, unseen):
+    data = pimix.simulate.panel(2400, seed=3)
+    place = pd.factorize(data["id"])[0]
+    if unseen:  # a term that is constant in the pilot sample
+        data["x1"] = np.isin(place, np.linspace(0, 2399, 300).astype(int) + 2).astype(float)
+    plain = PANEL(data)
+    monkeypatch.setattr("pimix.models.latent.estimation._PILOT", 300)
+    piloted = PANEL(data)
+    assert piloted.converged
+    assert_allclose(piloted.log_likelihood, plain.log_likelihood, rtol=0, atol=1e-6)
+    assert_frame_equal(piloted.coefficients, plain.coefficients, rtol=1e-3, atol=1e-5)

@@ -17,6 +17,7 @@ from pimix.models.step.baselines import Steps
 from pimix.solvers.krylov import conjugate_gradients
 from pimix.solvers.support import Position, Solution, reduce_support
 
+_PILOT = 4000  # subjects
 _ROUGH_NODES = 5
 _NODES = (13, 21, 35, 61, 101)
 _LARGEST_DEVIATION = 15.0  # of a random effect; a hazard ratio of three million
@@ -67,8 +68,23 @@ class LatentCurve(Curve):
         return len(self.theta) + sum(int(np.isfinite(s.jump).sum()) for s in self.baselines)
 
 
-def _climb(problem: LatentProblem, start: Floats) -> tuple[Solution[Work], int, float]:
-    """Return the maximum, the nodes that it took, and the error that more of them show."""
+def _first_guess(study: Study, structure: Structure, workers: Workers) -> Floats:
+    """Return coefficients to start from: for a large study, those of a sample that fixes them."""
+    plain = np.append(np.zeros(sum(map(len, study.terms))), structure.start())
+    if len(study) < 8 * _PILOT:
+        return plain
+    sample = study.take(np.linspace(0, len(study) - 1, _PILOT).astype(np.intp))
+    if min(len(process.subject) for process in sample.processes) < 50:
+        return plain
+    pilot = _approach(LatentProblem(sample, structure, workers), plain)
+    found = pilot.at.coefficients
+    # An effect that starts at zero stays there, because the likelihood is even in it.
+    away = np.abs(found) >= 0.1 * np.abs(plain)
+    return found if pilot.outcome == "maximum" and away.all() and abs(found).max() < 4 else plain
+
+
+def _approach(problem: LatentProblem, start: Floats) -> Solution[Work]:
+    """Return a point near the maximum, found with few nodes."""
     problem.rule, problem.tolerance, problem.noise = (
         problem.structure.quadrature(_ROUGH_NODES),
         0.05,
@@ -76,6 +92,12 @@ def _climb(problem: LatentProblem, start: Floats) -> tuple[Solution[Work], int, 
     )
     solution = reduce_support(problem, problem.start(start), 40)
     problem.tolerance, problem.noise = LatentProblem.tolerance, LatentProblem.noise
+    return solution
+
+
+def _climb(problem: LatentProblem, start: Floats) -> tuple[Solution[Work], int, float]:
+    """Return the maximum, the nodes that it took, and the error that more of them show."""
+    solution = _approach(problem, start)
     iterations, allowed = solution.iterations, 2e-4 * (1 + len(problem.study) / 2000)
 
     def again(count: int) -> Position[Work]:
@@ -126,7 +148,7 @@ def estimate(
     """Maximise over the baselines, the slopes and the random effects' parameters together."""
     problem = LatentProblem(study, structure, workers)
     slopes = int(problem.cuts[-1])
-    solution, nodes, error = _climb(problem, np.append(np.zeros(slopes), structure.start()))
+    solution, nodes, error = _climb(problem, _first_guess(study, structure, workers))
     at = solution.at.trimmed()
     zero = structure.at_zero(at.coefficients[slopes:])
     raw = np.where(zero, 0.0, at.coefficients[slopes:])

@@ -264,7 +264,9 @@ class LatentProblem:
         """Return the exact information as a product, and a cheap approximation to steer by."""
         work, slots, linear = at.work, self.structure.slots, self.linearise(at, support)
         exposed, size, slopes = self._exposed(work), len(support), int(self.cuts[-1])
-        ridge = 1e-9 * self._over_candidates(exposed)[support] ** 2 + 1e-12
+        # Squared exposure outgrows the information, and a ridge that did would slow the last steps.
+        share = 1e-9 * min(1.0, 2000 / len(self.study))
+        ridge = share * self._over_candidates(exposed)[support] ** 2 + 1e-12
         slot_score = work.posterior.score[:, -slots:]
         bend = self.structure.bend(at.coefficients[slopes:], self.study.random, slot_score)
 

@@ -111,7 +111,7 @@ def panel_replicate(seed: int) -> pd.DataFrame:
 
 
 def joint_study() -> pd.DataFrame:
-    return summary(replicate(joint_replicate, 500), [])
+    return summary(replicate(joint_replicate, 2000), [])
 
 
 def panel_study() -> pd.DataFrame:

@@ -55,7 +55,12 @@ def _cheung_scale(x1: Floats, x2: Floats, misspecified: bool) -> Floats:
 
 
 def cheung(
-    n: int = 10_000, *, ascertained: float = 0.1, misspecified: bool = False, seed: Seed = None
+    n: int = 10_000,
+    *,
+    ascertained: float = 0.1,
+    misspecified: bool = False,
+    dropout: float = 0.0,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a cohort after Cheung and others (2017), section 4.
 
@@ -70,6 +75,8 @@ def cheung(
         The chance that disease status is established at baseline.
     misspecified
         Use the paper's second design instead: probit prevalence and log-logistic incidence.
+    dropout
+        The rate of loss to follow-up. The design as printed has none.
     seed
         The seed of the draws.
 
@@ -85,6 +92,8 @@ def cheung(
     """
     if not 0 <= ascertained <= 1:
         raise ValueError(f"ascertained is a probability, not {ascertained!r}.")
+    if not 0 <= dropout < np.inf:
+        raise ValueError(f"dropout is a finite rate, 0 or more, not {dropout!r}.")
     random = np.random.default_rng(seed)
     x1, x2 = random.integers(0, 2, n).astype(float), random.random(n)
     prevalent = random.random(n) < _cheung_prevalence(x1, x2, misspecified)
@@ -95,7 +104,7 @@ def cheung(
     observed = _screen(
         np.where(prevalent, 0.0, onset),
         random.random(n) < ascertained,
-        20.0,
+        np.minimum(random.exponential(1 / dropout, n), 20.0) if dropout else 20.0,
         lambda size: (random.gamma(3.0, size=size), True),
     )
     return pd.DataFrame(observed | {"x1": x1, "x2": x2})

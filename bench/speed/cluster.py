@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import pimix
+from bench.calls import CLR
 
-CLR = pimix.Intervals("L", "R", "C")
 PARTS, ROWS, MEMORY = 100, 500_000, 750e6
 
 

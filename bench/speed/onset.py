@@ -1,4 +1,4 @@
-"""Time pimix beside its peers: ``python -m bench.speed [names] [--write]``."""
+"""Timings of the models of one event, and of risk tables."""
 
 import warnings
 from functools import partial
@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import pimix
-from bench import baselines, cluster, latent, pages, peers, scale
-from bench.races import beside_own, ours, race, seconds
-
-CLR, LR = pimix.Intervals("L", "R", "C"), pimix.Intervals("L", "R")
+from bench.calls import CLR, FOLLOW_UP, LR, VISITS
+from bench.speed import peers, scale
+from bench.speed.races import beside_own, ours, race, seconds
+from bench.witte_em import witte_em
 
 
 def disease_free(cohort: pd.DataFrame) -> pd.DataFrame:
@@ -82,7 +82,6 @@ def logistic_cox() -> pd.DataFrame:
     )
 
 
-VISITS = pimix.Screens("id", "time", "screen", "confirmed")
 FINE_GRID = np.arange(1, 2501) / 100
 
 
@@ -94,7 +93,7 @@ def screens() -> pd.DataFrame:
         ours(fit, 25, "pimix with both fixed"),
         ours(lambda: pimix.fit_npmle(visits, VISITS)),
     )
-    em = peers.timed("the paper's EM in NumPy", lambda: baselines.witte_em(visits, *known), 1)
+    em = peers.timed("the paper's EM in NumPy", lambda: witte_em(visits, *known), 1)
     return pd.DataFrame(
         [
             *race("NPMLE, 1,000 subjects, 2,500 possible times", fixed, em),
@@ -129,7 +128,7 @@ def stratified(n: int, seed: int) -> pd.DataFrame:
 
 PIECEWISE = partial(
     pimix.fit_piecewise,
-    outcome=pimix.RightCensored("time", "event"),
+    outcome=FOLLOW_UP,
     formula="x1 + x2",
     design=pimix.Survey("weight", "stratum"),
 )
@@ -173,24 +172,3 @@ def records() -> pd.DataFrame:
     return pd.DataFrame(
         [*rows, {"work": f"{len(visits):,} visits to intervals", "pimix": seconds(timing.seconds)}]
     )
-
-
-STUDIES = {
-    "hardware": pages.hardware,
-    "parametric": parametric,
-    "npmle": npmle,
-    "logistic-cox": logistic_cox,
-    "screens": screens,
-    "screens-growth": screens_growth,
-    "piecewise": piecewise,
-    "piecewise-growth": piecewise_growth,
-    "latent": latent.races,
-    "latent-growth": latent.growth,
-    "records": records,
-    "cluster": cluster.large_cohort,
-    "rare-disease": scale.rare_disease,
-    "growth": scale.growth,
-}
-
-if __name__ == "__main__":
-    pages.main("performance.md", STUDIES)

@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 import pimix
-from bench.peers import timed
-
-CLR = pimix.Intervals("L", "R", "C")
-FAMILIES = ["exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma"]
+from bench.calls import CLR, FAMILIES, LR
+from bench.speed.peers import timed
 
 
 def rare_disease() -> pd.DataFrame:
@@ -68,7 +66,7 @@ def grown(
 def growth() -> pd.DataFrame:
     cheung, rare = pimix.simulate.cheung, pimix.simulate.rare_disease
     weibull, npmle = partial(pimix.fit, outcome=CLR), partial(pimix.fit_npmle, outcome=CLR)
-    plain = partial(pimix.fit_npmle, outcome=pimix.Intervals("L", "R"))
+    plain = partial(pimix.fit_npmle, outcome=LR)
     cases = [
         ("logistic-Weibull", cheung, partial(weibull, formula="x1 + x2"), 10**6),
         ("logistic-Weibull, rare disease", rare, partial(weibull, formula="hpv + age"), 10**6),

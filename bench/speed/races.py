@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 import pimix
-from bench import peers
-from bench.peers import Timing
+from bench.speed import peers
+from bench.speed.peers import Timing
 
 
 def ours(work: Callable[[], pimix.Fit], repeats: int = 9, name: str = "pimix") -> Timing:

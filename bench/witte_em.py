@@ -1,4 +1,4 @@
-"""The papers' own algorithms in vectorised NumPy, as rivals where no package exists."""
+"""Witte's EM algorithm in vectorised NumPy, as the rival where no package exists."""
 
 import numpy as np
 import pandas as pd

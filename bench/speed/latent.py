@@ -1,4 +1,4 @@
-"""Timings and simulation studies of the joint and panel models."""
+"""Timings of the joint and panel models."""
 
 from functools import partial
 
@@ -6,17 +6,10 @@ import numpy as np
 import pandas as pd
 
 import pimix
-from bench import peers, scale
-from bench.races import ours, race
+from bench.calls import JOINT, PANEL
 from bench.slides_em import Em, joint_kinds, panel_kinds
-from bench.studies import coefficient_rows, replicate, summary
-
-EVENTS = {k: pimix.Intervals(f"L{k}", f"R{k}") for k in "12"}
-EVENTS |= {k: pimix.RightCensored(f"time{k}", f"event{k}") for k in "345"}
-JOINT = partial(pimix.fit_joint, outcomes=EVENTS, formula="x1 + x2", id="id", terminal="5")
-PANEL = partial(
-    pimix.fit_panel, outcome=pimix.Counts("id", "time", "count", "type"), formula="x1 + x2"
-)
+from bench.speed import peers, scale
+from bench.speed.races import ours, race
 
 
 def em_timing(kinds: list) -> peers.Timing:
@@ -93,48 +86,3 @@ def growth() -> pd.DataFrame:
     ten = partial(JOINT, formula=" + ".join(f"x{j}" for j in range(10)))
     cases = [("joint", like_aric, ten, 8728), ("panel", pimix.simulate.panel, PANEL, 10_000)]
     return pd.DataFrame([scale.grown(*case, repeats=1) for case in cases])
-
-
-def joint_replicate(seed: int) -> pd.DataFrame:
-    people, spans = pimix.simulate.joint(seed=seed)
-    fit = JOINT(people, covariates=spans, n_jobs=1)
-    truth = [0.5, 0.4, 0.5, -0.2, -0.5, 0.5, -0.5, 0.5, 0.3, -0.2, 1, 1, 0.25, 0.25, 0.25]
-    return coefficient_rows(fit, dict(zip(fit.coefficients.index, truth, strict=True)))
-
-
-def panel_replicate(seed: int) -> pd.DataFrame:
-    fit, truth = (
-        PANEL(pimix.simulate.panel(seed=seed), n_jobs=1),
-        [0.5, -0.5, 0, 0.6, 0.5, 0.4, 0.25],
-    )
-    return coefficient_rows(fit, dict(zip(fit.coefficients.index, truth, strict=True)))
-
-
-def joint_study() -> pd.DataFrame:
-    return summary(replicate(joint_replicate, 2000), [])
-
-
-def panel_study() -> pd.DataFrame:
-    return summary(replicate(panel_replicate, 500), [])
-
-
-def calibration() -> pd.DataFrame:
-    (people, spans), (fresh, their_spans) = (
-        pimix.simulate.joint(5000, seed=1),
-        pimix.simulate.joint(20_000, seed=2),
-    )
-    fit, tables = JOINT(people, covariates=spans), []
-    for event, size in [("5", 20_000), ("3", 6000)]:
-        history = fit.history_at(fresh[:size], 1.0, event)
-        risk = fit.risk([2.5], event=event, history=history, landmark=1.0, covariates=their_spans)
-        later = fresh.loc[history.index]
-        risk["seen"] = ((later[f"event{event}"] == 1) & (later[f"time{event}"] <= 2.5)).to_numpy()
-        fifths = risk.groupby(pd.qcut(risk["risk"], 5, labels=False) + 1)
-        table = {
-            "predicted": fifths["risk"].mean(),
-            "observed": fifths["seen"].mean(),
-            "its error": fifths["seen"].sem(),
-        }
-        shown = pd.DataFrame(table).map("{:.3f}".format).rename_axis("fifth").reset_index()
-        tables.append(shown.assign(event=event, people=fifths.size().to_numpy()))
-    return pd.concat(tables)[["event", "fifth", "people", "predicted", "observed", "its error"]]

@@ -1,0 +1,18 @@
+"""How the simulated cohorts are declared and fitted."""
+
+from functools import partial
+
+import pimix
+
+CLR, LR = pimix.Intervals("L", "R", "C"), pimix.Intervals("L", "R")
+FOLLOW_UP = pimix.RightCensored("time", "event")
+VISITS = pimix.Screens("id", "time", "screen", "confirmed")
+PERSON = {"x1": [1], "x2": [0.5]}
+FAMILIES = ["exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma"]
+
+EVENTS = {k: pimix.Intervals(f"L{k}", f"R{k}") for k in "12"}
+EVENTS |= {k: pimix.RightCensored(f"time{k}", f"event{k}") for k in "345"}
+JOINT = partial(pimix.fit_joint, outcomes=EVENTS, formula="x1 + x2", id="id", terminal="5")
+PANEL = partial(
+    pimix.fit_panel, outcome=pimix.Counts("id", "time", "count", "type"), formula="x1 + x2"
+)

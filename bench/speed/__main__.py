@@ -1,0 +1,24 @@
+"""The timings, under the names of their tables in docs/performance.md."""
+
+from bench import pages
+from bench.speed import cluster, latent, onset, scale
+
+STUDIES = {
+    "hardware": pages.hardware,
+    "parametric": onset.parametric,
+    "npmle": onset.npmle,
+    "logistic-cox": onset.logistic_cox,
+    "screens": onset.screens,
+    "screens-growth": onset.screens_growth,
+    "piecewise": onset.piecewise,
+    "piecewise-growth": onset.piecewise_growth,
+    "latent": latent.races,
+    "latent-growth": latent.growth,
+    "records": onset.records,
+    "cluster": cluster.large_cohort,
+    "rare-disease": scale.rare_disease,
+    "growth": scale.growth,
+}
+
+if __name__ == "__main__":
+    pages.main("performance.md", STUDIES)

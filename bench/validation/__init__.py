@@ -1,0 +1,1 @@
+"""Simulation studies with known truth: ``python -m bench.validation [names] [--write]``."""

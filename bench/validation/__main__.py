@@ -1,0 +1,27 @@
+"""The studies, under the names of their tables in docs/validation.md."""
+
+from functools import partial
+
+from bench import pages
+from bench.validation import cheung, hyun, li, screening, slides, witte
+
+STUDIES = {
+    "cheung": cheung.as_printed,
+    "cheung-2": cheung.table_2,
+    "cheung-3": cheung.table_3,
+    "cheung-4": cheung.table_4,
+    "hyun-1": partial(hyun.table_2, 1),
+    "hyun-2": partial(hyun.table_2, 2),
+    "witte-1": witte.curves,
+    "witte-2": witte.accuracies,
+    "witte-quoted": witte.quoted,
+    "screening": screening.study,
+    "li-1": partial(li.study, "design", li.TABLE_1),
+    "li-2": partial(li.study, "clusters", li.TABLE_2),
+    **{f"joint-{n}": partial(slides.joint, n) for n in slides.JOINT_TABLE},
+    "calibration": slides.calibration,
+    **{f"panel-{n}": partial(slides.panel, n) for n in slides.PANEL_TABLE},
+}
+
+if __name__ == "__main__":
+    pages.main("validation.md", STUDIES)

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 from scipy.interpolate import BSpline
+from scipy.optimize import minimize
 
 import pimix
 
 CLR = pimix.Intervals("L", "R", "C")
 LR = pimix.Intervals("L", "R")
+VISITS = pimix.Screens("id", "time", "screen", "confirmed")
 FAMILIES = ["exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma"]
 SMOOTH = [*FAMILIES, "spline"]
 MODELS = [*SMOOTH, "semiparametric"]
@@ -122,6 +124,31 @@ def npmle_certificate(fit, data, weight=None):
     ).max() - weight.sum()
 
 
+def given_onset(visits, onsets, sensitivity, specificity):
+    """Return the chance of each subject's results (rows) given onset at each time (columns)."""
+    diseased = onsets <= visits["time"].to_numpy()[:, None]
+    positive = np.where(diseased, sensitivity, 1 - specificity)
+    screen, confirmed = (visits[name].to_numpy(float)[:, None] for name in ("screen", "confirmed"))
+    chance = np.where(screen == 1, positive, np.where(screen == 0, 1 - positive, 1.0))
+    chance = chance * (np.isnan(confirmed) | (confirmed == diseased))
+    return pd.DataFrame(chance).groupby(visits["id"].to_numpy()).prod().to_numpy()
+
+
+def times_of(visits):
+    return np.unique([*visits["time"], np.inf])
+
+
+def screens_certificate(fit, visits, weight=1.0):
+    accuracy = fit.diagnostics["sensitivity"], fit.diagnostics["specificity"]
+    chance = (
+        given_onset(visits, fit.support["right"].to_numpy(), *accuracy)
+        @ fit.support["mass"].to_numpy()
+    )
+    weight = weight * np.ones(len(chance))
+    slopes = (weight / chance) @ given_onset(visits, times_of(visits), *accuracy)
+    return weight @ np.log(chance), slopes.max() - weight.sum()
+
+
 def mixed_cohort(n=600, seed=3):
     """Cheung's cohort, with exact times, rows that say nothing, and baseline-only rows added."""
     data = pimix.simulate.cheung(n, ascertained=0.5, seed=seed)
@@ -141,3 +168,17 @@ def follow_up(n=400, seed=5, decimals=6):
     data = pd.DataFrame({"time": time, "event": event, "entry": entry.round(decimals)})
     data = data.assign(x1=x1, x2=x2, L=time, R=np.where(event, time, np.inf))
     return data[data["entry"] < data["time"]].reset_index(drop=True)
+
+
+def farthest_by_search(root, room, gradients, radius):
+    """Maximise each g'd over d = root @ u, with |u| <= radius and d >= -room."""
+    rows, room = root[np.isfinite(room)], room[np.isfinite(room)]
+    inside = [
+        {"type": "ineq", "fun": lambda u: radius**2 - u @ u, "jac": lambda u: -2 * u},
+        {"type": "ineq", "fun": lambda u: rows @ u + room, "jac": lambda u: rows},
+    ]
+    found = [
+        minimize(lambda u, c=c: (-c @ u, -c), 0 * c, jac=True, constraints=inside, tol=1e-11)
+        for c in gradients.T @ root
+    ]
+    return -np.array([result.fun for result in found])

@@ -8,6 +8,7 @@ from oracles import (
     CLR,
     FAMILIES,
     SMOOTH,
+    farthest_by_search,
     follow_up,
     hessian,
     jacobian,
@@ -100,8 +101,13 @@ def test_risk_and_its_limits_by_the_delta_method(model, cohort):
             -hessian(lambda x: row_log_likelihood(fit, x, cohort).sum(), theta, 2e-5)
         )
     error = np.sqrt(np.einsum("in,ij,jn->n", gradient, covariance, gradient))
+    arms = np.outer([-1.6448536, 1.6448536], error)
+    if model == "spline":  # and none of them can be negative
+        root, room = np.linalg.cholesky(covariance), np.append([np.inf] * 5, theta[5:])
+        arms = [s * farthest_by_search(root, room, s * gradient, 1.6448536) for s in (-1, 1)]
+        error = sum(farthest_by_search(root, room, s * gradient, 1.96) for s in (-1, 1)) / 3.92
     tolerance = 2e-3 if model == "spline" else 1e-6
-    expected = 1 - np.exp(-np.exp(centre + np.outer([0, -1.6448536, 1.6448536], error)))
+    expected = 1 - np.exp(-np.exp([centre, *(centre + arms)]))
     assert_allclose(table[["risk", "lower", "upper"]].T, expected, rtol=tolerance)
     assert_allclose(table["se"], error * np.exp(centre - np.exp(centre)), rtol=tolerance)
 

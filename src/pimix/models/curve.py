@@ -12,6 +12,7 @@ from pimix._threads import Workers
 from pimix._types import Flags, Floats, RowTerms
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
+from pimix.solvers.ellipsoid import farthest
 
 Link = Literal["identity", "log", "proportion", "variance", "weight"]
 """The scale of a coefficient. The last three are estimated as they are, within bounds."""
@@ -96,16 +97,28 @@ class Precision:
     """The covariance of `theta`, kept apart from directions that the data do not determine.
 
     Those are the columns of `flat`, scaled to their huge standard errors. Added to the rest,
-    they would swamp it in rounding error.
+    they would swamp it in rounding error. `room`, if given, is how far each parameter can fall.
     """
 
     covariance: Floats
     flat: Floats
+    room: Floats | None = None
 
     def variance(self, gradient: Floats) -> Floats:
         """Return the variance of the functions whose gradients are the columns given."""
         spread = np.einsum("in,in->n", self.covariance @ gradient, gradient)
         return np.asarray(np.maximum(spread, 0.0) + self.excess(gradient))
+
+    def shares(self, gradient: Floats, radius: float) -> Floats:
+        """Return the part of a Wald interval's lower and upper arm that the bounds leave.
+
+        `radius` is the length of an arm in standard errors.
+        """
+        if self.room is None:
+            return np.ones((2, gradient.shape[1]))
+        arms = [farthest(self.covariance, self.room, g, radius) for g in (-gradient, gradient)]
+        left, whole = np.square(arms) / radius**2 + self.excess(gradient), self.variance(gradient)
+        return np.sqrt(np.divide(left, whole, out=np.ones_like(left), where=whole > 0))
 
     def excess(self, gradient: Floats) -> Floats:
         """Return the share of that variance which comes from undetermined directions."""
@@ -128,8 +141,9 @@ class Estimate:
     """A maximum. `scores()` has a column per row of the cohort, for a weight of 1.
 
     `precision` takes parameters on a bound as known. Risk intervals would then be too narrow, so
-    they use `released`, where there is one, in which those parameters vary too. `profile`
-    returns profile-likelihood limits, given each parameter's design effect.
+    they use `released`, where there is one, in which those parameters vary too, within
+    their bounds. `profile` returns profile-likelihood limits, given each parameter's design
+    effect.
     """
 
     curve: Curve

@@ -8,6 +8,7 @@ import numpy as np
 
 from pimix._types import Floats, Indices
 from pimix.report.groups import GroupFit
+from pimix.results.risk import within_bounds
 
 _DRAWS = 10_000
 
@@ -80,5 +81,6 @@ def decide(
         noise = np.einsum(
             "nj,ij->ni", _normal_draws(len(times)), vectors * np.sqrt(np.maximum(values, 0))
         )
+        noise *= np.where(noise < 0, *within_bounds(precision, slopes, 0.95)[1:])
         draws = hazard * np.exp(np.minimum(noise, 300))
     return actions[chosen], float(np.mean(same[choose(draws)] == same[chosen]))

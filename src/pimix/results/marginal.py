@@ -17,7 +17,7 @@ from pimix.data.frames import numbers, refuse, subset
 from pimix.data.selection import Formulas, leave_out, members
 from pimix.data.subjects import Subjects
 from pimix.models.curve import Curve, Precision
-from pimix.results.risk import COLUMNS, past_the_data, wald_interval
+from pimix.results.risk import COLUMNS, past_the_data, wald_interval, within_bounds
 from pimix.sampling.analysis import Analysis, Recipe
 from pimix.sampling.plan import Columns, Partition, as_list
 from pimix_core._rows import sort_by_key
@@ -198,25 +198,28 @@ def marginal_table(
     level: float,
 ) -> pd.DataFrame:
     """Return a row for each group, setting and time."""
-    records = [
-        (*cell.labels.values(), time, *_average(curve, replicates, averager, cell, time))
-        for cell in cells
-        for time in times
-    ]
-    labels = [f"{name}_data" if name in COLUMNS else name for name in cells[0].labels]
-    table = pd.DataFrame(records, columns=[*labels, "time", "risk", "se"])
-    risks, errors = table["risk"].to_numpy(float), table["se"].to_numpy(float)
+    keys = [(cell, time) for cell in cells for time in times]
+    found = [_average(curve, replicates, averager, *key, level) for key in keys]
+    risks, errors = np.split(np.reshape(found, (-1, 4)).T, [1])
     with np.errstate(divide="ignore", invalid="ignore"):
-        limits = wald_interval(-np.log1p(-risks), errors / (1 - risks), level)
-    return table.assign(lower=limits["lower"], upper=limits["upper"])
+        limits = wald_interval(-np.log1p(-risks[0]), errors / (1 - risks), level)
+    labels = [f"{name}_data" if name in COLUMNS else name for name in cells[0].labels]
+    table = pd.DataFrame([(*c.labels.values(), t) for c, t in keys], columns=[*labels, "time"])
+    return table.assign(**limits | {"risk": risks[0], "se": errors[0]})
 
 
 def _average(
-    curve: Curve, replicates: Sequence[Curve], averager: Averager, cell: Cell, time: float
-) -> tuple[float, float]:
+    curve: Curve,
+    replicates: Sequence[Curve],
+    averager: Averager,
+    cell: Cell,
+    time: float,
+    level: float,
+) -> list[float]:
+    """Return a mean risk, and its error three times, in the order of `within_bounds`."""
     people, times = cell.people, np.full(len(cell.rows), time)
     if past_the_data(curve, people, times).any():
-        return np.nan, np.nan
+        return [np.nan] * 4
     hazard, gradient = curve.hazard(people, times)
     risks = -np.expm1(-hazard)
     risk, share = averager.mean(risks, cell.rows)
@@ -224,8 +227,10 @@ def _average(
     if replicates:
         draws = [np.sum(share * np.expm1(-other.hazard(people, times)[0])) for other in replicates]
         mixture = averager.variance(np.zeros(len(curve.theta)), deviation)
-        return risk, float(np.sqrt(np.nanvar(draws, ddof=1) + mixture))
+        return [risk, *[np.sqrt(np.nanvar(draws, ddof=1) + mixture)] * 3]
     slope = np.einsum("in,n->i", gradient, share * np.exp(-hazard))
     if curve.is_step and (not len(slope) or np.isnan(slope).any()):
-        return risk, np.nan
-    return risk, float(np.sqrt(averager.variance(slope, deviation)))
+        return [risk, *[np.nan] * 3]
+    factors = within_bounds(averager.precision, slope[:, None], level).ravel()
+    errors = {f: np.sqrt(averager.variance(f * slope, deviation)) for f in set(factors)}
+    return [risk, *(errors[f] for f in factors)]

@@ -45,16 +45,29 @@ def past_the_data(curve: Curve, people: Covariates, time: Floats) -> Flags:
 
 
 def wald_interval(hazard: Floats, error: Floats, level: float) -> dict[str, Floats]:
-    """Return risk with limits from the complementary log-log scale, given -log(1 - risk)."""
+    """Return risk with limits from the complementary log-log scale, given -log(1 - risk).
+
+    `error` may have three rows, as from `within_bounds`.
+    """
+    middle, *arms = np.broadcast_to(error, (3, len(hazard)))
     with np.errstate(all="ignore"):
-        reach = np.exp(normal_quantile(level) * np.where(error == 0, 0.0, error / hazard))
-        lower, upper = hazard / reach, np.where(np.isinf(reach), np.inf, hazard * reach)
+        down, up = (np.exp(normal_quantile(level) * np.where(x == 0, 0, x / hazard)) for x in arms)
         return {
             "risk": -np.expm1(-hazard),
-            "se": np.exp(-hazard) * error,
-            "lower": -np.expm1(-lower),
-            "upper": -np.expm1(-upper),
+            "se": np.exp(-hazard) * middle,
+            "lower": -np.expm1(-hazard / down),
+            "upper": -np.expm1(-np.where(np.isinf(up), np.inf, hazard * up)),
         }
+
+
+def within_bounds(precision: Precision, gradient: Floats, level: float) -> Floats:
+    """Return factors for the standard error: as reported, and in the lower and the upper limit.
+
+    The reported error is that which the length of the 95% interval implies.
+    """
+    usual = precision.shares(gradient, normal_quantile(0.95))
+    asked = usual if level == 0.95 else precision.shares(gradient, normal_quantile(level))
+    return np.vstack([usual.mean(axis=0), asked])
 
 
 def risk_columns(
@@ -93,6 +106,8 @@ def risk_at(
     hazard, gradient = curve.hazard(people, time)
     with np.errstate(over="ignore", invalid="ignore"):
         error = np.sqrt(precision.variance(gradient))
+        if precision.room is not None and not replicates:
+            error = error * within_bounds(precision, gradient, level)
     if curve.is_step and not len(curve.theta):
         error = np.where((time > 0) | (hazard > 0) | (people.prevalence is not None), np.nan, 0.0)
     columns = wald_interval(hazard, error, level)

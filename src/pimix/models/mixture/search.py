@@ -1,7 +1,7 @@
 """The search for the highest maximum: Newton's method from Cheung's starts, with EM behind it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -126,6 +126,8 @@ def conclude(
     released = None
     if held.any():
         released = invert(best.at.information, metric, held | True, drift, interior=False)
+    if any(weights := [label.link == "weight" for label in curve.labels()]):
+        released = replace(released or precision, room=np.where(weights, best.x, np.inf))
     converged, diagnostics, notes = verdict(curve, precision, best.outcome, best.gap, totals)
     drops = [best.at.value - other.at.value for other in found[1:] if other.outcome == "maximum"]
     if converged and drops and drops[0] < 2:

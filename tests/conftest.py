@@ -14,6 +14,12 @@ matplotlib.use("Agg")
 REFERENCE = Path(__file__).parents[2] / "shared" / "reference"
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--tiny", type=int, default=1, metavar="N", help="try N times as many tiny data sets"
+    )
+
+
 @pytest.fixture(scope="session")
 def reference_path():
     def path(name):

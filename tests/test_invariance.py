@@ -30,18 +30,6 @@ def risks(result, times=TIMES, person=PERSON):
     return result.risk(times, person)[["risk", "se", "lower", "upper"]]
 
 
-@pytest.mark.parametrize("model", EVERY)
-def test_units_origins_and_order(model):
-    data = mixed_cohort()
-    moved = data.assign(L=data["L"] * 365.25, R=data["R"] * 365.25, x2=data["x2"] + 20_000)
-    first, second = fit(data, model), fit(moved.sample(frac=1, random_state=1), model)
-    later = risks(second, TIMES * 365.25, PERSON.assign(x2=20_000.5))
-    assert_allclose(later, risks(first), rtol=1e-6)
-    densities = 0 if hasattr(first, "support") else first.counts["exact"]
-    expected = first.log_likelihood - densities * np.log(365.25)
-    assert second.log_likelihood == pytest.approx(expected, abs=1e-7)
-
-
 @pytest.mark.parametrize("missing", [np.nan, -np.inf, None, -0.0])
 def test_codings_of_the_ends(cohort, missing):
     recoded = cohort.assign(
@@ -81,7 +69,7 @@ def test_repeated_rows_are_collapsed_without_a_trace(cohort, model):
 
 
 @pytest.mark.parametrize("model", ["weibull", "spline", "semiparametric", "npmle"])
-def test_threads_change_no_bit_and_instruction_sets_only_rounding(model):
+def test_threads_and_instruction_sets_in_cohorts_that_take_a_pilot_fit(model):
     data = pimix.simulate.cheung(420_000 if model == "npmle" else 170_000, seed=3)
     first = fit(data, model, n_jobs=1)
     for n_jobs in (2, 5):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import pimix
-from bench.latent import EVENTS, JOINT
+from bench.calls import EVENTS, JOINT
 from bench.slides_em import Em, joint_kinds
 from pimix.results.joint import uno
 
@@ -229,3 +229,14 @@ def test_commands(run, small):
     )
     pd.DataFrame({"x1": [0], "x2": [1], "time4": [1], "event4": [1]}).to_csv("new.csv", index=False)
     assert "risk" in run("predict fit.json --history new.csv --event 3 --times 2")
+
+
+def test_a_start_from_a_pilot_sample_reaches_the_same_maximum(monkeypatch):
+    people, spans = pimix.simulate.joint(2400, seed=3)
+    plain = JOINT(people, covariates=spans)
+    monkeypatch.setattr("pimix.models.latent.estimation._PILOT", 300)
+    piloted = JOINT(people, covariates=spans)
+    assert piloted.converged
+    assert piloted.diagnostics["gap"] != plain.diagnostics["gap"]  # it took another path
+    assert_allclose(piloted.log_likelihood, plain.log_likelihood, rtol=0, atol=1e-6)
+    assert_frame_equal(piloted.coefficients, plain.coefficients, rtol=1e-3, atol=1e-5)

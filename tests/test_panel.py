@@ -11,8 +11,9 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pimix
-from bench.latent import PANEL, common_examinations
+from bench.calls import PANEL
 from bench.slides_em import Em, panel_kinds
+from bench.speed.latent import common_examinations
 
 ONE = pimix.Counts("id", "time", "count")
 

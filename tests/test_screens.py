@@ -4,38 +4,23 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracles import CLR, LR, SMOOTH, hessian, jacobian, parts
+from oracles import (
+    CLR,
+    LR,
+    SMOOTH,
+    VISITS,
+    given_onset,
+    hessian,
+    jacobian,
+    parts,
+    screens_certificate,
+    times_of,
+)
 from pandas.testing import assert_frame_equal
 
 import pimix
 
-VISITS = pimix.Screens("id", "time", "screen", "confirmed")
 pytestmark = pytest.mark.filterwarnings("ignore:The data say little")
-
-
-def given_onset(visits, onsets, sensitivity, specificity):
-    """Return the chance of each subject's results (rows) given onset at each time (columns)."""
-    diseased = onsets <= visits["time"].to_numpy()[:, None]
-    positive = np.where(diseased, sensitivity, 1 - specificity)
-    screen, confirmed = (visits[name].to_numpy(float)[:, None] for name in ("screen", "confirmed"))
-    chance = np.where(screen == 1, positive, np.where(screen == 0, 1 - positive, 1.0))
-    chance = chance * (np.isnan(confirmed) | (confirmed == diseased))
-    return pd.DataFrame(chance).groupby(visits["id"].to_numpy()).prod().to_numpy()
-
-
-def times_of(visits):
-    return np.unique([*visits["time"], np.inf])
-
-
-def certificate(fit, visits, weight=1.0):
-    accuracy = fit.diagnostics["sensitivity"], fit.diagnostics["specificity"]
-    chance = (
-        given_onset(visits, fit.support["right"].to_numpy(), *accuracy)
-        @ fit.support["mass"].to_numpy()
-    )
-    weight = weight * np.ones(len(chance))
-    slopes = (weight / chance) @ given_onset(visits, times_of(visits), *accuracy)
-    return weight @ np.log(chance), slopes.max() - weight.sum()
 
 
 def programme(n=300, seed=1):
@@ -60,7 +45,7 @@ def test_the_gap_certifies_the_maximum(make, sensitivity, specificity):
         sensitivity=sensitivity,
         specificity=specificity,
     )
-    value, gap = certificate(fit, visits)
+    value, gap = screens_certificate(fit, visits)
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(value, abs=1e-9)
     assert max(gap, fit.diagnostics["gap"]) < 1e-7

@@ -1,0 +1,243 @@
+"""Properties that every model has, on seeded cohorts."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracles import CLR, MODELS, SMOOTH, VISITS, follow_up, jacobian, mixed_cohort
+from pandas.testing import assert_frame_equal
+
+import pimix
+import pimix_core
+from bench.calls import EVENTS, PANEL
+from pimix.solvers import newton, support
+
+pytestmark = pytest.mark.filterwarnings("ignore::pimix.DataWarning")
+FOLLOW_UP = pimix.RightCensored("time", "event", "entry")
+TIME_COLUMNS = r"^(L|R|time|entry)\d?$"
+
+
+@dataclass(frozen=True)
+class Case:
+    """`make(n, seed)` gives a table with x1 and x2, and `fit(data, unit, ...)` fits it."""
+
+    make: Callable
+    fit: Callable
+    end: float
+    risk: dict = field(default_factory=dict)
+    takes_designs: bool = True
+
+    def risks(self, fit, people, unit=1.0, **options):
+        times = np.linspace(0, self.end, 8) * unit * 0.9973  # off the times of any jump
+        table = fit.risk(times, people[["x1", "x2"]], **self.risk, **options)
+        return table[["risk", "se", "lower", "upper"]]
+
+
+def screened(n, seed):
+    visits = pimix.simulate.screening_programme(n, seed=seed).rename(columns={"x": "x1"})
+    return visits.assign(x2=np.sin(visits["id"]), time=visits["time"].round(1))
+
+
+def joint(n, seed):
+    people, spans = pimix.simulate.joint(n // 3, seed=seed)
+    return people.assign(x2=spans["x2"].to_numpy()[::2])
+
+
+def counts(n, seed):
+    return pimix.simulate.panel(n // 3, seed=seed)
+
+
+def call(function, *arguments, **fixed):
+    return lambda data, unit=1.0, **options: function(data, *arguments, **fixed, **options)
+
+
+def piecewise(rate, data, unit=1.0, **options):
+    breaks, terms = np.array([0, 3, 6, np.inf]) * unit, "x1 + x2" if rate == "loglinear" else "x1"
+    return pimix.fit_piecewise(data, FOLLOW_UP, terms, breaks=breaks, rate=rate, **options)
+
+
+CASES = {m: Case(mixed_cohort, call(pimix.fit, CLR, "x1 + x2", model=m), 15) for m in MODELS}
+CASES |= {
+    f"{m} with entry": Case(follow_up, call(pimix.fit, FOLLOW_UP, "x1 + x2", model=m), 10)
+    for m in ("weibull", "spline", "semiparametric")
+}
+CASES |= {
+    f"screened {m}": Case(screened, call(pimix.fit, VISITS, "x1 + x2", model=m), 9)
+    for m in ("weibull", "spline")
+}
+CASES |= {rate: Case(follow_up, partial(piecewise, rate), 10) for rate in ("loglinear", "additive")}
+CASES |= {
+    "npmle": Case(mixed_cohort, call(pimix.fit_npmle, CLR), 15),
+    "product limit": Case(follow_up, call(pimix.fit_npmle, FOLLOW_UP), 10),
+    "screened npmle": Case(screened, call(pimix.fit_npmle, VISITS), 9),
+    "joint": Case(
+        joint, call(pimix.fit_joint, EVENTS, "x1 + x2", terminal="5"), 2, {"event": "3"}, False
+    ),
+    "panel": Case(counts, call(PANEL), 2.5, {"event": "first"}, False),
+}
+
+
+def cases(keep=lambda name, case: True):
+    names = [name for name, case in CASES.items() if keep(name, case)]
+    return pytest.mark.parametrize("case", [CASES[name] for name in names], ids=names)
+
+
+seeds = pytest.mark.parametrize("seed", [1, 2])
+
+
+def assert_same_slopes(first, second, rtol):
+    tables = [fit.coefficients.query("term.str.startswith('x')") for fit in (first, second)]
+    assert_allclose(tables[0]["p"], tables[1]["p"], rtol=100 * rtol, atol=rtol)
+
+
+@seeds
+@cases()
+def test_row_order_time_unit_and_covariate_scale(case, seed):
+    random, data = np.random.default_rng(seed), case.make(1000, seed)
+    unit, shift, stretch = 10 ** random.uniform(-4, 4), random.normal(0, 1e4), random.uniform(9, 99)
+    moved = data.assign(x2=stretch * data["x2"] + shift, **data.filter(regex=TIME_COLUMNS) * unit)
+    first, second = case.fit(data), case.fit(moved.sample(frac=1, random_state=seed), unit)
+    assert first.converged
+    assert second.converged
+    assert_allclose(
+        case.risks(second, moved[:3], unit), case.risks(first, data[:3]), rtol=1e-5, atol=1e-8
+    )
+    assert_same_slopes(first, second, 1e-5)
+    densities = first.counts["exact"] if first.model in [*SMOOTH, "piecewise"] else 0
+    expected = first.log_likelihood - densities * np.log(unit)
+    assert second.log_likelihood == pytest.approx(expected, abs=1e-6)
+
+
+@seeds
+@cases(lambda _, case: case.takes_designs)
+def test_the_scale_of_weights(case, seed):
+    random, data = np.random.default_rng(seed), case.make(1000, seed)
+    weight = random.uniform(1, 2, 1001)[data.get("id", data.index)]
+    factor = 10 ** random.uniform(-8, 8)
+    first, second = (
+        case.fit(data.assign(w=weight * k), design=pimix.Survey("w")) for k in (1, factor)
+    )
+    assert_allclose(case.risks(second, data[:3]), case.risks(first, data[:3]), rtol=1e-6, atol=1e-9)
+    assert_frame_equal(second.coefficients, first.coefficients, rtol=1e-5)
+    assert second.log_likelihood == pytest.approx(factor * first.log_likelihood)
+
+
+@pytest.mark.parametrize("bootstrap", [0, 19])
+@cases()
+def test_risks_rise_and_lie_inside_their_limits(case, bootstrap):
+    fit = case.fit(case.make(600, 3), bootstrap=bootstrap, seed=1)
+    people = pd.DataFrame({"x1": [0, 1, 0, 1, 1], "x2": [0.5, -2, 3, -40, 40]})
+    narrow, wide = (case.risks(fit, people, level=level) for level in (0.9, 0.999))
+    assert narrow["risk"].between(0, 1).all()
+    assert (np.diff(narrow["risk"].to_numpy().reshape(len(people), -1)) >= -1e-14).all()
+    ordered = pd.concat([wide["lower"], narrow[["lower", "risk", "upper"]], wide["upper"]], axis=1)
+    limited = ordered.dropna()
+    assert len(limited) == len(ordered) or (fit._curve.is_step and not bootstrap)
+    assert (np.diff(limited, prepend=0, append=1) >= -1e-14).all()
+
+
+@cases()
+def test_threads_change_no_bit_and_instruction_sets_only_rounding(case):
+    data = case.make(40_000 if case.takes_designs else 2400, 4)
+    first, second = (case.fit(data, n_jobs=n_jobs) for n_jobs in (1, 3))
+    assert second.log_likelihood == first.log_likelihood
+    assert_frame_equal(second.coefficients, first.coefficients, check_exact=True)
+    expected, before = case.risks(first, data[:2]), pimix_core.instruction_set()
+    assert_frame_equal(case.risks(second, data[:2]), expected, check_exact=True)
+    try:
+        for name in set(pimix_core.instruction_sets()) - {before}:
+            pimix_core.use_instruction_set(name)
+            other = case.fit(data)
+            assert other.log_likelihood == pytest.approx(first.log_likelihood, rel=1e-11)
+            assert_allclose(case.risks(other, data[:2]), expected, rtol=1e-6, atol=1e-10)
+    finally:
+        pimix_core.use_instruction_set(before)
+
+
+def last_call(monkeypatch, solver, fit, wanted=lambda *_: True):
+    """Return the problem that a fit last gave a solver, and the solver's answer."""
+    calls = []
+
+    def recording(problem, *arguments, **options):
+        calls.append((problem, solver(problem, *arguments, **options)))
+        return calls[-1][1]
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith("pimix.models") and hasattr(module, solver.__name__):
+            monkeypatch.setattr(module, solver.__name__, recording)
+    fit()
+    return next(pair for pair in reversed(calls) if wanted(*pair))
+
+
+def is_step(name):
+    return any(word in name for word in ("npmle", "semi", "product", "joint", "panel"))
+
+
+def assert_close(found, expected, rtol=1e-6):
+    assert_allclose(found, expected, rtol=0, atol=rtol * np.abs(expected).max(initial=0.0))
+
+
+@cases(lambda name, _: not is_step(name))
+def test_smooth_derivatives_away_from_the_maximum(case, monkeypatch):
+    data = case.make(1000, 1)
+    fit = case.fit(data)
+    objective, ascent = last_call(
+        monkeypatch,
+        newton.maximise,
+        lambda: case.fit(data),
+        lambda _, a: len(a.x) == len(fit._curve.theta),
+    )
+    x = ascent.x * np.random.default_rng(1).uniform(0.9, 1, len(ascent.x)) + 0.01
+    assert_close(objective(x).gradient, jacobian(lambda y: objective(y).value, x, 1e-4))
+    assert_close(objective(x).information, -jacobian(lambda y: objective(y).gradient, x, 1e-4))
+
+    curve, people = getattr(fit._curve, "base", fit._curve), fit._formulas.covariates(data[:8])
+    times = np.linspace(0, case.end, 8)
+    numerical = jacobian(
+        lambda y: replace(curve, theta=y).hazard(people, times)[0], curve.theta, 1e-4
+    )
+    assert_close(curve.hazard(people, times)[1], numerical)
+
+
+@cases(lambda name, _: is_step(name) and name != "product limit")
+def test_step_derivatives_away_from_the_maximum(case, monkeypatch):
+    """Along a random direction of the jumps, which keeps their sum, and of the coefficients."""
+    data, random = case.make(1000, 1), np.random.default_rng(1)
+    fit = case.fit(data)
+    varies = len(fit.coefficients) > 1
+    problem, solution = last_call(
+        monkeypatch,
+        support.reduce_support,
+        lambda: case.fit(data),
+        lambda _, s: len(s.step) >= varies,
+    )
+    if hasattr(problem, "rule"):
+        problem.rule = problem.structure.quadrature(61)
+    end = solution.at.trimmed()
+    jumps = end.jumps * random.uniform(0.8, 1.2, len(end.jumps))
+    jumps *= end.jumps.sum() / jumps.sum()
+    change, shift = random.normal(size=len(jumps)), random.normal(size=len(end.coefficients))
+    change = jumps * (change - np.average(change, weights=jumps))
+
+    def derivatives(step):
+        at = problem.evaluate(
+            end.support, jumps + step * change, 0.9 * end.coefficients + step * shift
+        )
+        system = problem.system(at, end.support)
+        return system, np.hstack([at.value, problem.derivative(at)[end.support], system.score])
+
+    slope, *bend = jacobian(lambda step: derivatives(step[0])[1], np.zeros(1), 1e-4)[0]
+    system, (_, *gradient) = derivatives(0.0)
+    assert np.append(change, shift) @ gradient == pytest.approx(slope, rel=1e-6)
+    if system.product:
+        by_jump, by_coefficient = system.product(change, shift)
+    else:
+        by_jump = system.chain.times(change) + shift @ system.border
+        by_coefficient = system.border @ change + system.information @ shift
+    assert_close(by_jump * jumps, -np.array(bend[: len(jumps)]) * jumps, 1e-4)
+    assert_close(by_coefficient, -np.array(bend[len(jumps) :]), 1e-5)

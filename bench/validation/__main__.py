@@ -3,7 +3,7 @@
 from functools import partial
 
 from bench import pages
-from bench.validation import cheung, hyun, li, screening, slides, witte
+from bench.validation import cheung, coverage, hyun, li, screening, slides, witte
 
 STUDIES = {
     "cheung": cheung.as_printed,
@@ -21,6 +21,9 @@ STUDIES = {
     **{f"joint-{n}": partial(slides.joint, n) for n in slides.JOINT_TABLE},
     "calibration": slides.calibration,
     **{f"panel-{n}": partial(slides.panel, n) for n in slides.PANEL_TABLE},
+    "coverage": partial(coverage.table, coverage.WALD),
+    "coverage-bootstrap": partial(coverage.table, coverage.RESAMPLED),
+    "coverage-predictions": partial(coverage.table, coverage.PREDICTIONS),
 }
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
 # Cumulative hazard and log density of each standardised law, over a tile.
 
-from libc.math cimport erfc, fabs
+from libc.math cimport fabs
 
 from pimix_core._loggamma cimport log_gamma_density, log_gamma_hazard
 from pimix_core._tiles cimport EXTREME_VALUE, GAMMA, LOGISTIC, NORMAL, Law, Standard
-from pimix_core._vecmath cimport clamp, log1p_unit, softplus, vexp, vlog
+from pimix_core._vecmath cimport clamp, log1p_unit, scaled_normal_tail, softplus, vexp, vlog
 
 
 cdef inline double capped_exp(double z) noexcept nogil:
@@ -13,26 +13,20 @@ cdef inline double capped_exp(double z) noexcept nogil:
 
 
 cdef inline void normal_hazard(Standard* f, Py_ssize_t count) noexcept nogil:
+    # Above the median, the Gaussian factor cancels or joins the log, so nothing underflows.
     cdef Py_ssize_t i
-    cdef double z, tail, survival, hazard, u, mills
-    for i in range(count):
-        f.value[i] = 0.5 * erfc(fabs(f.at[i]) * 0.7071067811865476)
+    cdef double z, scaled, bell, tail, survival, hazard, by_log
     for i in range(count):
         z = f.at[i]
-        tail = f.value[i]
-        survival = tail if z > 0.0 else 1.0 - tail
-        hazard = 0.3989422804014327 * vexp(-0.5 * z * z) / survival
-        f.value[i] = -log1p_unit(-tail) if z < -1.0 else -vlog(survival)
+        scaled = scaled_normal_tail(fabs(z))
+        bell = vexp(-0.5 * z * z)
+        tail = scaled * bell
+        survival = scaled if z > 0.0 else 1.0 - tail
+        hazard = 0.3989422804014327 * (1.0 if z > 0.0 else bell) / survival
+        by_log = (0.5 * z * z if z > 0.0 else 0.0) - vlog(survival)
+        f.value[i] = -log1p_unit(-tail) if z < -1.0 else by_log
         f.z[i] = hazard
         f.zz[i] = hazard * (hazard - z)
-    for i in range(count):
-        z = f.at[i]
-        if z > 35.0:  # erfc is about to underflow: the asymptotic series of Mills's ratio
-            u = 1.0 / (z * z)
-            mills = 1.0 - u * (1.0 - u * (3.0 - u * (15.0 - u * (105.0 - u * 945.0))))
-            f.z[i] = z / mills
-            f.value[i] = 0.5 * z * z + 0.9189385332046727 + vlog(f.z[i])
-            f.zz[i] = f.z[i] * (f.z[i] - z)
 
 
 cdef inline void gamma_laws(

@@ -1,4 +1,4 @@
-# exp and log without branches or table look-ups, so that loops over them vectorise.
+# exp, log and the normal tail without branches or look-ups, so that loops over them vectorise.
 # Relative error is a few units in the last place. exp flushes subnormal results to zero.
 
 from libc.math cimport INFINITY, NAN, fabs
@@ -106,3 +106,36 @@ cdef inline double softplus(double x, double* rising, double* falling) noexcept 
     rising[0] = larger if x > 0.0 else smaller
     falling[0] = smaller if x > 0.0 else larger
     return (x if x > 0.0 else 0.0) + log1p_unit(small)
+
+
+cdef inline double scaled_normal_tail(double z) noexcept nogil:
+    # exp(z^2 / 2) P(Z > z) for z >= 0. The polynomial interpolates z + 5 times that at the 24
+    # Chebyshev nodes in t, worked out to 60 digits.
+    cdef double shrink = 1.0 / (z + 5.0)
+    cdef double t = 1.0 - 10.0 * shrink
+    cdef double t2 = t * t
+    cdef double even = -7.842796363635921e-10
+    cdef double odd = -1.4191921893580604e-10
+    even = even * t2 + 9.268659037027118e-09
+    odd = odd * t2 + 1.322102962781694e-09
+    even = even * t2 - 6.740161179772032e-08
+    odd = odd * t2 - 7.068045653980906e-09
+    even = even * t2 + 4.334561019475754e-07
+    odd = odd * t2 + 3.87533092243584e-08
+    even = even * t2 - 2.768861633372941e-06
+    odd = odd * t2 - 3.337060350835977e-07
+    even = even * t2 + 1.6680843519640492e-05
+    odd = odd * t2 + 3.979457180792049e-06
+    even = even * t2 - 5.9375585163440916e-05
+    odd = odd * t2 - 4.976236467507681e-05
+    even = even * t2 - 0.0007978694284287862
+    odd = odd * t2 + 0.0005448989774454366
+    even = even * t2 + 0.02079506680331947
+    odd = odd * t2 - 0.002993376760347635
+    even = even * t2 + 0.16502036617018967
+    odd = odd * t2 - 0.06911863870695671
+    even = even * t2 + 0.49530561596998063
+    odd = odd * t2 - 0.31353315667128584
+    even = even * t2 + 0.769193049750063
+    odd = odd * t2 - 0.6653825028900568
+    return (even + t * odd) * shrink

@@ -39,6 +39,7 @@ py.install_sources(
 foreach name : [
   '_chain',
   '_cox',
+  '_dense',
   '_dispatch',
   '_frailty',
   '_isotonic',

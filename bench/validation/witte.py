@@ -10,7 +10,7 @@ import pimix
 from bench.calls import VISITS
 from bench.validation.tables import replicate, with_error
 
-COHORTS, TIMES = 200, np.array([1, 2, 5, 10, 20])
+COHORTS, TIMES = 100, np.array([1, 2, 5, 10, 20])
 BY = ["n", "accuracy", "scale"]
 SETTINGS = list(product([100, 1000], [(0.5, 0.5), (0.5, 0.9), (0.9, 0.9)], [2, 10, 100]))
 SHAPES = [2 / 3, 1, 3 / 2]

@@ -34,11 +34,6 @@ class Matrix:
         """Return the matrix with `change` applied to each stored column."""
         return type(self)(self.names, tuple(x if x is None else change(x) for x in self.columns))
 
-    def without_intercept(self) -> Self:
-        """Return the other columns."""
-        kept = [j for j, x in enumerate(self.columns) if x is not None]
-        return type(self)(tuple(self.names[j] for j in kept), tuple(self.columns[j] for j in kept))
-
     def stored(self) -> list[Floats]:
         """Return every column but the intercept."""
         return [x for x in self.columns if x is not None]

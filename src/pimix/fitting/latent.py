@@ -28,7 +28,7 @@ from pimix.data.selection import Formulas, leave_out
 from pimix.fitting.pipeline import announced
 from pimix.models.curve import Curve
 from pimix.models.latent.effects import Effect, Structure
-from pimix.models.latent.estimation import estimate
+from pimix.models.latent.estimation import LatentCurve, estimate
 from pimix.models.latent.problem import Study
 from pimix.models.predictors import Predictors, Scaling
 from pimix.results.joint import JointFit
@@ -314,12 +314,12 @@ def _run(
         replace(e, terms=varied[f][1]) for e, f in zip(structure.effects, random, strict=True)
     )
     study = layout.study(processes, segments, frame, scalings, [effect.terms for effect in effects])
-    task = _Task(study, replace(structure, effects=effects), names, scalings)
     with Workers(effort.n_jobs) as workers:
-        found = estimate(study, task.structure, names, scalings, workers)
+        found = estimate(study, replace(structure, effects=effects), names, scalings, workers)
+    assert isinstance(found.curve, LatentCurve)
     extra: tuple[tuple[Curve, ...], dict[str, Any], list[Note]] = (), {}, []
     if effort.bootstrap:
-        extra = draw_replicates(task, effort, 100 * len(study))
+        extra = draw_replicates(_Task(study, found.curve), effort, 100 * len(study))
     deviance, size = -2 * found.log_likelihood, found.curve.parameter_count()
     return announced(
         kind(
@@ -328,7 +328,7 @@ def _run(
             aic=deviance + 2 * size,
             bic=deviance + size * float(np.log(len(study))),
             converged=found.converged,
-            _curve=found.curve,  # type: ignore[arg-type]
+            _curve=found.curve,
             _precision=found.precision,
             _risk_precision=found.precision,
             _formulas=Formulas(layout.terms[0], None),
@@ -347,13 +347,12 @@ class _Task:
     """Fits a bootstrap sample of the subjects."""
 
     study: Study
-    structure: Structure
-    names: tuple[str, ...]
-    scalings: tuple[Scaling, ...]
+    original: LatentCurve
 
     def __call__(self, random: np.random.Generator) -> tuple[Curve, bool]:
         study = self.study.take(random.integers(0, len(self.study), len(self.study)))
         if not all(len(process.subject) for process in study.processes):
             raise DataError("An event never occurs.")
-        found = estimate(study, self.structure, self.names, self.scalings, Workers(), False)
+        curve = self.original
+        found = estimate(study, curve.structure, curve.names, curve.scalings, Workers(), curve)
         return found.curve, found.converged

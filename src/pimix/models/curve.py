@@ -126,6 +126,8 @@ class Precision:
 
     def undetermined(self, gradient: Floats) -> Flags:
         """Return which of those functions the data do not determine."""
+        if not self.flat.size:
+            return np.zeros(gradient.shape[1], dtype=bool)
         excess = self.excess(gradient)
         return np.asarray(
             excess > np.maximum(0.5 * self.variance(gradient), 1e-6 * _size(gradient))

@@ -49,8 +49,11 @@ def invert(
     size = len(information)
     whole = np.eye(size)
     whole[: len(metric), : len(metric)] = metric
-    whiten = np.linalg.inv(np.linalg.cholesky(whole[free][:, free]))
-    reduced = whiten @ np.nan_to_num(information[free][:, free], posinf=0, neginf=0) @ whiten.T
+    whiten, kept = (
+        np.linalg.inv(np.linalg.cholesky(whole[free][:, free])),
+        information[free][:, free],
+    )
+    reduced = whiten @ np.where(np.isfinite(kept), kept, 0.0) @ whiten.T
     values, basis = np.linalg.eigh(reduced)
     values = values if interior else np.abs(values)
     vectors = np.zeros((size, len(values)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import erfc
 from statistics import NormalDist
 from typing import Self
@@ -14,6 +15,8 @@ from pimix.models.curve import Curve, Label, Precision
 
 View = Callable[[Curve], tuple[Floats, Floats]]
 """Some functions of a curve's parameters, and their Jacobian."""
+
+_COLUMNS = pd.Index(["estimate", "se", "lower", "upper", "p"])
 
 
 def normal_quantile(level: float) -> float:
@@ -66,33 +69,35 @@ class Inference:
     def table(self, links: Sequence[str], index: pd.Index, level: float = 0.95) -> pd.DataFrame:
         """Return estimates, standard errors, limits, and p-values for zero on the link scale."""
         error = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
-        proportions = _is(links, "proportion")
-        bounded = proportions | _is(links, "weight") | _is(links, "variance")
-        error = np.where(
-            (bounded | np.isnan(self.estimate)) & (error == 0), np.nan, error
-        )  # held on its bound
+        reach = np.array([[-1], [1]]) * normal_quantile(level)
         value, slope = self.natural(links)
-        reach = np.outer([-1, 1], normal_quantile(level) * error)
+        bounded = _is(links, "proportion", "weight", "variance")
+        error[(bounded | np.isnan(value)) & (error == 0)] = np.nan  # held on its bound
         with np.errstate(all="ignore"):
-            p = np.array([erfc(abs(z) / 2**0.5) for z in self.estimate / error])
-            by_logit = 1 / (1 + (1 - value) / value * np.exp(-reach / (value * (1 - value))))
-            limits = np.where(proportions, by_logit, self.estimate + reach)
-            limits = np.where(_is(links, "variance"), value * np.exp(reach / value), limits)
+            p = np.array([erfc(abs(z) / 2**0.5) for z in (self.estimate / error).tolist()])
             if self.draws is not None:
                 limits = np.where(np.isnan(error), np.nan, percentiles(self.draws, level))
+            else:
+                limits = _wald_limits(self.estimate, reach * error, links)
             lower, upper = _inverse(limits, links)
-            columns = {
-                "estimate": value,
-                "se": slope * error,
-                "lower": np.where(bounded, np.maximum(lower, 0.0), lower),
-                "upper": upper,
-                "p": np.where(bounded, np.nan, p),
-            }
-        return pd.DataFrame(columns, index=index)
+            lower[bounded], p[bounded] = np.maximum(lower[bounded], 0.0), np.nan
+            columns = np.array([value, slope * error, lower, upper, p])
+        return pd.DataFrame(columns.T, index, _COLUMNS.copy(), copy=False)
 
 
-def _is(links: Sequence[str], name: str) -> Flags:
-    return np.array([link == name for link in links], dtype=bool)
+def _wald_limits(estimate: Floats, reach: Floats, links: Sequence[str]) -> Floats:
+    """Add the arms: to a proportion's logit, to a variance's log, and otherwise as they are."""
+    limits = estimate + reach
+    if "proportion" in links:
+        odds = estimate / (1 - estimate) * np.exp(reach / (estimate * (1 - estimate)))
+        limits = np.where(_is(links, "proportion"), 1 / (1 + 1 / odds), limits)
+    if "variance" in links:
+        limits = np.where(_is(links, "variance"), estimate * np.exp(reach / estimate), limits)
+    return limits
+
+
+def _is(links: Sequence[str], *names: str) -> Flags:
+    return np.array([link in names for link in links], dtype=bool)
 
 
 def _inverse(values: Floats, links: Sequence[str]) -> Floats:
@@ -102,14 +107,17 @@ def _inverse(values: Floats, links: Sequence[str]) -> Floats:
 
 def coefficient_view(curve: Curve) -> tuple[Floats, Floats]:
     """Return the coefficients on their link scales."""
-    matrix = curve.reporting()
-    return np.where(
-        np.isfinite(curve.theta), matrix @ np.nan_to_num(curve.theta), curve.theta
-    ), matrix
+    matrix, finite = curve.reporting(), np.isfinite(curve.theta)
+    return np.where(finite, matrix @ np.where(finite, curve.theta, 0.0), curve.theta), matrix
 
 
 def label_index(labels: Sequence[Label]) -> pd.MultiIndex:
     """Return the (part, term) index. Its levels keep their order, so look-ups see it as sorted."""
+    return _label_index(tuple(labels)).copy()
+
+
+@lru_cache(maxsize=32)
+def _label_index(labels: tuple[Label, ...]) -> pd.MultiIndex:
     parts = list(dict.fromkeys(label.part for label in labels))
     terms = list(dict.fromkeys(label.term for label in labels))
     codes = [

@@ -1,13 +1,13 @@
 """Newton's method with bounds, damping and a line search."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pimix._types import Flags, Floats
+from pimix_core._dense import positive_solve
 
 Outcome = Literal["maximum", "drifting", "stuck"]
 
@@ -38,11 +38,8 @@ class Ascent:
 
 def damped_solve(information: Floats, gradient: Floats) -> Floats:
     """Solve for an uphill step, reflecting any curvature that has the wrong sign."""
-    with suppress(np.linalg.LinAlgError):
-        np.linalg.cholesky(information)
-        step = np.linalg.solve(information, gradient)
-        if np.abs(step).max(initial=0.0) < 1e100:
-            return np.asarray(step)
+    if (step := positive_solve(information, gradient)) is not None:
+        return step
     diagonal = np.abs(np.diag(information))
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-100))
     values, vectors = np.linalg.eigh(information * scale[:, None] * scale)

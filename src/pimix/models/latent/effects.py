@@ -5,7 +5,8 @@ deviation |L'z|. The entries of L are free of bounds, so a variance of zero is a
 """
 
 from dataclasses import dataclass, field
-from itertools import pairwise
+from functools import cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from pimix_core._frailty import Quadrature
 
 CONSTANT = Scaling((INTERCEPT,), np.zeros(1), np.ones(1))
 _ZERO = 1e-4  # a standard deviation below this is zero
+
+
+@cache
+def _lower_triangle(size: int) -> tuple[Indices, Indices]:
+    rows, columns = np.tril_indices(size)
+    return rows, columns
 
 
 @dataclass(frozen=True)
@@ -34,8 +41,7 @@ class Effect:
 
     def pairs(self) -> tuple[Indices, Indices]:
         """Return the rows and columns of the entries of L."""
-        rows, columns = np.tril_indices(len(self.terms.names))
-        return rows, columns
+        return _lower_triangle(len(self.terms.names))
 
     def factor(self, entries: Floats) -> Floats:
         """Return L."""
@@ -80,7 +86,7 @@ class Structure:
         return Quadrature(self.group, self.censored, nodes if shared else 1, nodes)
 
     def _spans(self) -> list[tuple[Effect, slice]]:
-        ends = np.cumsum([0, *(len(effect.pairs()[0]) for effect in self.effects)])
+        ends = accumulate((len(effect.pairs()[0]) for effect in self.effects), initial=0)
         return [(e, slice(a, b)) for e, (a, b) in zip(self.effects, pairwise(ends), strict=True)]
 
     def on_diagonal(self) -> Flags:
@@ -115,17 +121,12 @@ class Structure:
         out = np.zeros((len(raw), len(raw)))
         for (effect, span), z in zip(self._spans(), terms, strict=True):
             if len(z) > 1:
-                (length, direction), (rows, columns) = (
-                    _polar(effect.factor(raw[span]), z),
-                    effect.pairs(),
-                )
-                weight, along = (
-                    score[:, effect.slots].sum(axis=1) / length,
-                    z[rows] * direction[columns],
-                )
-                flat = np.einsum("in,jn->ij", z[rows] * weight, z[rows]) * np.equal.outer(
-                    columns, columns
-                )
+                length, direction = _polar(effect.factor(raw[span]), z)
+                rows, columns = effect.pairs()
+                weight = score[:, effect.slots].sum(axis=1) / length
+                along = z[rows] * direction[columns]
+                flat = np.einsum("in,jn->ij", z[rows] * weight, z[rows])
+                flat *= np.equal.outer(columns, columns)
                 out[span, span] = flat - np.einsum("in,jn->ij", along * weight, along)
         return out
 

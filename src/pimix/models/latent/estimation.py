@@ -68,9 +68,13 @@ class LatentCurve(Curve):
         return len(self.theta) + sum(int(np.isfinite(s.jump).sum()) for s in self.baselines)
 
 
-def _first_guess(study: Study, structure: Structure, workers: Workers) -> Floats:
-    """Return coefficients to start from: for a large study, those of a sample that fixes them."""
+def _first_guess(
+    study: Study, structure: Structure, workers: Workers, original: LatentCurve | None
+) -> Floats:
+    """Return coefficients to start from: the original fit's, or a large study's sample's."""
     plain = np.append(np.zeros(sum(map(len, study.terms))), structure.start())
+    if original and _is_safe(found := np.concatenate([*original.slopes(), original.raw]), plain):
+        return found
     if len(study) < 8 * _PILOT:
         return plain
     sample = study.take(np.linspace(0, len(study) - 1, _PILOT).astype(np.intp))
@@ -78,9 +82,12 @@ def _first_guess(study: Study, structure: Structure, workers: Workers) -> Floats
         return plain
     pilot = _approach(LatentProblem(sample, structure, workers), plain)
     found = pilot.at.coefficients
-    # An effect that starts at zero stays there, because the likelihood is even in it.
-    away = np.abs(found) >= 0.1 * np.abs(plain)
-    return found if pilot.outcome == "maximum" and away.all() and abs(found).max() < 4 else plain
+    return found if pilot.outcome == "maximum" and _is_safe(found, plain) else plain
+
+
+def _is_safe(start: Floats, plain: Floats) -> bool:
+    """Refuse a plateau, and an effect near zero, which stays there: the likelihood is even."""
+    return bool((np.abs(start) >= 0.1 * np.abs(plain)).all() and np.abs(start).max(initial=0) < 4)
 
 
 def _approach(problem: LatentProblem, start: Floats) -> Solution[Work]:
@@ -143,12 +150,15 @@ def estimate(
     names: tuple[str, ...],
     scalings: tuple[Scaling, ...],
     workers: Workers,
-    with_errors: bool = True,
+    original: LatentCurve | None = None,
 ) -> Estimate:
-    """Maximise over the baselines, the slopes and the random effects' parameters together."""
+    """Maximise over the baselines, the slopes and the random effects' parameters together.
+
+    A bootstrap replicate starts from the `original` fit, and gets no standard errors.
+    """
     problem = LatentProblem(study, structure, workers)
     slopes = int(problem.cuts[-1])
-    solution, nodes, error = _climb(problem, _first_guess(study, structure, workers))
+    solution, nodes, error = _climb(problem, _first_guess(study, structure, workers, original))
     at = solution.at.trimmed()
     zero = structure.at_zero(at.coefficients[slopes:])
     raw = np.where(zero, 0.0, at.coefficients[slopes:])
@@ -164,7 +174,7 @@ def estimate(
     )
     curve = LatentCurve(theta, horizon, names, scalings, baselines, structure, raw, nodes)
     free = np.append(np.ones(slopes, dtype=bool), ~zero)
-    scores = _profile_scores(problem, solution.at) if with_errors else np.eye(len(theta))
+    scores = np.eye(len(theta)) if original else _profile_scores(problem, solution.at)
     drift = solution.step if solution.outcome == "drifting" else None
     own = invert(np.einsum("in,jn->ij", scores, scores), np.eye(0), free, drift)
     change = np.eye(len(theta))

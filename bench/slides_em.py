@@ -71,10 +71,8 @@ class Em:
         self.kinds, (self.node, weight) = kinds, hermegauss(nodes)
         self.log_weight = np.log(weight / weight.sum())
         self.groups = 1 + max(kind.group or 0 for kind in kinds)
-        self.slopes, gammas = (
-            kinds[0].x.shape[2] * len(kinds),
-            sum(kind.has_gamma for kind in kinds),
-        )
+        self.slopes = kinds[0].x.shape[2] * len(kinds)
+        gammas = sum(kind.has_gamma for kind in kinds)
         self.theta = np.concatenate(
             [np.zeros(self.slopes), np.ones(1 + self.groups), np.zeros(gammas)]
         )
@@ -85,10 +83,8 @@ class Em:
         shared, *own = (
             np.sqrt(theta[self.slopes : self.slopes + 1 + self.groups])[:, None] * self.node
         )
-        gammas, subjects = (
-            iter(range(self.slopes + 1 + self.groups, len(theta))),
-            len(self.kinds[0].x),
-        )
+        gammas = iter(range(self.slopes + 1 + self.groups, len(theta)))
+        subjects = len(self.kinds[0].x)
         outer = np.tile(self.log_weight, (subjects, 1))
         inner = [np.tile(self.log_weight, (subjects, len(shared), 1)) for _ in own]
         parts, p = [], self.kinds[0].x.shape[2]
@@ -131,10 +127,8 @@ class Em:
                 shares = np.pad(
                     kind.counts / np.where(kind.counts > 0, windows, 1), [(0, 0), (0, 1)]
                 )
-                frailty, imputed = (
-                    tilted.sum(axis=1),
-                    hazard * np.take_along_axis(shares, kind.window, 1),
-                )
+                frailty = tilted.sum(axis=1)
+                imputed = hazard * np.take_along_axis(shares, kind.window, 1)
             risk, events = relative * at_risk * frailty[:, None], imputed.sum(axis=0)
             updated.append(events / risk.sum(axis=0))
             if not hold:

@@ -73,12 +73,14 @@ cdef class Edges:
         return result
 
     cdef void multiply(self, const double* x, double* out) noexcept nogil:
+        memset(out, 0, (self.size + 1) * sizeof(double))
+        if self.weight.shape[0] == 0:
+            return
         cdef const int32_t* low = &self.low[0]
         cdef const int32_t* high = &self.high[0]
         cdef const double* weight = &self.weight[0]
         cdef Py_ssize_t e
         cdef double flow
-        memset(out, 0, (self.size + 1) * sizeof(double))
         for e in range(self.weight.shape[0]):
             flow = weight[e] * (x[high[e]] - x[low[e]])
             out[high[e]] += flow

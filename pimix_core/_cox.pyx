@@ -85,6 +85,7 @@ cdef class StepMixture(Mixture):
         """
         cdef const Lanes* lanes = current_lanes()
         cdef const int32_t* node = &baseline.node[0]
+        cdef const double* slopes = &theta[0] if theta.shape[0] else NULL
         cdef const int32_t* end
         cdef Law law
         cdef Tile t
@@ -96,9 +97,9 @@ cdef class StepMixture(Mixture):
         if baseline.node.shape[0] != self.candidates + 1:
             raise ValueError("the baseline has other candidates")
         with nogil:
-            self.set_law(&law, &theta[0])
+            self.set_law(&law, slopes)
             while start < stop:
-                self.load(lanes, &t, &theta[0], start, stop)
+                self.load(lanes, &t, slopes, start, stop)
                 if t.kind >= CENSORED:
                     end = self.survived(t.kind) + start
                     for i in range(t.count):

@@ -63,13 +63,15 @@ def vector_exp(const double[::1] x, double[::1] out):
     """Write exp(x) into out, which may be x."""
     if x.shape[0] != out.shape[0]:
         raise ValueError("x and out differ in length")
-    with nogil:
-        chosen.exp(&x[0], &out[0], x.shape[0])
+    if x.shape[0]:
+        with nogil:
+            chosen.exp(&x[0], &out[0], x.shape[0])
 
 
 def vector_log(const double[::1] x, double[::1] out):
     """Write log(x) into out, which may be x."""
     if x.shape[0] != out.shape[0]:
         raise ValueError("x and out differ in length")
-    with nogil:
-        chosen.log(&x[0], &out[0], x.shape[0])
+    if x.shape[0]:
+        with nogil:
+            chosen.log(&x[0], &out[0], x.shape[0])

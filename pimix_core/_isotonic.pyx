@@ -37,6 +37,8 @@ def convex_minorant_step(
     if derivative.shape[0] != n or curvature.shape[0] != n:
         raise ValueError("the arrays differ in length")
     result = np.empty(n)
+    if n == 0:
+        return result
     cdef double[::1] y = result
     cdef double[::1] weight = np.array(curvature)
     cdef Py_ssize_t[::1] starts = np.empty(n, dtype=np.intp)

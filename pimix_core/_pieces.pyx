@@ -100,7 +100,7 @@ cdef class Linearisation:
         with nogil:
             for i in range(self.jumps):
                 level[i + 1] = level[i] + change[i]
-            self.spread(level, &shift[0], predictor, &moved[0])
+            self.spread(level, &shift[0] if shift.shape[0] else NULL, predictor, &moved[0])
             if product:
                 for i in range(subjects):
                     for j in range(size):

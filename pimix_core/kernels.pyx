@@ -119,8 +119,9 @@ def isotonic_regression(y, weight=None):
     result = vector(y, "y")
     cdef double[::1] fit = result, weights = vector(weight, "weight", len(result), 0.0, True)
     cdef Py_ssize_t[::1] scratch = np.empty(len(result), dtype=np.intp)
-    with nogil:
-        isotonic(&fit[0], &weights[0], &scratch[0], fit.shape[0])
+    if fit.shape[0]:
+        with nogil:
+            isotonic(&fit[0], &weights[0], &scratch[0], fit.shape[0])
     return result
 
 
@@ -142,13 +143,14 @@ def em_update(low, high, masses, weight=None):
     first, last = ranges(low, high, len(result))
     cdef double[::1] weights = vector(weight, "weight", first.shape[0], 0.0, True)
     cdef double[::1] updated = result, scratch = np.empty(2 * len(result) + 2)
-    cdef double value
-    with nogil:
-        value = em_step(
-            &first[0], &last[0], &weights[0], first.shape[0], &updated[0], updated.shape[0],
-            &scratch[0],
-        )
-    if not (first.shape[0] and np.isfinite(value)):
+    cdef double value = NAN
+    if first.shape[0] and updated.shape[0]:
+        with nogil:
+            value = em_step(
+                &first[0], &last[0], &weights[0], first.shape[0], &updated[0], updated.shape[0],
+                &scratch[0],
+            )
+    if not np.isfinite(value):
         raise ValueError("there must be rows, and each must cover some mass")
     return result, value
 
@@ -165,7 +167,7 @@ def mixture_likelihood(
     if family not in FAMILIES or (prevalent is None) != (prevalence is None):
         raise ValueError(f"give a family of {list(FAMILIES)}, and prevalent with prevalence")
     code, shared = FAMILIES[family]
-    left, right = np.asarray(left, dtype=float), np.asarray(right, dtype=float)
+    left, right = np.array(left, dtype=float), np.array(right, dtype=float)
     rows = len(left)
     matrices = [np.zeros((rows, 0)) if prevalence is None else prevalence, incidence]
     matrices = [np.asarray(matrix, dtype=float) for matrix in matrices]
@@ -173,7 +175,7 @@ def mixture_likelihood(
         if matrix.ndim != 2 or len(matrix) != rows or not np.isfinite(matrix).all():
             raise ValueError("a model matrix must be finite, with a row per person")
     kind, ends = np.empty(rows, dtype=np.int8), np.empty((2, rows))
-    status = None if prevalent is None else np.asarray(prevalent, dtype=float)
+    status = None if prevalent is None else np.array(prevalent, dtype=float)
     classify(status, left, right, kind, ends[0], ends[1])
     impossible = (kind > KINDS) | ((kind == EXACT) & (ends[1] == 0))
     if impossible.any():

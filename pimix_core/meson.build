@@ -1,9 +1,10 @@
+checked = get_option('bounds_checks') ? 'True' : 'False'
 cython_args = [
   '-I', meson.project_source_root(),
   '-X', 'language_level=3',
-  '-X', 'boundscheck=False',
+  '-X', 'boundscheck=' + checked,
   '-X', 'wraparound=False',
-  '-X', 'initializedcheck=False',
+  '-X', 'initializedcheck=' + checked,
   '-X', 'cdivision=True',
   '-X', 'auto_pickle=False',
 ]

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 from oracles import CLR, follow_up
 
 import pimix
+from pimix.cli import options
+from pimix.fitting import onset
 
 
 @pytest.fixture
@@ -131,3 +133,7 @@ def test_warnings_go_to_standard_error(run, cohort):
     )
     output = run("fit gaps.csv --formula x2 --format json", warning="Dropped 3 of 1,500")
     assert json.loads(output)["counts"]["rows_dropped"] == 3
+
+
+def test_the_command_line_offers_every_model():
+    assert tuple(options.MODELS) == onset.MODELS

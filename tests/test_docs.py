@@ -35,6 +35,18 @@ def test_every_public_name_is_there_and_documented():
     assert [name for name in pimix.__all__ if not getattr(pimix, name).__doc__] == []
 
 
+def test_the_manual_lists_every_public_name():
+    listed = set(re.findall(r"`(?:pimix\.)?(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
+    assert {*pimix.__all__, *pimix.simulate.__all__, *pimix.compat.__all__} <= listed
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\(([\w/-]+\.md)#?([\w-]*)\)", page.read_text("utf-8")):
+            headings = re.findall(r"^#+ (.*)", (page.parent / name).read_text("utf-8"), re.M)
+            assert anchor in ["", *(text.lower().replace(" ", "-") for text in headings)], page
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_manual_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -191,3 +191,10 @@ def test_bad_requests_for_risk(cohort):
             fit.risk(*arguments)
     with pytest.raises(ValueError, match="level"):
         fit.risk([1], {"x1": [0]}, level=95)
+
+
+def test_dropouts_censor_as_much_as_cheung_reports():
+    cohort = pimix.simulate.cheung(dropout=0.05, seed=1)
+    assert 0.63 < np.isinf(cohort["R"]).mean() < 0.69
+    with pytest.raises(ValueError, match="dropout"):
+        pimix.simulate.cheung(dropout=-1)

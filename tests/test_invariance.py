@@ -139,3 +139,11 @@ def test_ctrl_c_stops_a_long_fit_and_its_threads():
     for thread in set(threading.enumerate()) - before:
         thread.join(30)
     assert set(threading.enumerate()) <= before
+
+
+def test_columns_at_odd_addresses(cohort):
+    columns = {k: np.frombuffer(b"x" + x.to_numpy().tobytes(), offset=1) for k, x in cohort.items()}
+    assert not columns["L"].flags.aligned
+    assert (
+        pimix.fit(columns, CLR, "x1").log_likelihood == pimix.fit(cohort, CLR, "x1").log_likelihood
+    )

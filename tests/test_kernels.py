@@ -16,6 +16,7 @@ import pimix_core
 from pimix.models.mixture.families import Law
 from pimix.models.mixture.spline import basis
 from pimix_core import _chain, _dispatch, _isotonic, _mixture, _rows, _steps
+from pimix_core._dense import positive_solve
 
 
 @pytest.fixture
@@ -169,3 +170,13 @@ def test_the_instruction_set_is_the_widest_unless_chosen():
     assert chosen("portable") == "portable"
     with pytest.raises(ValueError, match="not available"):
         pimix_core.use_instruction_set("mmx")
+
+
+@pytest.mark.parametrize("size", [0, 1, 2, 9, 70])
+def test_positive_solve(size):
+    root, target = np.split(np.random.default_rng(size).normal(size=(size + 4, size)), [size + 3])
+    matrix = root.T @ root
+    assert_allclose(positive_solve(matrix, target[0]), np.linalg.solve(matrix, target[0]))
+    if size:
+        matrix[-1, -1] = 0.0
+        assert positive_solve(matrix, target[0]) is None

@@ -1,7 +1,7 @@
 """The timings, under the names of their tables in docs/performance.md."""
 
 from bench import pages
-from bench.speed import cluster, latent, onset, scale
+from bench.speed import cluster, kernels, latent, onset, scale, start
 
 STUDIES = {
     "hardware": pages.hardware,
@@ -15,6 +15,9 @@ STUDIES = {
     "latent": latent.races,
     "latent-growth": latent.growth,
     "records": onset.records,
+    "floors": kernels.floors,
+    "kernels": kernels.passes,
+    "start": start.processes,
     "cluster": cluster.large_cohort,
     "rare-disease": scale.rare_disease,
     "growth": scale.growth,

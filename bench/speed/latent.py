@@ -70,10 +70,8 @@ def like_aric(n: int, seed: int) -> pd.DataFrame:
     ]
     end = np.minimum(np.round(365 * random.uniform(25, 27, n)), onsets[4])
     visits = np.round(365 * (np.array([3, 6, 9, 24]) + random.uniform(-0.5, 0.5, (n, 4))))
-    table, held = (
-        {"id": np.arange(n)} | {f"x{j}": values for j, values in enumerate(x)},
-        visits < end[:, None],
-    )
+    table = {"id": np.arange(n)} | {f"x{j}": values for j, values in enumerate(x)}
+    held = visits < end[:, None]
     for k, onset in enumerate(onsets[:2], 1):
         table[f"L{k}"] = np.where(held & (visits < onset[:, None]), visits, 0).max(axis=1)
         table[f"R{k}"] = np.where(held & (visits >= onset[:, None]), visits, np.inf).min(axis=1)

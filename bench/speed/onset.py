@@ -18,10 +18,8 @@ def disease_free(cohort: pd.DataFrame) -> pd.DataFrame:
 
 
 def parametric() -> pd.DataFrame:
-    free, cohort = (
-        disease_free(pimix.simulate.cheung(10**6, seed=1)),
-        pimix.simulate.cheung(10**5, seed=1),
-    )
+    free = disease_free(pimix.simulate.cheung(10**6, seed=1))
+    cohort = pimix.simulate.cheung(10**5, seed=1)
     small = free[:300]
     return pd.DataFrame(
         race(
@@ -59,10 +57,8 @@ def npmle() -> pd.DataFrame:
 
 
 def logistic_cox() -> pd.DataFrame:
-    free, cohort = (
-        disease_free(pimix.simulate.cheung(10**5, seed=1)),
-        pimix.simulate.cheung(10**4, seed=1),
-    )
+    free = disease_free(pimix.simulate.cheung(10**5, seed=1))
+    cohort = pimix.simulate.cheung(10**4, seed=1)
     large = pimix.simulate.cheung(10**6, seed=1)
     weibull = ours(lambda: pimix.fit(large, CLR, "x1 + x2"), name="pimix's Weibull fit")
     step = ours(lambda: pimix.fit(large, CLR, "x1 + x2", model="semiparametric"))
@@ -89,10 +85,8 @@ def screens() -> pd.DataFrame:
     visits, known = pimix.simulate.witte(1000, times=FINE_GRID, seed=1), (0.5, 0.9)
     fit = partial(pimix.fit_npmle, visits, VISITS, sensitivity=known[0], specificity=known[1])
     assert fit().diagnostics["gap"] < 1e-6
-    fixed, free = (
-        ours(fit, 25, "pimix with both fixed"),
-        ours(lambda: pimix.fit_npmle(visits, VISITS)),
-    )
+    fixed = ours(fit, 25, "pimix with both fixed")
+    free = ours(lambda: pimix.fit_npmle(visits, VISITS))
     em = peers.timed("the paper's EM in NumPy", lambda: witte_em(visits, *known), 1)
     return pd.DataFrame(
         [
@@ -161,10 +155,8 @@ def records() -> pd.DataFrame:
             rows.append(
                 beside_own(f"200 groups of 1,400,000, {name}", peers.timed("", table, 5), whole)
             )
-    visits, results = (
-        pimix.simulate.health_records(4_000_000, seed=1),
-        {"diseased": ["CIN3", "cancer"]},
-    )
+    visits = pimix.simulate.health_records(4_000_000, seed=1)
+    results = {"diseased": ["CIN3", "cancer"]}
     results |= {"disease_free": ["negative", "CIN1"], "inconclusive": "unsatisfactory"}
     timing = peers.timed(
         "", partial(pimix.visits_to_intervals, visits, "id", "date", "result", **results), 1

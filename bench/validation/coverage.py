@@ -110,10 +110,8 @@ def designs(seed: int, **options: object) -> Rows:
 
 
 def bootstraps(seed: int) -> Rows:
-    cohort, options = (
-        pimix.simulate.cheung(1500, ascertained=0.5, seed=seed),
-        BOOTSTRAP | {"seed": seed},
-    )
+    cohort = pimix.simulate.cheung(1500, ascertained=0.5, seed=seed)
+    options = BOOTSTRAP | {"seed": seed}
     for model in ("weibull", "spline", "semiparametric"):
         fit = pimix.fit(cohort, CLR, "x1 + x2", model=model, **options)
         yield from one_event(model.replace("w", "W"), fit, cohort, "ratios", "risk", "marginal")
@@ -174,11 +172,9 @@ def piecewise(seed: int) -> Rows:
     fitter = partial(pimix.fit_piecewise, breaks=breaks, n_jobs=1)
     fit = fitter(sample, FOLLOW_UP, "x", rate="additive", design=design)
     yield "additive rates, CaseCohort: coefficients", coefficient_rows(fit, [0.02, 0.03, 0.03])
-    fit, at, names = (
-        fitter(sample, FOLLOW_UP, "x", design=design),
-        {"x": [0, 1]},
-        ["(0, 4]", "(4, 10]"],
-    )
+    fit = fitter(sample, FOLLOW_UP, "x", design=design)
+    at = {"x": [0, 1]}
+    names = ["(0, 4]", "(4, 10]"]
     for measure, truth in [
         ("rate", np.outer(rates, [1, 1])),
         ("probability", -np.expm1(-np.outer(rates, [4, 6]))),
@@ -215,19 +211,15 @@ def over_normal(function: object, variance: float) -> np.ndarray:
 
 def random_effects(seed: int) -> Rows:
     times, options = np.array([1, 2]), BOOTSTRAP | {"seed": seed}
-    fit, mean = (
-        PANEL(pimix.simulate.panel(200, seed=seed), **options),
-        np.log1p(0.7 * times) * np.exp(0.25),
-    )
+    fit = PANEL(pimix.simulate.panel(200, seed=seed), **options)
+    mean = np.log1p(0.7 * times) * np.exp(0.25)
     truth = over_normal(lambda frailty: -np.expm1(-mean * frailty), 0.75)
     yield "panel: risk", risk_rows(fit, fit.risk(times, PERSON, event="first"), truth)
     table = fit.expected_count(times, PERSON, event="first")
     yield "panel: expected count", estimates(fit, table, ["by 1", "by 2"], mean * np.exp(0.75 / 2))
     people, spans = pimix.simulate.joint(200, seed=seed)
-    fit, hazard = (
-        JOINT(people, covariates=spans, **options),
-        np.log1p(times / 4) * np.exp(0.15 - 0.2),
-    )
+    fit = JOINT(people, covariates=spans, **options)
+    hazard = np.log1p(times / 4) * np.exp(0.15 - 0.2)
     truth = over_normal(lambda frailty: -np.expm1(-hazard * frailty), 1 + 0.25**2)
     yield "joint: risk", risk_rows(fit, fit.risk(times, {"x1": [0.5], "x2": [1]}, event="5"), truth)
 

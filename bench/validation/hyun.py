@@ -41,10 +41,8 @@ SEMIPARAMETRIC = {
 
 def hyun_replicate(scenario: int, seed: int) -> pd.DataFrame:
     sample, times, rows = pimix.simulate.hyun(scenario=scenario, seed=seed), TIMES[scenario], []
-    design, truth = (
-        pimix.TwoPhase("weight", "stratum"),
-        pimix.simulate.hyun_risk(times, 1, 0.5, scenario=scenario),
-    )
+    design = pimix.TwoPhase("weight", "stratum")
+    truth = pimix.simulate.hyun_risk(times, 1, 0.5, scenario=scenario)
     for model in ("spline", "semiparametric", "weibull"):
         fit = pimix.fit(sample, CLR, "x1 + x2", model=model, design=design, n_jobs=1)
         if model == "weibull":  # its scale is 1 or 2

@@ -84,10 +84,8 @@ def panel(n: int) -> pd.DataFrame:
 
 
 def calibration() -> pd.DataFrame:
-    (people, spans), (fresh, their_spans) = (
-        pimix.simulate.joint(5000, seed=1),
-        pimix.simulate.joint(20_000, seed=2),
-    )
+    (people, spans) = pimix.simulate.joint(5000, seed=1)
+    (fresh, their_spans) = pimix.simulate.joint(20_000, seed=2)
     fit, tables = JOINT(people, covariates=spans), []
     for event, size in [("5", 20_000), ("3", 6000)]:
         history = fit.history_at(fresh[:size], 1.0, event)

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from pimix.data.reading import read
     from pimix.data.screens import Screens
     from pimix.data.visits import People, visits_to_intervals
-    from pimix.fitting.latent import fit_joint, fit_panel
+    from pimix.fitting.joint import fit_joint
     from pimix.fitting.onset import fit, fit_npmle
+    from pimix.fitting.panel import fit_panel
     from pimix.fitting.piecewise import fit_piecewise
     from pimix.report.actions import Threshold
     from pimix.report.check import FitCheck, check_fit
@@ -42,8 +43,9 @@ _HOMES = {
     "data.reading": "read",
     "data.screens": "Screens",
     "data.visits": "People visits_to_intervals",
-    "fitting.latent": "fit_joint fit_panel",
+    "fitting.joint": "fit_joint",
     "fitting.onset": "fit fit_npmle",
+    "fitting.panel": "fit_panel",
     "fitting.piecewise": "fit_piecewise",
     "report.actions": "Threshold",
     "report.markers": "Ranking rank_markers",

@@ -18,3 +18,9 @@ Data: TypeAlias = Any
 """A pandas, Polars or Arrow table, a mapping of arrays, or a path."""
 
 Progress: TypeAlias = bool | Literal["auto"]
+
+
+def aligned(values: NDArray[Any]) -> Floats:
+    """Return floats that kernels may read: those unpacked from a message can lie at any address."""
+    floats = np.asarray(values, dtype=np.float64)
+    return floats if floats.flags.aligned else floats.copy()

@@ -11,7 +11,7 @@ from pimix._errors import listing
 from pimix.cli.options import Options, pick, refuse, require
 from pimix.data.frames import column, find
 from pimix.data.selection import Outcome
-from pimix.sampling.analysis import Design
+from pimix.sampling.recipe import Design
 
 _USUAL = {"prevalent": ("C", "prevalent"), "left": ("L", "left"), "right": ("R", "right")}
 

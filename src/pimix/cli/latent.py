@@ -42,22 +42,16 @@ def _report(fit: Any, frame: Any, options: flags.Options) -> None:
 
     if options["save"] is not None:
         fit.save(options["save"])
-    names, times, level = (
-        fit._curve.names,
-        options["times"] or output.round_times(fit),
-        options["level"],
-    )
+    names = fit._curve.names
+    times = options["times"] or output.round_times(fit)
+    level = options["level"]
     if options["newdata"] is not None:
-        title, tables = (
-            "",
-            [fit.risk(times, options["newdata"], event=k, level=level) for k in names],
-        )
+        title = ""
+        tables = [fit.risk(times, options["newdata"], event=k, level=level) for k in names]
     else:
         chosen = flags.pick(options, "covariates level")
-        title, tables = (
-            ", averaged over the cohort",
-            [fit.marginal_risk(frame, times, event=k, **chosen) for k in names],
-        )
+        title = ", averaged over the cohort"
+        tables = [fit.marginal_risk(frame, times, event=k, **chosen) for k in names]
     risk = pd.concat(tables, keys=names, names=["event"]).reset_index(0, allow_duplicates=True)
     if options["plot"] is not None:
         output.save_figure(fit.plot(ax=output.blank_axes()), options["plot"])

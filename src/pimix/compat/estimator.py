@@ -91,10 +91,8 @@ class RiskRegression(BaseEstimator):  # type: ignore[misc]
         check_consistent_length(terms, table, sample_weight)
         data, design = terms.join(table), None
         if sample_weight is not None:
-            data, design = (
-                data.assign(weight=np.asarray(sample_weight, dtype=float)),
-                Survey("weight"),
-            )
+            data = data.assign(weight=np.asarray(sample_weight, dtype=float))
+            design = Survey("weight")
             data = data[data["weight"] != 0]
         formula = " + ".join(terms.columns)
         self.fit_ = fit(

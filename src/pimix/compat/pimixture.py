@@ -172,11 +172,9 @@ def PIMixture(
             f"{', '.join(tuning)}: passed over, since the fit always runs to its maximum.",
             UserWarning,
         )
-    frame, name, outcome = (
-        as_frame(data),
-        _MODELS[model],
-        Intervals(columns[1], columns[2], columns[0]),
-    )
+    frame = as_frame(data)
+    name = _MODELS[model]
+    outcome = Intervals(columns[1], columns[2], columns[0])
     design: Any = None
     if sample_design or find(frame, "samp.weight"):
         design = (TwoPhase if sample_design == 2 else Survey)("samp.weight", "strata")

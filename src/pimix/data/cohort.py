@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pimix._types import Codes, Floats, Indices
-from pimix.data.formulas import Matrix
+from pimix.data.matrix import Matrix
 from pimix.data.outcomes import Onsets
 from pimix_core._rows import refine_groups
 

@@ -1,121 +1,25 @@
 """Formulas: from a table to the columns of a model matrix, in fitting and again in prediction."""
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError, Note, listing
-from pimix._types import Flags, Floats, Indices
+from pimix._errors import DataError
+from pimix._types import Floats
 from pimix.data import expressions
-from pimix.data.frames import column, numbers, refuse, rows_at
-
-INTERCEPT = "Intercept"
-MOST_COLUMNS = 1_000
-MOST_CATEGORIES = 500
-_LONGEST_FORMULA = 50_000
-_NAME = r"(?:[^\W\d]\w*|1)"
-_SUM_OF_NAMES = re.compile(rf"\s*{_NAME}\s*(?:\+\s*{_NAME}\s*)*")
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """A model matrix, stored by column. The intercept's column is None."""
-
-    names: tuple[str, ...]
-    columns: tuple[Floats | None, ...]
-
-    def mapped(self, change: Callable[[Floats], Floats]) -> Self:
-        """Return the matrix with `change` applied to each stored column."""
-        return type(self)(self.names, tuple(x if x is None else change(x) for x in self.columns))
-
-    def stored(self) -> list[Floats]:
-        """Return every column but the intercept."""
-        return [x for x in self.columns if x is not None]
-
-
-def _expands_too_far(formula: str) -> bool:
-    """Say whether crossing terms would take too long even to parse."""
-    outer = re.sub(r"\w\([^()]*\)|`[^`]*`", "x", formula)
-    terms, powers = outer.count("+") + 1, re.findall(r"\)\s*(?:\*\*|\^)\s*(\d+)", outer)
-    crossings = max(part.replace("**", "").count("*") for part in outer.split("+"))
-    return crossings > 10 or any(terms ** min(int(power), 20) > 100_000 for power in powers)
-
-
-@lru_cache(maxsize=256)
-def _factors(formula: str) -> dict[str, expressions.Expression | None]:
-    """Return a formula's factors: checked expressions, or None for the name of a column."""
-    if len(formula) > _LONGEST_FORMULA or _expands_too_far(formula):
-        raise DataError(f"The formula is too large: the limit is {MOST_COLUMNS:,} columns.")
-    if _SUM_OF_NAMES.fullmatch(formula):
-        return dict.fromkeys(name for name in re.findall(_NAME, formula) if name != "1")
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
-    try:
-        parsed = Formula(formula)
-    except (FormulaicError, SyntaxError) as error:
-        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
-        raise DataError(f"Cannot read the formula {formula!r}: {reason}") from None
-    if type(parsed).__name__ != "SimpleFormula":
-        raise DataError(
-            f"The formula {formula!r} must be one right-hand side, such as 'x1 + x2'. "
-            "The outcome is a separate argument."
-        )
-    return {
-        factor.expr: expressions.parse(factor.expr)
-        if factor.eval_method.value == "python"
-        else None
-        for term in parsed
-        for factor in term.factors
-        if factor.eval_method.value != "literal"
-    }
-
-
-def variables(formula: str) -> list[str]:
-    """Return the columns that a formula reads."""
-    if not isinstance(formula, str):
-        raise TypeError(f"A formula is a string such as 'x1 + x2', not {formula!r}.")
-    names: list[str] = []
-    for source, expression in _factors(formula).items():
-        names += [source] if expression is None else expression.columns.values()
-    return list(dict.fromkeys(names))
-
-
-def quoted(formula: str, columns: Iterable[object]) -> str:
-    """Put backticks around the names in a formula of columns that have dots, spaces or dashes."""
-    awkward = [
-        name
-        for name in columns
-        if isinstance(name, str)
-        and not name.isidentifier()
-        and re.fullmatch(r"[\w][\w.\- ]*", name)
-        and not re.fullmatch(r"[\d. -]*", name)
-    ]
-    if not awkward or not isinstance(formula, str):
-        return formula
-    names = "|".join(map(re.escape, sorted(awkward, key=len, reverse=True)))
-    pattern = rf"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])({names})(?!\w)"""
-    return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], formula)
-
-
-def suspect_codes(frame: pd.DataFrame, names: list[str]) -> list[Note]:
-    """Warn of covariates that hold -999, which most likely stands for a missing value."""
-    found = {name: column(frame, name) for name in names}
-    hits = {name: numbers(frame, name) == -999 for name, x in found.items() if x.dtype.kind in "if"}
-    return [
-        Note(
-            f"Column {name!r} is -999 in {rows_at(frame, hit)}, and is used as that number. If it "
-            "means missing, leave it empty."
-        )
-        for name, hit in hits.items()
-        if hit.any()
-    ]
+from pimix.data.columns import (
+    categories_of,
+    category_codes,
+    check_category_count,
+    incomplete,
+)
+from pimix.data.frames import column, numbers, refuse
+from pimix.data.matrix import INTERCEPT, Matrix
+from pimix.data.syntax import MOST_COLUMNS, SUM_OF_NAMES, factors, variables
 
 
 def categorical_values(formulas: list[str], frame: pd.DataFrame) -> list[Any]:
@@ -123,59 +27,12 @@ def categorical_values(formulas: list[str], frame: pd.DataFrame) -> list[Any]:
     found = []
     for formula in formulas:
         found += [x for name in variables(formula) if (x := column(frame, name)).dtype.kind == "O"]
-        for expression in _factors(formula).values():
+        for expression in factors(formula).values():
             if expression is not None and expression.categorised() is not expression.tree:
                 found.append(
                     _guarded(formula, expression.evaluate, frame, expression.categorised())
                 )
     return found
-
-
-def incomplete(frame: pd.DataFrame, names: list[str]) -> dict[str, Flags]:
-    """Return, for each of the columns that has missing values, where they are."""
-    found = {name: np.asarray(pd.isna(column(frame, name).array)) for name in names}
-    return {name: missing for name, missing in found.items() if missing.any()}
-
-
-def _categories(frame: pd.DataFrame, name: str) -> tuple[Any, ...] | None:
-    """Return the categories that occur in a column, or None if it is numeric."""
-    series = column(frame, name)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        found = series.cat.categories[np.unique(series.cat.codes.unique())].tolist()
-    elif series.dtype.kind in "biufmMc":
-        return None
-    else:
-        found = series.unique().tolist()
-        if not any(isinstance(value, str) for value in found):
-            return None
-        numeric = pd.to_numeric(pd.Series(found), errors="coerce").notna().sum()
-        if numeric > max(10, 0.8 * len(found)) and numeric < len(found):
-            numbers(frame, name)  # names the stray text
-        found.sort(key=str)
-    _check_category_count(name, len(found))
-    return tuple(value if isinstance(value, str | int | float) else str(value) for value in found)
-
-
-def _check_category_count(name: str, count: int) -> None:
-    if count > MOST_CATEGORIES:
-        raise DataError(
-            f"{name!r} has {count:,} categories, and the limit is {MOST_CATEGORIES}. If it is a "
-            "measurement, store it as numbers; otherwise group its values."
-        )
-
-
-def category_codes(frame: pd.DataFrame, name: str, values: Any, known: tuple[Any, ...]) -> Indices:
-    """Return each value's position among the known categories, refusing any other."""
-    codes, labels = pd.factorize(pd.Series(values))
-    place = {category: j for j, category in enumerate(known)}
-    places = np.array([place.get(x, place.get(str(x), -1)) for x in labels.tolist()], dtype=np.intp)
-    if (places < 0).any():
-        unseen = listing(map(repr, labels[places < 0].tolist()))
-        raise DataError(
-            f"{name!r} has the category {unseen} in {rows_at(frame, places[codes] < 0)}, which "
-            f"the fit never saw. Its categories are {listing(map(repr, known), 12)}."
-        )
-    return places[codes]
 
 
 @dataclass(frozen=True)
@@ -193,13 +50,13 @@ class Terms:
         cls, formula: str, frame: pd.DataFrame, count: Floats | None = None
     ) -> tuple["Terms", Matrix]:
         """Return the terms and their matrix. Row i of the complete `frame` is count[i] people."""
-        columns = {name: _categories(frame, name) for name in variables(formula)}
+        columns = {name: categories_of(frame, name) for name in variables(formula)}
         for name, categories in columns.items():
             if categories is not None and len(categories) == 1:
                 raise DataError(
                     f"{name!r} is {categories[0]!r} in every row used. Remove it from the formula."
                 )
-        if _SUM_OF_NAMES.fullmatch(formula):
+        if SUM_OF_NAMES.fullmatch(formula):
             matrix = _sum_of_names(frame, columns)
             return cls(formula, matrix.names, columns), matrix
         table = _typed(frame, columns)
@@ -220,11 +77,11 @@ class Terms:
         """Return the model matrix of other rows."""
         for name, missing in incomplete(frame, list(self.columns)).items():
             refuse(frame, missing, f"Column {name!r} is missing", "Fill in or remove those rows.")
-        if _SUM_OF_NAMES.fullmatch(self.formula):
+        if SUM_OF_NAMES.fullmatch(self.formula):
             return _sum_of_names(frame, self.columns)
         table = _typed(frame, self.columns)
         for factor, known in self.levels.items():
-            expression = _factors(self.formula)[factor]
+            expression = factors(self.formula)[factor]
             if expression is not None:
                 values = expression.evaluate(table, expression.categorised())
                 category_codes(frame, factor, values, known)
@@ -283,11 +140,11 @@ def _check_size(formula: str, table: pd.DataFrame, columns: dict[str, Any]) -> N
     from formulaic import Formula
 
     sizes = {name: len(categories) - 1 for name, categories in columns.items() if categories}
-    for source, expression in _factors(formula).items():
+    for source, expression in factors(formula).items():
         if expression is not None and expression.categorised() is not expression.tree:
             values = _guarded(formula, expression.evaluate, table, expression.categorised())
             sizes[source] = pd.Series(values).nunique() - 1
-            _check_category_count(source, sizes[source] + 1)
+            check_category_count(source, sizes[source] + 1)
     widths = [np.prod([sizes.get(f.expr, 1.0) for f in term.factors]) for term in Formula(formula)]
     _check_width(int(sum(widths)))
 

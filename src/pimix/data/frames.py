@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, listing, suggestion
-from pimix._types import Codes, Data, Flags, Floats
+from pimix._types import Codes, Data, Flags, Floats, aligned
 from pimix.data.reading import read
 from pimix.data.values import FLAGS, folded
 
@@ -102,7 +102,7 @@ def numbers(frame: pd.DataFrame, name: str, flags: bool = False) -> Floats:
             "such as days or years since baseline."
         )
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
-        return np.asarray(series.to_numpy(), dtype=np.float64)
+        return aligned(series.to_numpy())
     if series.dtype.kind not in "biuf":
         parsed = pd.to_numeric(series.astype(object), errors="coerce")
         unread = (parsed.isna() & series.notna()).to_numpy()
@@ -112,7 +112,7 @@ def numbers(frame: pd.DataFrame, name: str, flags: bool = False) -> Floats:
                 f"{rows_at(frame, unread)}. Correct those values, or leave them empty."
             )
         series = parsed
-    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    return aligned(series.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
 def coded(values: Floats) -> Floats:

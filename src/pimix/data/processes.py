@@ -166,3 +166,11 @@ def _examined(subjects: Subjects, count: Floats) -> Process:
     subjects.refuse(repeats, *_REPEAT)
     whole = Process(subjects.latest(done, BEFORE_BASELINE), owner, previous, time, count[done])
     return whole.windows(np.flatnonzero(count[done]))
+
+
+def blank_processes(count: int, size: int) -> list[Process]:
+    """Return processes of subjects of whom nothing is known."""
+    nothing = np.zeros(0)
+    return [
+        Process(np.full(size, -1.0), nothing.astype(np.intp), nothing, nothing, nothing)
+    ] * count

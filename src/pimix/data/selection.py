@@ -9,19 +9,13 @@ from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Floats, Indices
 from pimix.data import expressions
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.formulas import (
-    INTERCEPT,
-    Matrix,
-    Terms,
-    category_codes,
-    incomplete,
-    quoted,
-    suspect_codes,
-    variables,
-)
+from pimix.data.columns import category_codes, incomplete, suspect_codes
+from pimix.data.formulas import Terms
 from pimix.data.frames import column, groups, refuse, rows_at, subset
+from pimix.data.matrix import INTERCEPT, Matrix
 from pimix.data.outcomes import Intervals, Observed, RightCensored
 from pimix.data.screens import Screens
+from pimix.data.syntax import quoted, variables
 
 Outcome = Intervals | RightCensored | Screens
 

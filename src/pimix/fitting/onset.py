@@ -20,8 +20,8 @@ from pimix.models.screens.regression import ScreenedRegression
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import Semiparametric
 from pimix.results.fit import Fit
-from pimix.sampling.analysis import Design, Recipe
 from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.recipe import Design, Recipe
 
 MODELS = (*FAMILIES, "spline", "semiparametric")
 

@@ -14,7 +14,8 @@ from pimix._errors import DataError, Note, listing
 from pimix._threads import Workers
 from pimix._types import Floats
 from pimix.data.cohort import Cohort
-from pimix.data.formulas import categorical_values, incomplete, suspect_codes
+from pimix.data.columns import incomplete, suspect_codes
+from pimix.data.formulas import categorical_values
 from pimix.data.frames import subset
 from pimix.data.outcomes import Kind, Onsets
 from pimix.data.selection import Formulas, Variables, learn
@@ -25,9 +26,9 @@ from pimix.models.mixture.parametric import Parametric, with_runaway_shape
 from pimix.models.mixture.search import conclude
 from pimix.models.mixture.spline import Spline, SplineCurve
 from pimix.results.fit import Fit
-from pimix.sampling.analysis import Recipe, plan_of
 from pimix.sampling.bootstrap import Effort
 from pimix.sampling.frequency import Frequency
+from pimix.sampling.recipe import Recipe, plan_of
 from pimix.solvers.newton import Quadratic, maximise
 
 _PILOT_ROWS = 200_000  # the most that gather in one place, besides a row for each category
@@ -172,10 +173,8 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
     counts: Counter[str] = Counter()
     for part in found:
         counts.update(part["counts"])
-    totals, last = (
-        np.sum([part["totals"] for part in found], axis=0),
-        max(part["last"] for part in found),
-    )
+    totals = np.sum([part["totals"] for part in found], axis=0)
+    last = max(part["last"] for part in found)
     if not counts["rows_used"]:
         raise DataError("No rows are left to fit.")
     require_events(totals)
@@ -217,12 +216,10 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
     ]
     notes = [Note(f"Dropped {listing(lost)}.")] if lost else []
     notes += [Note(text) for part in found for text in part["suspects"]][:1]
-    deviance, size = -2 * estimate.log_likelihood, curve.parameter_count()
     return Fit(
         name,
         estimate.log_likelihood,
-        deviance + 2 * size,
-        deviance + size * float(np.log(counts["people"])),
+        *estimate.criteria(counts["people"]),
         estimate.converged,
         curve,
         estimate.precision,

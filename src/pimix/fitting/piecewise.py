@@ -9,8 +9,8 @@ from pimix.data.selection import Variables
 from pimix.fitting.pipeline import announced, run_as
 from pimix.models.piecewise.likelihood import Piecewise, Rate
 from pimix.results.piecewise import PiecewiseFit
-from pimix.sampling.analysis import Design, Recipe
 from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.recipe import Design, Recipe
 
 
 def fit_piecewise(

@@ -11,8 +11,8 @@ from pimix.data.cohort import Covariates
 from pimix.data.selection import Selection
 from pimix.models.curve import Curve
 from pimix.results.fit import Fit
-from pimix.sampling.analysis import Recipe
 from pimix.sampling.bootstrap import Effort, replicates
+from pimix.sampling.recipe import Recipe
 
 Result = TypeVar("Result", bound=Fit)
 

@@ -158,6 +158,11 @@ class Estimate:
     released: Precision | None = None
     profile: Callable[[Floats], tuple[Limits, list[Note]]] | None = None
 
+    def criteria(self, people: int) -> tuple[float, float]:
+        """Return AIC and BIC, for independent people."""
+        deviance, size = -2 * self.log_likelihood, self.curve.parameter_count()
+        return deviance + 2 * size, deviance + size * float(np.log(people))
+
 
 class Model(Protocol):
     """A way to estimate a curve."""

@@ -49,10 +49,8 @@ def invert(
     size = len(information)
     whole = np.eye(size)
     whole[: len(metric), : len(metric)] = metric
-    whiten, kept = (
-        np.linalg.inv(np.linalg.cholesky(whole[free][:, free])),
-        information[free][:, free],
-    )
+    whiten = np.linalg.inv(np.linalg.cholesky(whole[free][:, free]))
+    kept = information[free][:, free]
     reduced = whiten @ np.where(np.isfinite(kept), kept, 0.0) @ whiten.T
     values, basis = np.linalg.eigh(reduced)
     values = values if interior else np.abs(values)

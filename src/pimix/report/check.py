@@ -20,6 +20,7 @@ from pimix.models.step.product_limit import product_limit
 from pimix.models.step.semiparametric import Semiparametric
 from pimix.results import marginal, plots
 from pimix.results.fit import Fit
+from pimix.results.population import cells_of
 from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort
 
@@ -113,7 +114,7 @@ def check_fit(
     times = np.linspace(0, fit._curve.horizon, _POINTS)
     if newdata is None:
         step, people, name = step_curve(fit._curve, analysis.sample), None, "NPMLE"
-        cells = marginal.cells(averager.population, fit._formulas, [{}], None)
+        cells = cells_of(averager.population, fit._formulas, [{}], None)
         table = marginal.marginal_table(fit._curve, (), averager, cells, times, level)
     else:
         if len(as_frame(newdata)) != 1:

@@ -12,8 +12,8 @@ from pimix.data.selection import Outcome
 from pimix.fitting.onset import MODELS, regression_recipe
 from pimix.fitting.pipeline import run
 from pimix.models.screens.accuracy import Test
-from pimix.sampling.analysis import Design
 from pimix.sampling.bootstrap import Effort
+from pimix.sampling.recipe import Design
 
 
 def compare_models(

@@ -10,7 +10,7 @@ from pimix._errors import DataError, Note
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
-from pimix.data.formulas import INTERCEPT, Matrix
+from pimix.data.matrix import INTERCEPT, Matrix
 from pimix.data.selection import Outcome, Variables
 from pimix.fitting.onset import npmle_recipe, regression_recipe
 from pimix.models.curve import Curve, Model, Precision
@@ -18,8 +18,9 @@ from pimix.models.mixture.parametric import Parametric
 from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import Test
 from pimix.results.risk import COLUMNS, risk_at
-from pimix.sampling.analysis import Design, Recipe, Sample
+from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort, replicates
+from pimix.sampling.recipe import Design, Recipe
 
 _PILOT_ROWS = 20_000
 

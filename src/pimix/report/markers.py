@@ -15,8 +15,8 @@ from pimix.models.screens.accuracy import Test
 from pimix.report.groups import GroupFitter, group_recipe
 from pimix.results.risk import checked_times
 from pimix.results.summary import as_text
-from pimix.sampling.analysis import Design
 from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.recipe import Design
 
 
 @dataclass(frozen=True, repr=False)

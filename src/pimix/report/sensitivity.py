@@ -18,8 +18,8 @@ from pimix.models.screens.accuracy import Test
 from pimix.models.step.npmle import Npmle
 from pimix.results import plots
 from pimix.results.summary import as_text
-from pimix.sampling.analysis import Design, Recipe
 from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.recipe import Design, Recipe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

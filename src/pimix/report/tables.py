@@ -20,11 +20,11 @@ from pimix.report.check import step_curve
 from pimix.report.groups import GroupFit, GroupFitter, group_recipe
 from pimix.results import plots
 from pimix.results.coefficients import normal_quantile
-from pimix.results.marginal import subgroups
+from pimix.results.population import subgroups
 from pimix.results.risk import COLUMNS, beside, checked_times
-from pimix.sampling.analysis import Design
 from pimix.sampling.bootstrap import Effort, Seed
-from pimix.sampling.plan import Columns, as_list
+from pimix.sampling.partition import Columns, as_list
+from pimix.sampling.recipe import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -167,11 +167,9 @@ def risk_table(
     >>> pimix.risk_table(cohort, outcome, "x1", [5], thresholds=rules).table["action"].tolist()
     ['routine', 'refer']
     """
-    moments, rules, effort = (
-        checked_times(times),
-        checked_thresholds(thresholds),
-        Effort(bootstrap, seed, n_jobs, progress),
-    )
+    moments = checked_times(times)
+    rules = checked_thresholds(thresholds)
+    effort = Effort(bootstrap, seed, n_jobs, progress)
     if not len(moments) or not normal_quantile(level):
         raise ValueError("Give at least one time.")
     recipe = group_recipe(

@@ -13,15 +13,17 @@ from numpy.typing import ArrayLike
 from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
 from pimix._types import Data
 from pimix.data.cohort import Covariates
-from pimix.data.formulas import INTERCEPT, incomplete
+from pimix.data.columns import incomplete
 from pimix.data.frames import as_frame
+from pimix.data.matrix import INTERCEPT
 from pimix.data.selection import Formulas
 from pimix.models.curve import Curve, Limits, Precision
 from pimix.results import marginal, plots, saving, summary
 from pimix.results.coefficients import Inference, View, coefficient_view, label_index
+from pimix.results.population import as_fitted, as_standard, cells_of, settings_of
 from pimix.results.risk import beside, checked_times, risk_columns
-from pimix.sampling.analysis import Recipe
-from pimix.sampling.plan import Columns
+from pimix.sampling.partition import Columns
+from pimix.sampling.recipe import Recipe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -225,9 +227,9 @@ class Fit:
         >>> list(fit.marginal_risk(cohort, [5], at={"x1": [0, 1]}).columns)
         ['x1', 'time', 'risk', 'se', 'lower', 'upper']
         """
-        moments, settings = checked_times(times), marginal.settings(at, self._formulas.columns())
+        moments, settings = checked_times(times), settings_of(at, self._formulas.columns())
         averager = self._averager(as_frame(data), list(settings[0]), weights, by)
-        cells = marginal.cells(averager.population, self._formulas, settings, by)
+        cells = cells_of(averager.population, self._formulas, settings, by)
         return marginal.marginal_table(
             self._curve, self._replicates, averager, cells, moments, level
         )
@@ -237,12 +239,12 @@ class Fit:
     ) -> marginal.Averager:
         population = None
         if weights is None:
-            population = marginal.as_fitted(
+            population = as_fitted(
                 frame, self._recipe, self._curve, self._counts, self.log_likelihood, by
             )
         if population is None:
             needed = [name for name in self._formulas.columns() if name not in fixed]
-            population, notes = marginal.as_standard(frame, self._recipe, needed, weights, by)
+            population, notes = as_standard(frame, self._recipe, needed, weights, by)
             for note in notes:
                 note.issue()
         return marginal.Averager.of(population, self._risk_precision)

@@ -7,12 +7,13 @@ import pandas as pd
 
 from pimix._errors import DataError
 from pimix._threads import Workers
-from pimix._types import Data, Flags, Floats
+from pimix._types import Data, Floats
 from pimix.data.frames import as_frame, numbers, refuse
 from pimix.data.outcomes import RightCensored
-from pimix.data.processes import Process, by_subject, event_processes
+from pimix.data.processes import Process, blank_processes, by_subject, event_processes
 from pimix.models.latent.prediction import Forecast
-from pimix.results.latent import Landmark, LatentFit, blank_processes
+from pimix.results.concordance import uno
+from pimix.results.latent import Landmark, LatentFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,10 +29,8 @@ class JointFit(LatentFit):
         self, newdata: Data | None, history: Data | None
     ) -> tuple[pd.DataFrame, pd.DataFrame, list[Process]]:
         layout, given = self._recipe, [as_frame(t) for t in (newdata, history) if t is not None]
-        frame, past = (
-            given[0] if given else pd.DataFrame(index=range(1)),
-            given[-1] if given else None,
-        )
+        frame = given[0] if given else pd.DataFrame(index=range(1))
+        past = given[-1] if given else None
         if history is None or past is None:
             people = by_subject(frame, layout.id if layout.id in frame else None)
             return frame, people, blank_processes(len(layout.terms), len(frame))
@@ -145,20 +144,3 @@ class JointFit(LatentFit):
         return uno(
             np.asarray(score, dtype=float), time, happened, np.inf if horizon is None else horizon
         )
-
-
-def uno(score: Floats, time: Floats, happened: Flags, horizon: float) -> float:
-    """Return the concordance under inverse probability of censoring weights; ties count half."""
-    order = np.lexsort([~happened, time])
-    score, time, happened = score[order], time[order], happened[order]
-    uncensored = np.cumprod(1 - ~happened / np.arange(len(time), 0, -1))
-    first_later = np.where(happened, time, np.nextafter(time, np.inf))
-    agreeing = pairs = 0.0
-    for case in np.flatnonzero(happened & (time <= horizon)):
-        others = score[np.searchsorted(first_later, time[case], "right") :]
-        weight = uncensored[case] ** -2.0
-        agreeing += weight * (np.sum(others < score[case]) + np.sum(others == score[case]) / 2)
-        pairs += weight * len(others)
-    if not pairs:
-        raise DataError("No event after the landmark has anyone followed for longer.")
-    return float(agreeing / pairs)

@@ -11,65 +11,24 @@ from numpy.typing import ArrayLike
 from pimix._errors import DataError, ExtrapolationWarning, suggestion, warn
 from pimix._threads import Workers
 from pimix._types import Data, Floats
-from pimix.data.formulas import Terms
 from pimix.data.frames import as_frame, numbers, refuse
 from pimix.data.processes import Process
-from pimix.data.segments import Segments, segments_of
+from pimix.data.segments import segments_of
 from pimix.models.latent.estimation import LatentCurve
+from pimix.models.latent.layout import Layout
 from pimix.models.latent.prediction import Forecast
 from pimix.models.latent.problem import Study
-from pimix.models.predictors import Scaling
-from pimix.results import marginal, plots
+from pimix.results import plots
 from pimix.results.coefficients import coefficient_view, normal_quantile, percentiles
 from pimix.results.fit import Fit
+from pimix.results.population import settings_of, subgroups
 from pimix.results.risk import beside, checked_times
-from pimix.sampling.plan import Columns, as_list
+from pimix.sampling.partition import Columns, as_list
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Landmark = float | str | None
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How a joint or panel fit reads tables: each type's terms, and each random effect's."""
-
-    outcome: Any
-    id: str | None
-    terms: tuple[Terms, ...]
-    random: tuple[Terms, ...]
-    terminal: str | None = None
-
-    def columns(self) -> list[str]:
-        """Return the columns that the terms read."""
-        return list({name: None for terms in self.terms + self.random for name in terms.columns})
-
-    def study(
-        self,
-        processes: list[Process],
-        segments: Segments,
-        table: pd.DataFrame,
-        scalings: tuple[Scaling, ...],
-        random_scalings: list[Scaling],
-    ) -> Study:
-        """Return subjects as arrays, given a table with a row per segment."""
-        matrices = {
-            id(terms): terms.matrix(table)
-            for terms in {id(t): t for t in self.terms + self.random}.values()
-        }
-        pairs = zip(self.terms + self.random, (*scalings, *random_scalings), strict=True)
-        rows = [scaling.rows(matrices[id(terms)], len(table)) for terms, scaling in pairs]
-        first = segments.starts[:-1]
-        for z in rows[len(scalings) :]:
-            refuse(
-                table,
-                (z != z[:, first[segments.owner()]]).any(axis=0),
-                "A term with a random slope changes over time",
-                "Random slopes need terms that are constant within a subject.",
-            )
-        random = [z[:, first] for z in rows[len(scalings) :]]
-        return Study(processes, segments, rows[: len(scalings)], random)
 
 
 @dataclass(frozen=True)
@@ -227,14 +186,14 @@ class LatentFit(Fit):
         The parameters are those of `Fit.marginal_risk` and `risk`. Limits need a bootstrap.
         """
         k, moments, tables = self._type(event), checked_times(times), []
-        settings = marginal.settings(at, self._recipe.columns())
+        settings = settings_of(at, self._recipe.columns())
         people = self._population(as_frame(data), [*as_list(by), *as_list(weights)])
         weight = np.ones(len(people)) if weights is None else numbers(people, weights)
         refuse(people, ~((weight >= 0) & (weight < np.inf)), "A weight is negative or missing", "")
         for setting in settings:
             request = self._request(people.assign(**setting), None, None, covariates, k)
             draws = self._risk_draws(request, k, moments).reshape(-1, len(people), len(moments))
-            for labels, rows in marginal.subgroups(people, by):
+            for labels, rows in subgroups(people, by):
                 mean = np.average(draws[:, rows], axis=1, weights=weight[rows])
                 tables.append(
                     pd.DataFrame(
@@ -339,10 +298,8 @@ class LatentFit(Fit):
             if times is None
             else checked_times(times)
         )
-        grid, ax = (
-            np.union1d(grid, request.landmark[request.landmark <= grid.max()]),
-            plots.new_axes(ax),
-        )
+        grid = np.union1d(grid, request.landmark[request.landmark <= grid.max()])
+        ax = plots.new_axes(ax)
         for row, label in enumerate(labels):
             one = replace(
                 request, study=request.study.take(np.array([row])), landmark=request.landmark[[row]]
@@ -360,11 +317,3 @@ def summarised(draws: Floats, name: str, level: float) -> dict[str, Floats]:
     if len(draws) > 1:
         error, (lower, upper) = draws[1:].std(axis=0, ddof=1), percentiles(draws[1:], level)
     return {name: draws[0], "se": error, "lower": lower, "upper": upper}
-
-
-def blank_processes(count: int, size: int) -> list[Process]:
-    """Return processes of subjects of whom nothing is known."""
-    nothing = np.zeros(0)
-    return [
-        Process(np.full(size, -1.0), nothing.astype(np.intp), nothing, nothing, nothing)
-    ] * count

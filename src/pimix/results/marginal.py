@@ -1,151 +1,18 @@
 """Risk averaged over a population, with its linearised variance."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError, Note, suggestion
-from pimix._threads import Workers
 from pimix._types import Floats, Indices, RowTerms
-from pimix.data.cohort import Covariates
-from pimix.data.formulas import incomplete
-from pimix.data.frames import numbers, refuse, subset
-from pimix.data.selection import Formulas, leave_out, members
-from pimix.data.subjects import Subjects
 from pimix.models.curve import Curve, Precision
+from pimix.results.population import (
+    Cell,
+    Population,
+)
 from pimix.results.risk import COLUMNS, past_the_data, wald_interval, within_bounds
-from pimix.sampling.analysis import Analysis, Recipe
-from pimix.sampling.plan import Columns, Partition, as_list
-from pimix_core._rows import sort_by_key
-
-
-@dataclass(frozen=True)
-class Population:
-    """Rows to average over. `analysis` is set if they are the very rows that were fitted."""
-
-    frame: pd.DataFrame
-    weight: Floats
-    analysis: Analysis | None
-
-
-def as_fitted(
-    frame: pd.DataFrame,
-    recipe: Recipe,
-    curve: Curve,
-    counts: Mapping[str, int],
-    value: float,
-    by: Columns | None,
-) -> Population | None:
-    """Return the population if the table gives the fit's own counts and log-likelihood."""
-    try:
-        sample = recipe.prepare(frame, by)
-        if sample.selection.counts["people"] != counts["people"]:
-            return None
-        with Workers(None) as workers:
-            analysis = sample.analyse(recipe.model, workers, curve)
-    except (ValueError, KeyError):
-        return None
-    if not np.isclose(analysis.estimate.log_likelihood * analysis.unit, value, rtol=1e-8):
-        return None
-    weight = sample.selection.cohort.weights() * sample.first_rows()
-    return Population(sample.used(sample.frame), weight, analysis.for_risk())
-
-
-def as_standard(
-    frame: pd.DataFrame, recipe: Recipe, needed: list[str], weights: str | None, by: Columns | None
-) -> tuple[Population, list[Note]]:
-    """Return a fixed population, weighted by `weights`, or else by the design's column if there."""
-    if weights is None:
-        own = getattr(recipe.design, "weights", getattr(recipe.design, "count", None))
-        weights = own if own in frame.columns else None
-    subject = getattr(recipe.variables.outcome, "id", None)
-    if subject in frame.columns:  # a table of visits
-        own_columns = [name for name in recipe.variables.columns(frame) if name in frame.columns]
-        kept = [*needed, *as_list(weights), *as_list(by), *own_columns]
-        frame = Subjects.of(frame, str(subject)).table(frame, kept)
-    if (
-        recipe.variables.id in frame.columns
-        and (time := getattr(recipe.variables.outcome, "time", None)) in frame
-    ):
-        spells = Subjects.of(frame, str(recipe.variables.id), numbers(frame, str(time)))
-        frame = frame.take(spells.order[spells.is_first])
-    weight = np.ones(len(frame)) if weights is None else numbers(frame, weights)
-    bad = ~((weight >= 0) & (weight < np.inf))
-    refuse(frame, bad, f"The weight in {weights!r} is negative or missing", "Correct it.")
-    gaps, domain, outside = incomplete(frame, needed), recipe.variables.domain, None
-    if domain is not None:
-        try:
-            outside = ~members(frame, domain, weight)
-        except DataError:  # a standard population need not have the domain's columns
-            outside = None
-    reasons = {
-        "zero_weight": weight == 0,
-        "outside_domain": outside,
-        "missing_covariate": np.logical_or.reduce(list(gaps.values())) if gaps else None,
-    }
-    rows, _, notes = leave_out(frame, reasons, list(gaps))
-    if rows is not None:
-        frame, weight = frame.take(rows), weight[rows]
-    return Population(frame, weight, None), notes
-
-
-def settings(at: Mapping[str, Any] | None, known: list[str]) -> list[dict[str, Any]]:
-    """Return every combination of the values at which covariates are to be set."""
-    for name in at or {}:
-        if name not in known:
-            raise DataError(
-                f"at names {name!r}, which the model does not use. {suggestion(name, known)}"
-            )
-    choices = {name: [v] if np.ndim(v) == 0 else list(v) for name, v in (at or {}).items()}
-    return [dict(zip(choices, row, strict=True)) for row in itertools.product(*choices.values())]
-
-
-@dataclass(frozen=True)
-class Cell:
-    """A group of a population, with some covariates set. `setting` numbers the settings."""
-
-    labels: dict[str, Any]
-    setting: int
-    rows: Indices
-    people: Covariates
-
-
-def cells(
-    population: Population, formulas: Formulas, at: list[dict[str, Any]], by: Columns | None
-) -> list[Cell]:
-    """Return every group under every setting, group by group."""
-    if clash := set(as_list(by)) & set(at[0]):
-        raise DataError(f"{clash.pop()!r} is in both at and by. Copy the column to group by it.")
-    counted = np.flatnonzero(population.weight)
-    frame = (
-        population.frame
-        if len(counted) == len(population.frame)
-        else population.frame.take(counted)
-    )
-    everyone = [formulas.covariates(frame.assign(**setting)) for setting in at]
-    return [
-        Cell(labels | setting, j, counted[rows], everyone[j].take(rows))
-        for labels, rows in subgroups(frame, by)
-        for j, setting in enumerate(at)
-    ]
-
-
-def subgroups(
-    frame: pd.DataFrame, by: Columns | None, missing_is_a_group: bool = False, most: int = 100_000
-) -> list[tuple[dict[str, Any], Indices]]:
-    """Return each group's values in the `by` columns, and its rows."""
-    partition = Partition.whole(len(frame)).split(frame, by, complete=not missing_is_a_group)
-    if len(partition) > most:
-        raise DataError(f"by gives {len(partition):,} groups, and the limit is {most:,}.")
-    position, starts = sort_by_key(partition.code.astype(np.int32), len(partition))
-    order = np.empty_like(position)
-    order[position] = np.arange(len(order))
-    labels = subset(frame, as_list(by)).take(partition.member).to_dict("records") or [{}]
-    return list(zip(labels, np.split(order, starts[1:-1]), strict=True))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

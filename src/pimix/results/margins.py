@@ -12,7 +12,8 @@ from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.models.piecewise.rates import PiecewiseCurve
 from pimix.results.coefficients import normal_quantile
-from pimix.results.marginal import Averager, Cell
+from pimix.results.marginal import Averager
+from pimix.results.population import Cell
 from pimix.results.risk import wald_interval
 
 Measure = Literal["rate", "probability"]
@@ -43,10 +44,8 @@ def _margin(
     if measure == "probability":
         values, slopes = -np.expm1(-rates * width), width * np.exp(-rates * width)
     value, share = averager.mean(values, rows)
-    own, gradient = (
-        alone.chain(people, rates[None], (share * slopes)[None]).sum(axis=1),
-        0 * curve.theta,
-    )
+    own = alone.chain(people, rates[None], (share * slopes)[None]).sum(axis=1)
+    gradient = 0 * curve.theta
     gradient[:size], gradient[size + k] = own[:size], own[size]
     return Margin(value, gradient, partial(averager.deviation, values - value, rows))
 
@@ -74,10 +73,8 @@ def margin_table(
     for cell in cells:
         for k in _intervals(curve, measure):
             margin = _margin(curve, averager, cell.people, cell.rows, k, measure)
-            value, error = (
-                margin.value,
-                np.sqrt(averager.variance(margin.gradient, margin.deviation())),
-            )
+            value = margin.value
+            error = np.sqrt(averager.variance(margin.gradient, margin.deviation()))
             limits: dict[str, Any] = _log_limits(value, error, level)
             if measure == "probability":
                 found = wald_interval(-np.log1p([-value]), np.array([error]) / (1 - value), level)

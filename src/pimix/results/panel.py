@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from pimix._errors import DataError
 from pimix._types import Data
 from pimix.data.frames import as_frame, column
-from pimix.data.processes import Process, by_subject
+from pimix.data.processes import Process, blank_processes, by_subject
 from pimix.data.subjects import Subjects
-from pimix.results.latent import Landmark, LatentFit, blank_processes, summarised
+from pimix.results.latent import Landmark, LatentFit, summarised
 from pimix.results.risk import beside, checked_times
 
 

@@ -17,8 +17,9 @@ from pimix.results import marginal
 from pimix.results.competing import cumulative_incidence, rate_table
 from pimix.results.fit import Fit
 from pimix.results.margins import Contrast, Measure, contrast_table, margin_table
+from pimix.results.population import Cell, cells_of, settings_of
 from pimix.results.risk import beside, checked_times, past_the_data, wald_interval
-from pimix.sampling.plan import Columns
+from pimix.sampling.partition import Columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,13 +93,13 @@ class PiecewiseFit(Fit):
 
     def _cells(
         self, data: Data, at: Mapping[str, Any] | None, by: Columns | None, weights: str | None
-    ) -> tuple[PiecewiseCurve, marginal.Averager, list[marginal.Cell]]:
-        settings = marginal.settings(at, self._formulas.columns())
+    ) -> tuple[PiecewiseCurve, marginal.Averager, list[Cell]]:
+        settings = settings_of(at, self._formulas.columns())
         averager = self._averager(as_frame(data), list(settings[0]), weights, by)
         return (
             self._curve,
             averager,
-            marginal.cells(averager.population, self._formulas, settings, by),
+            cells_of(averager.population, self._formulas, settings, by),
         )
 
     def margins(

@@ -19,7 +19,8 @@ import numpy as np
 
 from pimix._errors import DataError
 from pimix._files import replacing
-from pimix.data.formulas import Terms, variables
+from pimix.data.formulas import Terms
+from pimix.data.syntax import variables
 
 FORMAT, VERSION = "pimix fit", 1
 Record = TypeVar("Record")
@@ -27,7 +28,8 @@ Record = TypeVar("Record")
 _RECORDS = {
     "_errors": "Note",
     "data.cohort": "Covariates",
-    "data.formulas": "Matrix Terms",
+    "data.formulas": "Terms",
+    "data.matrix": "Matrix",
     "data.outcomes": "Intervals RightCensored",
     "data.processes": "Counts",
     "data.screens": "Screens",
@@ -35,6 +37,7 @@ _RECORDS = {
     "models.curve": "Precision",
     "models.latent.effects": "Effect Structure",
     "models.latent.estimation": "LatentCurve",
+    "models.latent.layout": "Layout",
     "models.mixture.families": "ParametricCurve",
     "models.mixture.parametric": "Parametric",
     "models.mixture.spline": "Spline SplineCurve",
@@ -50,13 +53,12 @@ _RECORDS = {
     "models.step.semiparametric": "Semiparametric",
     "results.fit": "Fit",
     "results.joint": "JointFit",
-    "results.latent": "Layout",
     "results.panel": "PanelFit",
     "results.piecewise": "PiecewiseFit",
-    "sampling.analysis": "Recipe",
     "sampling.case_cohort": "CaseCohort",
     "sampling.estimated": "EstimatedWeights",
     "sampling.frequency": "Frequency",
+    "sampling.recipe": "Recipe",
     "sampling.survey": "Survey",
     "sampling.two_phase": "TwoPhase",
 }

@@ -9,83 +9,10 @@ import pandas as pd
 from pimix._errors import Note
 from pimix._threads import Workers
 from pimix._types import Codes, Flags, Floats, Indices, RowTerms
-from pimix.data.formulas import variables
-from pimix.data.frames import refuse
-from pimix.data.selection import Selection, Variables, select
-from pimix.data.subjects import Subjects
+from pimix.data.selection import Selection
 from pimix.models.curve import Curve, Estimate, Limits, Model, Precision
-from pimix.models.piecewise.likelihood import Piecewise
-from pimix.models.screens.accuracy import histories_of
-from pimix.models.screens.npmle import ScreenedNpmle
-from pimix.models.screens.regression import ScreenedRegression
-from pimix.sampling.case_cohort import CaseCohort
-from pimix.sampling.estimated import EstimatedWeights
-from pimix.sampling.frequency import Frequency
-from pimix.sampling.plan import Columns, People, Plan, as_list
-from pimix.sampling.spells import Spells, check_spells
-from pimix.sampling.survey import Survey
-from pimix.sampling.two_phase import TwoPhase
-
-Design = Frequency | TwoPhase | Survey | EstimatedWeights | CaseCohort
-
-
-def plan_of(design: Design | None, frame: pd.DataFrame, case: Flags) -> Plan:
-    """Read a design's columns from a table with a row per person."""
-    if design is None:
-        return People(None, len(frame))
-    if not isinstance(design, Design):
-        raise TypeError(
-            f"design must be a declaration such as pimix.Survey('weight'), not {design!r}."
-        )
-    return design._plan(frame, case) if isinstance(design, CaseCohort) else design._plan(frame)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """Everything that defines a fit but the rows themselves."""
-
-    model: Model
-    variables: Variables
-    design: Design | None
-
-    def design_columns(self) -> list[str]:
-        """Return the columns that the design reads."""
-        if isinstance(self.design, EstimatedWeights):
-            return [self.design.sampled, *variables(self.design.formula)]
-        roles = ["count", "weights", "strata", "clusters", "fpc", "subcohort"]
-        return [name for role in roles for name in as_list(getattr(self.design, role, None))]
-
-    def prepare(self, frame: pd.DataFrame, others: Columns | None = None) -> "Sample":
-        """Validate a table. The sample's table has a row per person, and the `others` columns."""
-        wanted = self.variables.quoting(frame)
-        observed = wanted.observe(frame, self.design_columns() + as_list(others))
-        frame, onsets, case = observed.frame, observed.onsets, observed.onsets.right < np.inf
-        if self.variables.id is None:
-            plan = plan_of(self.design, frame, case)
-        else:
-            subjects = Subjects.of(frame, self.variables.id, onsets.left)
-            check_spells(subjects, onsets)
-            people = subjects.table(frame, self.design_columns())
-            case = subjects.count(case[subjects.order]) > 0
-            plan = Spells.of(plan_of(self.design, people, case), subjects)
-        sample = Sample(plan, select(observed, wanted, plan.weight, plan.counts_people), frame)
-        if isinstance(plan, Spells):
-            sample.count_subjects()
-        self._check(sample)
-        return sample
-
-    def _check(self, sample: "Sample") -> None:
-        """Refuse rows that contradict the model, while they still have their labels."""
-        model, cohort = self.model, sample.selection.cohort
-        if isinstance(model, ScreenedNpmle | ScreenedRegression):
-            model.test.check(histories_of(cohort), sample.used(sample.frame.index))
-        if isinstance(model, Piecewise) and (outside := model.outside(cohort)).any():
-            refuse(
-                sample.used(sample.frame),
-                outside,
-                f"Follow-up runs outside the breaks, {model.breaks[0]:g} to {model.breaks[-1]:g},",
-                "Widen the breaks (the last may be inf), or set entry and censor at them.",
-            )
+from pimix.sampling.plan import Plan
+from pimix.sampling.spells import Spells
 
 
 @dataclass(frozen=True)
@@ -198,12 +125,11 @@ class Analysis:
     def criteria(self, precision: Precision) -> tuple[float, float]:
         """Return AIC and BIC. Under sampling weights, Lumley and Scott's AIC, and no BIC."""
         estimate = self.estimate
-        deviance, size = -2 * estimate.log_likelihood, estimate.curve.parameter_count()
         if not self.sample.is_weighted:
-            people = self.sample.selection.counts["people"]
-            return deviance + 2 * size, deviance + size * float(np.log(people))
+            return estimate.criteria(self.sample.selection.counts["people"])
         if estimate.curve.is_step:
             return np.nan, np.nan
         information = np.linalg.pinv(estimate.precision.covariance, 1e-13, hermitian=True)
-        held = size - np.count_nonzero(precision.covariance.diagonal())
-        return deviance + 2 * (float((information * precision.covariance).sum()) + held), np.nan
+        held = estimate.curve.parameter_count() - np.count_nonzero(precision.covariance.diagonal())
+        effective = float((information * precision.covariance).sum()) + held
+        return 2 * (effective - estimate.log_likelihood), np.nan

@@ -14,7 +14,7 @@ from pimix._types import Indices, Progress
 from pimix.data.cohort import Cohort
 from pimix.models.curve import Curve, Model
 from pimix.sampling.analysis import Analysis
-from pimix.sampling.plan import People, Plan
+from pimix.sampling.plan import Independent, Plan
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -96,9 +96,9 @@ def replicates(
     """Refit an analysis under its design's replicate weights."""
     sample = analysis.sample
     cohort, plan, rows = sample.selection.cohort, sample.plan, sample.selection.rows
-    if isinstance(plan, People):
+    if isinstance(plan, Independent):
         cohort = cohort.canonical()
-        plan, rows = People(cohort.weight, len(cohort)), None
+        plan, rows = Independent(cohort.weight, len(cohort)), None
     task = _Replicator(model, cohort, plan, rows, analysis.unit, analysis.estimate.curve)
     return draw_replicates(task, effort, len(cohort))
 

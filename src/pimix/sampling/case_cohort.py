@@ -10,8 +10,10 @@ from pimix._errors import DataError, Note
 from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.frames import refuse, subset
 from pimix.data.outcomes import ColumnNames
-from pimix.sampling.plan import Columns, Lonely, as_list, freeze, moments, sampling_weights
+from pimix.sampling.partition import Columns, as_list
+from pimix.sampling.plan import Lonely, freeze, sampling_weights
 from pimix.sampling.survey import Stages, Survey
+from pimix.sampling.totals import moments
 from pimix.sampling.two_phase import sampled_rows
 
 _FAR = 0.2  # the relative distance of the total weight from the cohort's size that gets a warning

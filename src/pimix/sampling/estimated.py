@@ -9,11 +9,13 @@ import pandas as pd
 from pimix._errors import DataError, Note
 from pimix._threads import Workers
 from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.formulas import Terms, incomplete, variables
+from pimix.data.columns import incomplete
+from pimix.data.formulas import Terms
 from pimix.data.frames import refuse
 from pimix.data.outcomes import ColumnNames
+from pimix.data.syntax import variables
 from pimix.models.predictors import Scaling
-from pimix.sampling.plan import moments
+from pimix.sampling.totals import moments
 from pimix.sampling.two_phase import sampled_rows
 from pimix.solvers.newton import Quadratic, maximise
 

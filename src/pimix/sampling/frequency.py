@@ -7,7 +7,7 @@ import pandas as pd
 
 from pimix.data.frames import numbers, refuse
 from pimix.data.outcomes import ColumnNames
-from pimix.sampling.plan import People
+from pimix.sampling.plan import Independent
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Frequency(ColumnNames):
 
     count: str
 
-    def _plan(self, frame: pd.DataFrame) -> People:
+    def _plan(self, frame: pd.DataFrame) -> Independent:
         count = numbers(frame, self.count)
         refuse(
             frame,
@@ -39,4 +39,4 @@ class Frequency(ColumnNames):
             f"The count in column {self.count!r} is negative, fractional or missing",
             "Frequency counts people. For sampling weights, use Survey or TwoPhase.",
         )
-        return People(count, len(count))
+        return Independent(count, len(count))

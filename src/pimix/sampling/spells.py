@@ -8,7 +8,8 @@ from pimix._errors import Note
 from pimix._types import Floats, Indices, RowTerms
 from pimix.data.outcomes import Kind, Onsets
 from pimix.data.subjects import Subjects
-from pimix.sampling.plan import Plan, totals_of
+from pimix.sampling.plan import Plan
+from pimix.sampling.totals import totals_of
 
 
 def check_spells(subjects: Subjects, onsets: Onsets) -> None:

@@ -10,17 +10,9 @@ from pimix._errors import DataError, Note
 from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.frames import numbers, refuse
 from pimix.data.outcomes import ColumnNames
-from pimix.sampling.plan import (
-    Columns,
-    Lonely,
-    Partition,
-    as_list,
-    freeze,
-    lonely_error,
-    redraw,
-    sampling_weights,
-    within_groups,
-)
+from pimix.sampling.partition import Columns, Partition, as_list
+from pimix.sampling.plan import Lonely, freeze, lonely_error, redraw, sampling_weights
+from pimix.sampling.totals import within_groups
 
 
 @dataclass(frozen=True)

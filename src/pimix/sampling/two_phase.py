@@ -11,17 +11,9 @@ from pimix._types import Data, Flags, Floats, RowTerms
 from pimix.data.frames import as_frame, column, indicator, refuse
 from pimix.data.outcomes import ColumnNames
 from pimix.data.subjects import Subjects
-from pimix.sampling.plan import (
-    Columns,
-    Lonely,
-    Partition,
-    as_list,
-    freeze,
-    lonely_error,
-    redraw,
-    sampling_weights,
-    within_groups,
-)
+from pimix.sampling.partition import Columns, Partition, as_list
+from pimix.sampling.plan import Lonely, freeze, lonely_error, redraw, sampling_weights
+from pimix.sampling.totals import within_groups
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,8 @@ _CLUSTER = 100
 
 
 def _piecewise_times(random: np.random.Generator, rates: Floats, relative: Floats) -> Floats:
-    hazard, reached = (
-        random.exponential(size=len(relative)) / relative,
-        5 * np.cumsum(rates) - 5 * rates,
-    )
+    hazard = random.exponential(size=len(relative)) / relative
+    reached = 5 * np.cumsum(rates) - 5 * rates
     k = np.searchsorted(reached, hazard, side="right") - 1
     return np.asarray(5 * k + (hazard - reached[k]) / rates[k])
 
@@ -84,10 +82,8 @@ def li(
     random = np.random.default_rng(seed)
     x1, x2 = (random.random(n) < 0.3).astype(float), random.normal(size=n)
     x1 = np.sort(x1) if design == "two-stage" and clustered else x1
-    onset, death = (
-        _piecewise_times(random, _RATES, 5 ** (x1 + x2)),
-        _piecewise_times(random, _DEATH_RATES, np.ones(n)),
-    )
+    onset = _piecewise_times(random, _RATES, 5 ** (x1 + x2))
+    death = _piecewise_times(random, _DEATH_RATES, np.ones(n))
     time, size = np.minimum(np.minimum(onset, death), 15.0), onset**-0.25
     weight, stratum, cluster = np.zeros(n), np.ones(n), np.arange(n)
     if design == "stratified":

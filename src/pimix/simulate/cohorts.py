@@ -34,10 +34,8 @@ def _screen(
         attends = now[active] <= ends[active]
         diseased = now[active] >= onset[active]
         negative, positive = attends & tested & ~diseased, attends & tested & diseased
-        left[active[negative]], right[active[positive]] = (
-            now[active[negative]],
-            now[active[positive]],
-        )
+        left[active[negative]] = now[active[negative]]
+        right[active[positive]] = now[active[positive]]
         active = active[attends & ~positive]
     right[found_at_baseline] = 0.0
     status = np.where(found_at_baseline, 1.0, np.where(ascertained | (left > 0), 0.0, np.nan))

@@ -35,6 +35,16 @@ class Ascent:
     outcome: Outcome
     step: Floats
 
+    @property
+    def drift(self) -> Floats | None:
+        """The direction in which the maximum lies at infinity, if it does."""
+        return self.step if self.outcome == "drifting" else None
+
+
+def mirrored(lower: Floats) -> Floats:
+    """Return the symmetric matrix of which a kernel filled in the lower triangle."""
+    return lower + np.tril(lower, -1).T
+
 
 def damped_solve(information: Floats, gradient: Floats) -> Floats:
     """Solve for an uphill step, reflecting any curvature that has the wrong sign."""

@@ -6,16 +6,15 @@ support points or, while a large problem is far from its maximum, those that a s
 iterative convex minorant algorithm picks.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from pimix._types import Floats, Indices
-from pimix.solvers.krylov import conjugate_gradients, inner
-from pimix.solvers.newton import Drift, Outcome, damped_solve, rounding_noise
-from pimix_core._chain import Chain
+from pimix.solvers.krylov import inner
+from pimix.solvers.newton import Drift, Outcome, rounding_noise
+from pimix.solvers.quadratic import System, coupled_step, joint_step
 from pimix_core._isotonic import convex_minorant_step
 from pimix_core._steps import enlarge_support
 
@@ -44,19 +43,6 @@ class Position(Generic[Work]):
         return replace(self, support=self.support[positive], jumps=self.jumps[positive])
 
 
-class System(NamedTuple):
-    """The information for jumps (`chain`), coefficients, and between them (`border`).
-
-    Where there is a `product` with the true information, the rest is only an approximation.
-    """
-
-    chain: Chain
-    border: Floats  # coefficients by jumps
-    information: Floats
-    score: Floats
-    product: Callable[[Floats, Floats], tuple[Floats, Floats]] | None = None
-
-
 class Problem(Protocol[Work]):
     """A log-likelihood that is concave in the jumps of a step function."""
 
@@ -83,13 +69,13 @@ class Problem(Protocol[Work]):
 
 @dataclass(frozen=True)
 class Solution(Generic[Work]):
-    """Where support reduction ended. `step` is the last one proposed for the coefficients."""
+    """Where support reduction ended. `drift` is as in `Ascent`, for the coefficients."""
 
     at: Position[Work]
     gap: float
     iterations: int
     outcome: Outcome
-    step: Floats
+    drift: Floats | None = None
 
 
 def reduce_support(
@@ -97,17 +83,17 @@ def reduce_support(
 ) -> Solution[Work]:
     """Climb from a position of finite value until the optimality conditions hold."""
     drift, scout, idle = Drift(), _Scout(problem), 0
-    shift, gap = np.zeros_like(at.coefficients), np.inf
+    gap = np.inf
     for iteration in range(most_iterations + 1):
         derivative = problem.derivative(at)
         bound = problem.gap(derivative)
         # A small bound that has stopped shrinking is down to rounding error.
         if bound is not None and bound <= problem.tolerance * (100 if bound > gap / 2 else 1):
-            return Solution(at, bound, iteration, "maximum", shift)
+            return Solution(at, bound, iteration, "maximum")
         support = scout.propose(at, derivative)
         jumps = at.on(support)
         system, gradient = problem.system(at, support), derivative[support]
-        change, shift = (_coupled_step if system.product else _joint_step)(system, jumps, gradient)
+        change, shift = (coupled_step if system.product else joint_step)(system, jumps, gradient)
         slope = inner(gradient, change) + inner(system.score, shift)
         gap = abs(slope) / 2 if bound is None else bound
         length = float(np.abs(shift).max(initial=0.0))
@@ -118,7 +104,7 @@ def reduce_support(
             and length < max(1e-4, 10 * problem.tolerance)
             and scout.was_thorough
         ):
-            return Solution(at, gap, iteration, "maximum", shift)
+            return Solution(at, gap, iteration, "maximum")
         if drift.seen(gap, length):
             return Solution(at, gap, iteration, "drifting", shift)
         if iteration == most_iterations or idle >= 6:
@@ -137,7 +123,7 @@ def reduce_support(
         idle = idle + 1 if moved.value <= at.value + 0.01 * rounding_noise(at.value) else 0
         at = moved
     close = gap <= 1000 * problem.tolerance and length < 1e-4
-    return Solution(at, gap, iteration, "maximum" if close else "stuck", shift)
+    return Solution(at, gap, iteration, "maximum" if close else "stuck")
 
 
 def _positive(diagonal: Floats) -> Floats:
@@ -189,93 +175,3 @@ def _search(
             return there, fraction
         fraction *= 0.5
     return at, 0.0
-
-
-def _joint_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-    """Maximise the quadratic model over jumps that stay non-negative, by block pivoting.
-
-    The coefficients, whose step costs a solve each, are held while jumps are being dropped.
-    """
-    free, chain, held = np.ones(len(jumps), dtype=bool), system.chain, False
-    shift = np.zeros_like(system.score)
-    for pivot in range(200):
-        change = np.where(free, 0.0, -jumps)
-        target = gradient - system.chain.times(change) if change.any() else gradient
-        if held:
-            target = target - np.einsum("jk,j->k", system.border, shift)
-            change[free] = chain.solve(target[None, free], 1e-3)[0]
-        else:
-            score = system.score - np.einsum("jk,k->j", system.border, change)
-            border = system.border[:, free]
-            change[free], shift = _bordered_solve(system, chain, border, target[free], score)
-        negative = jumps + change < 0
-        if negative.any():
-            chain, held = chain.restrict(~negative[free]), len(jumps) > 200
-            free &= ~negative
-            continue
-        # A jump that was positive is forced to zero only if the model wants it there.
-        wanted = ~free & (jumps > 0) & (pivot < 12)
-        if wanted.any():
-            pull = np.einsum("jk,j->k", system.border, shift)
-            wanted &= gradient - system.chain.times(change) - pull > 0
-        if wanted.any():
-            free |= wanted
-            chain = system.chain.restrict(free)
-        elif held and len(shift):
-            held = False
-        else:
-            break
-    return change, shift
-
-
-def _coupled_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Floats, Floats]:
-    """Take a Newton-CG step, on the jumps that the approximate information leaves positive."""
-    product, size = system.product, len(jumps)
-    assert product is not None
-    alone = System(system.chain, np.zeros((0, size)), np.zeros((0, 0)), np.zeros(0))
-    rough = _joint_step(alone, jumps, gradient)[0]
-    ridge = 1e-12 * np.trace(system.information) + 1e-200
-    inverse = np.linalg.inv(system.information + ridge * np.eye(len(system.score)))
-    steered = inverse @ system.score
-    promise = abs(inner(gradient, rough)) + inner(system.score, steered)
-    # Far from the maximum, the approximation says which jumps stay. Near it, only the truth may.
-    far, tolerance = promise > 3, float(np.clip(promise**0.5, 3e-3, 0.05))
-    free = (jumps + rough > 0) | ((jumps > 0) & (not far))
-    needed = far & (jumps > 0) & (rough > -0.5 * jumps)
-
-    def times(x: Floats) -> Floats:
-        change = np.zeros(size)
-        change[free] = x[:count]
-        by_jump, by_coefficient = product(change, x[count:])
-        return np.concatenate([by_jump[free], by_coefficient])
-
-    def approximate(x: Floats) -> Floats:
-        return np.concatenate([chain.approximate(x[:count]), inverse @ x[count:]])
-
-    for _ in range(8):
-        chain, count = system.chain if free.all() else system.chain.restrict(free), int(free.sum())
-        change, pull = np.where(free, 0.0, -jumps), (0 * jumps, 0 * steered)
-        pull = product(change, pull[1]) if change.any() else pull
-        target = np.concatenate([(gradient - pull[0])[free], system.score - pull[1]])
-        change[free], shift = np.split(
-            conjugate_gradients(times, approximate, target, tolerance), [count]
-        )
-        negative = (jumps + change < 0) & ~needed  # for those, the line search shortens the step
-        if not negative.any():
-            break
-        free &= ~negative
-    change = np.maximum(change, -jumps) if negative.any() else change
-    uphill = inner(gradient, change) + inner(system.score, shift) > 0
-    return (change, shift) if uphill else (rough, steered)
-
-
-def _bordered_solve(
-    system: System, chain: Chain, border: Floats, target: Floats, score: Floats
-) -> tuple[Floats, Floats]:
-    change = chain.solve(target[None], 1e-4)[0]
-    if not len(score):
-        return change, score
-    response = chain.solve(border, 1e-3)
-    profile = system.information - np.einsum("ik,jk->ij", border, response)
-    shift = damped_solve((profile + profile.T) / 2, score - np.einsum("jk,k->j", border, change))
-    return change - np.einsum("jk,j->k", response, shift), shift

@@ -92,11 +92,9 @@ def _is_safe(start: Floats, plain: Floats) -> bool:
 
 def _approach(problem: LatentProblem, start: Floats) -> Solution[Work]:
     """Return a point near the maximum, found with few nodes."""
-    problem.rule, problem.tolerance, problem.noise = (
-        problem.structure.quadrature(_ROUGH_NODES),
-        0.05,
-        1e-2,
-    )
+    problem.rule = problem.structure.quadrature(_ROUGH_NODES)
+    problem.tolerance = 0.05
+    problem.noise = 1e-2
     solution = reduce_support(problem, problem.start(start), 40)
     problem.tolerance, problem.noise = LatentProblem.tolerance, LatentProblem.noise
     return solution
@@ -168,15 +166,12 @@ def estimate(
         axis.steps(at.support[a:b] - start, at.jumps[a:b])
         for axis, start, a, b in zip(problem.axes, problem.starts, cuts, cuts[1:], strict=False)
     )
-    theta, horizon = (
-        np.append(at.coefficients[:slopes], reported),
-        max(s.horizon for s in baselines),
-    )
+    theta = np.append(at.coefficients[:slopes], reported)
+    horizon = max(s.horizon for s in baselines)
     curve = LatentCurve(theta, horizon, names, scalings, baselines, structure, raw, nodes)
     free = np.append(np.ones(slopes, dtype=bool), ~zero)
     scores = np.eye(len(theta)) if original else _profile_scores(problem, solution.at)
-    drift = solution.step if solution.outcome == "drifting" else None
-    own = invert(np.einsum("in,jn->ij", scores, scores), np.eye(0), free, drift)
+    own = invert(np.einsum("in,jn->ij", scores, scores), np.eye(0), free, solution.drift)
     change = np.eye(len(theta))
     change[slopes:, slopes:] = np.where(np.isfinite(jacobian), jacobian, 0.0)
     precision = Precision(change @ own.covariance @ change.T, change @ own.flat)

@@ -56,10 +56,8 @@ class Forecast:
     def posterior(self) -> Posterior:
         """Return the posterior given the histories."""
         structure = self.curve.structure
-        rule, groups = (
-            structure.quadrature(self.curve.nodes),
-            structure.slots - len(structure.group),
-        )
+        rule = structure.quadrature(self.curve.nodes)
+        groups = structure.slots - len(structure.group)
         return integrate(rule, self.local(), self.study.events(), groups, self.workers)
 
     def effects(self) -> Floats:

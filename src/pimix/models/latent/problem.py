@@ -16,7 +16,8 @@ from pimix.models.latent.effects import Structure
 from pimix.models.step.baselines import Steps
 from pimix.models.step.candidates import Candidates, first_support
 from pimix.solvers.krylov import inner
-from pimix.solvers.support import Position, System
+from pimix.solvers.quadratic import System
+from pimix.solvers.support import Position
 from pimix_core._chain import Chain
 from pimix_core._frailty import Quadrature
 from pimix_core._pieces import Linearisation
@@ -207,10 +208,8 @@ class LatentProblem:
             quantity = np.bincount(self.quantity, relative * baseline, total).astype(
                 float, copy=False
             )
-            local, windows = (
-                quantity[: self.locals].reshape(len(study), -1),
-                quantity[self.locals :],
-            )
+            local = quantity[: self.locals].reshape(len(study), -1)
+            windows = quantity[self.locals :]
             local[:, -structure.slots :], jacobian = structure.values(
                 slopes[-1], study.random, len(study)
             )
@@ -294,10 +293,8 @@ class LatentProblem:
         corner, score = np.zeros((len(at.coefficients),) * 2), np.zeros(len(at.coefficients))
         for k, x in enumerate(self.study.terms):
             span = slice(*self.cuts[k : k + 2])
-            corner[span, span], score[span] = (
-                np.einsum("in,jn->ij", x * hazard[k], x),
-                np.einsum("jn,n->j", x, pull[k]),
-            )
+            corner[span, span] = np.einsum("in,jn->ij", x * hazard[k], x)
+            score[span] = np.einsum("jn,n->j", x, pull[k])
         by_subject = np.einsum("ns,nsj->nj", slot_score, work.jacobian)
         image = work.posterior.information[:, -slots:, -slots:] @ work.jacobian
         values, vectors = np.linalg.eigh(np.einsum("nsi,nsj->ij", work.jacobian, image) - bend)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from pimix._threads import Workers
-from pimix._types import Floats, Indices
+from pimix._types import Floats, Indices, aligned
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.solvers.newton import Objective, Quadratic
@@ -84,11 +84,11 @@ class Packed:
     def _kernel(self) -> Mixture:
         return Mixture(
             self.law,
-            self.columns,
-            self.weight,
-            self.bounds,
-            self.coordinate,
-            self.source,
+            aligned(self.columns),
+            None if self.weight is None else aligned(self.weight),
+            self.bounds.copy(),
+            self.coordinate.copy(),
+            self.source.copy(),
             self.has_entry,
         )
 
@@ -99,7 +99,7 @@ class Packed:
         return np.asarray(np.eye(self.parameter.max() + 1)[self.parameter])
 
     def _spread(self, theta: Floats) -> Floats:
-        return theta if self.parameter is None else theta[self.parameter]
+        return aligned(theta) if self.parameter is None else theta[self.parameter]
 
     def objective(self, workers: Workers) -> Objective:
         """Return the log-likelihood as a function of the parameters."""

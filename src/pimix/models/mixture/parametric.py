@@ -134,11 +134,9 @@ class _Explorer:
         if packed.law == Law.NORMAL:
             depth = NormalDist().inv_cdf(-np.expm1(-risk))
         spread = float(np.abs(ends[followed] - log_time).max())
-        theta, split, size = (
-            np.zeros(len(packed.source)),
-            self.predictors.split,
-            self.predictors.size,
-        )
+        theta = np.zeros(len(packed.source))
+        split = self.predictors.split
+        size = self.predictors.size
         if len(theta) > size and packed.coordinate[size] == 2:
             theta[size] = np.log(max(1.0, spread / 15))
         location = log_time - depth * (np.exp(theta[size]) if len(theta) > size else 1.0)

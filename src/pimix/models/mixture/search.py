@@ -121,11 +121,10 @@ def conclude(
     """Turn the highest maximum, whose parameters `curve` holds, into an estimate."""
     best = found[0]
     held = on_bounds(best.x, bounds)
-    drift = best.step if best.outcome == "drifting" else None
-    precision = invert(best.at.information, metric, ~held, drift)
+    precision = invert(best.at.information, metric, ~held, best.drift)
     released = None
     if held.any():
-        released = invert(best.at.information, metric, held | True, drift, interior=False)
+        released = invert(best.at.information, metric, held | True, best.drift, interior=False)
     if any(weights := [label.link == "weight" for label in curve.labels()]):
         released = replace(released or precision, room=np.where(weights, best.x, np.inf))
     converged, diagnostics, notes = verdict(curve, precision, best.outcome, best.gap, totals)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pimix._errors import DataError
 from pimix._threads import Workers
-from pimix._types import Floats
+from pimix._types import Floats, aligned
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
 from pimix.models.curve import Curve, Estimate, Label
@@ -28,7 +28,7 @@ MOST_KNOTS = 100
 def basis(knots: Floats, times: Floats, integrated: bool = True) -> Floats:
     """Return the integrated B-splines, or their slopes, with a row per function."""
     out = np.empty((len(knots) + 2, len(times)))
-    spline_basis(knots, np.ascontiguousarray(times), integrated, out)
+    spline_basis(aligned(knots), times.copy(), integrated, out)
     return out
 
 
@@ -166,7 +166,7 @@ def _pack(
     workers: Workers,
 ) -> Packed:
     """Lay out the basis twice: up to each row's left end, and across its interval."""
-    onsets, count = cohort.onsets, len(knots) + 2
+    onsets, knots, count = cohort.onsets, aligned(knots), len(knots) + 2
     columns, source = predictors.pack(
         cohort.covariates, order.position, order.rows, 2 * count, workers
     )

@@ -8,130 +8,17 @@ import numpy as np
 
 from pimix._errors import DataError, listing
 from pimix._threads import Workers
-from pimix._types import Flags, Floats, Indices, RowTerms
+from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
-from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate
 from pimix.models.identification import invert, require_events, verdict
-from pimix.models.piecewise.rates import PiecewiseCurve, interval_names, time_in
+from pimix.models.piecewise.follow_up import FollowUp
+from pimix.models.piecewise.rates import PiecewiseCurve, interval_names
 from pimix.models.predictors import Predictors
-from pimix.solvers.newton import Quadratic, maximise
-from pimix_core._piecewise import Exposure
-from pimix_core._steps import count_at_most
+from pimix.solvers.newton import maximise
 
 Rate = Literal["loglinear", "additive"]
 MOST_INTERVALS = 1_000
-
-
-class _Spells:
-    """A cohort's follow-up, and the totals of it that no parameter changes."""
-
-    def __init__(
-        self, cohort: Cohort, breaks: Floats, predictors: Predictors, workers: Workers
-    ) -> None:
-        onsets, rows = cohort.onsets, len(cohort)
-        self.breaks, self.workers, self.size, self.weight = (
-            breaks,
-            workers,
-            predictors.size,
-            cohort.weights(),
-        )
-        self.time = (
-            onsets.left[None] if onsets.entry is None else np.array([onsets.left, onsets.entry])
-        )
-        self.time = np.ascontiguousarray(self.time)
-        # An interval is open on the left: a time on a break belongs to the interval before it.
-        opens = np.nextafter(breaks[1:-1], np.inf)
-        self.interval = np.array([count_at_most(opens, time) for time in self.time])
-        self.columns, source = predictors.pack(cohort.covariates, np.arange(rows), rows, 0, workers)
-        self.metric = predictors.correlations(self.columns, source)
-        self.kernel = Exposure(self.columns, self.weight, self.time, self.interval, breaks)
-        self.happened = onsets.kind == Kind.EXACT.value
-        cases = np.flatnonzero(self.happened)
-        self.case_weight, self.case_interval = self.weight[cases], self.interval[0, cases]
-        self.case_columns = self.columns.take(cases, axis=1)
-        self.events = self.by_interval(self.case_weight)
-        self.case_totals = np.einsum("jn,n->j", self.case_columns, self.case_weight)
-        self.exposure = self.sums(np.zeros(self.size), np.zeros(len(breaks) - 1))[0]
-
-    def by_interval(self, values: Floats) -> Floats:
-        return np.bincount(self.case_interval, values, len(self.breaks) - 1).astype(float)
-
-    def sums(self, beta: Floats, rate: Floats) -> tuple[Floats, Floats]:
-        cut, size = len(rate) * (1 + self.size), self.size
-        sums = self.workers.block_sum(
-            lambda a, b, out: self.kernel.accumulate(a, b, beta, rate, out),
-            len(self.weight),
-            cut + size**2,
-        )
-        lower = sums[cut:].reshape(size, size)
-        return sums[:cut].reshape(-1, 1 + size), lower + np.tril(lower, -1).T
-
-    def loglinear(self, theta: Floats) -> Quadratic:
-        beta, alpha = theta[: self.size], theta[self.size :]
-        with np.errstate(all="ignore"):
-            exposure, squares = self.sums(beta, rate := np.exp(alpha))
-            expected, moments = rate * exposure[:, 0], rate[:, None] * exposure[:, 1:]
-            return Quadratic(
-                float(self.case_totals @ beta + self.events @ alpha - expected.sum()),
-                np.append(self.case_totals - moments.sum(axis=0), self.events - expected),
-                _bordered(squares, moments, expected),
-            )
-
-    def additive(self, theta: Floats, unit: float) -> Quadratic:
-        x, exposure = self.case_columns, unit * self.exposure
-        rate = np.einsum("j,jn->n", theta[: self.size], x) + theta[self.size :][self.case_interval]
-        linear = np.append(exposure[:, 1:].sum(axis=0), exposure[:, 0])
-        with np.errstate(all="ignore"):
-            slope = self.case_weight / rate
-            bent = x * (slope / rate)
-            moments = np.array([self.by_interval(row) for row in bent]).reshape(
-                self.size, len(exposure)
-            )
-            return Quadratic(
-                float(np.sum(self.case_weight * np.log(unit * rate)) - linear @ theta),
-                np.append(np.einsum("jn,n->j", x, slope), self.by_interval(slope)) - linear,
-                _bordered(
-                    np.einsum("in,jn->ij", bent, x), moments.T, self.by_interval(slope / rate)
-                ),
-            )
-
-    def check_rates(self, theta: Floats) -> None:
-        """Refuse an additive rate that is negative for anyone while at risk."""
-        linear = np.einsum("j,jn->n", theta[: self.size], self.columns)
-        start = self.time[1] if len(self.time) > 1 else self.breaks[0]
-        for k in np.flatnonzero(theta[self.size :] + linear.min() < 1e-9):
-            at_risk = time_in(self.breaks[k : k + 2], start, self.time[0])[0] > 0
-            if theta[self.size + k] + linear[at_risk].min() < 1e-9:
-                raise DataError(
-                    "The additive rate would be negative, or zero, for some people at risk in "
-                    f"{interval_names(self.breaks)[k]}. Use rate='loglinear', or group the "
-                    "covariates' values."
-                )
-
-    def scores(self, curve: PiecewiseCurve) -> RowTerms:
-        """Return the scores as a function of rows, so that no rows-by-intervals table is kept."""
-
-        def of(rows: Indices) -> Floats:
-            x, time = self.columns.take(rows, axis=1), self.time.take(rows, axis=1)
-            linear = np.einsum("j,jn->n", curve.theta[: self.size], x)
-            alpha, out = curve.theta[self.size :], np.empty((len(curve.theta), len(rows)))
-            own, cases = out[self.size :], np.flatnonzero(self.happened[rows])
-            own[:] = time_in(self.breaks, time[1] if len(time) > 1 else 0.0, time[0])
-            own *= -curve.unit if curve.additive else -np.outer(np.exp(alpha), np.exp(linear))
-            k = self.interval[0, rows[cases]]
-            own[k, cases] += 1 / (alpha[k] + linear[cases]) if curve.additive else 1.0
-            out[: self.size] = x * own.sum(axis=0)
-            return out
-
-        return of
-
-
-def _bordered(corner: Floats, border: Floats, diagonal: Floats) -> Floats:
-    size = len(corner)
-    whole = np.diag(np.append(np.zeros(size), diagonal))
-    whole[:size, :size], whole[size:, :size], whole[:size, size:] = corner, border, border.T
-    return whole
 
 
 @dataclass(frozen=True)
@@ -161,15 +48,13 @@ class Piecewise:
 
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
         """Maximise the likelihood, which is concave."""
-        totals, breaks, additive = (
-            cohort.onsets.totals(None),
-            np.array(self.breaks),
-            self.rate == "additive",
-        )
+        totals = cohort.onsets.totals(None)
+        breaks = np.array(self.breaks)
+        additive = self.rate == "additive"
         require_events(totals)
         warm = start if isinstance(start, PiecewiseCurve) else None
         predictors = warm.predictors if warm else Predictors.of(cohort, workers, has_baseline=True)
-        spells = _Spells(cohort, breaks, predictors, workers)
+        spells = FollowUp(cohort, breaks, predictors, workers)
         crude = _crude_rates(spells)
         unit = warm.unit if warm else float(spells.events.sum() / spells.exposure[:, 0].sum())
         theta = np.append(np.zeros(predictors.size), crude / unit if additive else np.log(crude))
@@ -180,8 +65,9 @@ class Piecewise:
         curve = PiecewiseCurve(
             ascent.x, cohort.onsets.last_time(), predictors, breaks, additive, unit
         )
-        drift = ascent.step if ascent.outcome == "drifting" else None
-        precision = invert(ascent.at.information, spells.metric, np.ones(len(theta), bool), drift)
+        precision = invert(
+            ascent.at.information, spells.metric, np.ones(len(theta), bool), ascent.drift
+        )
         converged, diagnostics, notes = verdict(
             curve, precision, ascent.outcome, ascent.gap, totals
         )
@@ -197,7 +83,7 @@ class Piecewise:
         )
 
 
-def _crude_rates(spells: _Spells) -> Floats:
+def _crude_rates(spells: FollowUp) -> Floats:
     names, exposure = np.array(interval_names(spells.breaks)), spells.exposure[:, 0]
     for empty, what in [
         (exposure <= 1e-12 * exposure.sum(), "time at risk"),

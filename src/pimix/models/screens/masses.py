@@ -14,7 +14,8 @@ from pimix.models.screens.accuracy import known_scores, known_terms
 from pimix.models.step.candidates import Candidates, first_support
 from pimix.solvers.krylov import inner
 from pimix.solvers.newton import Quadratic
-from pimix.solvers.support import Position, System
+from pimix.solvers.quadratic import System
+from pimix.solvers.support import Position
 from pimix_core._chain import Chain
 from pimix_core._screens import Accuracy, ScreenedMasses
 from pimix_core._steps import nodes
@@ -90,10 +91,8 @@ class ScreenProblem:
         """Return the log-likelihood of the masses, scaled to add up to 1."""
         accuracy, masses = self.accuracy.copy(), jumps / max(jumps.sum(), 1e-300)
         accuracy[self.free] = expit(coefficients)
-        powers, node = (
-            Accuracy(accuracy[0], accuracy[1], self._most),
-            nodes(support, len(self.grid)),
-        )
+        powers = Accuracy(accuracy[0], accuracy[1], self._most)
+        node = nodes(support, len(self.grid))
         varies = bool(self.free.any())
         chances = self.workers.map(
             lambda part: part.chances(powers, node, masses, varies), self._parts

@@ -22,7 +22,7 @@ from pimix.models.screens.accuracy import (
     known_terms,
     sensitivity_notes,
 )
-from pimix.solvers.newton import Quadratic, maximise
+from pimix.solvers.newton import Quadratic, maximise, mirrored
 from pimix_core._screens import Accuracy, mix_histories
 
 _STARTS = (0.5, 0.9)  # of an estimated sensitivity
@@ -56,7 +56,7 @@ class _Block:
             value = mix_histories(
                 accuracy, self.starts, self.row, self.weight, terms, share, scores, lower
             )
-            information = lower + np.tril(lower, -1).T
+            information = mirrored(lower)
             curvature = replace(self.packed, weight=share).objective(alone)(theta).information
             information[:size, :size] += curvature
             return Quadratic(value, np.einsum("n,nj->j", self.weight, scores), information), scores
@@ -69,10 +69,8 @@ class _Likelihood:
         self, cohort: Cohort, model: Parametric | Spline, start: ScreenedCurve, workers: Workers
     ) -> None:
         self.histories, self.start, self.workers = histories_of(cohort), start, workers
-        self.known, self.most = (
-            self.histories.known_screens(cohort.weight),
-            self.histories.most_screens(),
-        )
+        self.known = self.histories.known_screens(cohort.weight)
+        self.most = self.histories.most_screens()
         cuts = np.flatnonzero(np.diff(self.histories.starts[:-1] // BLOCK)) + 1
         self.blocks = workers.map(
             lambda rows: _Block(cohort.take(rows), model, start.base),
@@ -93,10 +91,8 @@ class _Likelihood:
 
     def __call__(self, x: Floats) -> Quadratic:
         value, gradient, information = known_terms(self.known, self.accuracy(x))
-        gradient, information = (
-            np.pad(gradient, (self.size, 0)),
-            np.pad(information, (self.size, 0)),
-        )
+        gradient = np.pad(gradient, (self.size, 0))
+        information = np.pad(information, (self.size, 0))
         with np.errstate(invalid="ignore", over="ignore"):
             for part, _ in self._each_block(x):
                 value += part.value

@@ -116,11 +116,9 @@ class Layout:
         for code, rows in enumerate(np.split(order, np.cumsum(sizes)[:-1])):
             if len(rows):
                 grids[code] = grid = Grid.of(onsets.take(rows), workers)
-                kind[rows], low[rows], high[rows] = (
-                    grid.kind,
-                    grid.low + ends[-1],
-                    grid.high + ends[-1],
-                )
+                kind[rows] = grid.kind
+                low[rows] = grid.low + ends[-1]
+                high[rows] = grid.high + ends[-1]
                 entry[rows] = ends[-1] + (0 if grid.entry is None else grid.entry)
                 ends.append(ends[-1] + len(grid.candidates))
         return cls(grids, np.array(ends), kind, entry, low, high)

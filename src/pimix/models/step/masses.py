@@ -9,7 +9,8 @@ from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.models.step.candidates import first_support, locality_order, moved
 from pimix.solvers.krylov import inner
-from pimix.solvers.support import Position, System, reduce_support
+from pimix.solvers.quadratic import System
+from pimix.solvers.support import Position, reduce_support
 from pimix_core._chain import Chain
 from pimix_core._dispatch import vector_log
 from pimix_core._rows import place

@@ -16,8 +16,9 @@ from pimix.models.mixture.search import crude_rates
 from pimix.models.predictors import Predictors
 from pimix.models.step.baselines import CoxCurve, Layout
 from pimix.models.step.candidates import first_support, locality_order, moved
-from pimix.solvers.newton import Quadratic, is_finite
-from pimix.solvers.support import Position, System, reduce_support
+from pimix.solvers.newton import Quadratic, is_finite, mirrored
+from pimix.solvers.quadratic import System
+from pimix.solvers.support import Position, reduce_support
 from pimix_core._chain import Chain, Edges
 from pimix_core._cox import StepBaseline, StepMixture
 from pimix_core._steps import covered_mass, merge_rows, nodes
@@ -71,7 +72,7 @@ class CoxProblem:
             1 + size + size * size,
         )
         lower = sums[1 + size :].reshape(size, size)
-        at = Quadratic(float(sums[0]), sums[1 : 1 + size], lower + np.tril(lower, -1).T)
+        at = Quadratic(float(sums[0]), sums[1 : 1 + size], mirrored(lower))
         value = at.value if is_finite(at) else -np.inf
         self._latest = Position(support, jumps, coefficients, value, at)
         return self._latest
@@ -156,9 +157,8 @@ class Semiparametric:
         system = problem.system(solution.at, at.support)
         response = system.chain.solve(system.border, 1e-8)
         profile = system.information - np.einsum("ik,jk->ij", system.border, response)
-        drift = solution.step if solution.outcome == "drifting" else None
         free = np.ones(predictors.size, dtype=bool)
-        precision = invert((profile + profile.T) / 2, problem.metric, free, drift)
+        precision = invert((profile + profile.T) / 2, problem.metric, free, solution.drift)
         baselines = layout.baselines(at.support, at.jumps)
         horizon = max(steps.horizon for steps in baselines.values())
         curve = CoxCurve(at.coefficients, horizon, predictors, baselines)

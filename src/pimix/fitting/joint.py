@@ -1,0 +1,128 @@
+"""Fitting interval-censored and right-censored events that share random effects."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pimix._errors import Note, listing, suggestion
+from pimix._types import Data, Progress
+from pimix.data.frames import as_frame
+from pimix.data.outcomes import Intervals, RightCensored
+from pimix.data.processes import by_subject, event_processes
+from pimix.fitting.latent import Formula, Table, by_name, run_latent
+from pimix.models.latent.effects import Effect, Structure
+from pimix.models.latent.layout import Layout
+from pimix.results.joint import JointFit
+from pimix.sampling.bootstrap import Effort, Seed
+
+
+def fit_joint(
+    data: Data,
+    outcomes: Mapping[str, Intervals | RightCensored],
+    formula: Formula,
+    *,
+    id: str | None = None,
+    terminal: str | None = None,
+    covariates: Data | None = None,
+    random: Sequence[str] | None = ("b1", "b2"),
+    bootstrap: int = 0,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> JointFit:
+    """Fit interval-censored and right-censored events jointly, each with a free baseline.
+
+    An interval-censored event has the log hazard ratio ``terms + b1``, and a right-censored one
+    ``terms + gamma * b1 + b2``, where b1 and b2 are independent normal random effects.
+
+    Parameters
+    ----------
+    data
+        A table with a row per subject. Empty outcome columns mean no information on that event.
+    outcomes
+        The events by name, each `Intervals` or `RightCensored`.
+    formula
+        The terms for every event, or a formula for each by name.
+    id
+        Column that identifies the subject.
+    terminal
+        The right-censored event, such as death, that prevents all others.
+    covariates
+        Time-varying covariates: a table with the columns `id`, start and stop, and their values in
+        ``(start, stop]``.
+    random
+        The random effects to include. None holds both variances at zero. The other parameters are
+        those of `fit`.
+
+    Examples
+    --------
+    >>> people, spans = pimix.simulate.joint(300, seed=1)
+    >>> outcomes = {"a": pimix.Intervals("L1", "R1"), "b": pimix.Intervals("L2", "R2")}
+    >>> outcomes |= {k: pimix.RightCensored(f"time{k}", f"event{k}") for k in "345"}
+    >>> fit = pimix.fit_joint(people, outcomes, "x1 + x2", id="id", terminal="5", covariates=spans)
+    >>> list(fit.coefficients.loc["random"].index)
+    ['var(b1)', 'var(b2)', 'gamma[3]', 'gamma[4]', 'gamma[5]']
+    """
+    effort = Effort(bootstrap, seed, n_jobs, progress)
+    wanted = [random] if isinstance(random, str) else list(random or ())
+    if (
+        not isinstance(outcomes, Mapping)
+        or not outcomes
+        or not all(isinstance(k, str) for k in outcomes)
+    ):
+        raise TypeError("outcomes must map each event's name to its Intervals or RightCensored.")
+    for name, outcome in outcomes.items():
+        if not isinstance(outcome, Intervals | RightCensored):
+            raise TypeError(f"The outcome {name!r} must be Intervals or RightCensored.")
+        if getattr(outcome, "prevalent", None) or getattr(outcome, "entry", None):
+            raise ValueError(
+                f"{name!r}: a joint model has no prevalence part and no delayed entry."
+            )
+    if terminal is not None and not isinstance(outcomes.get(terminal), RightCensored):
+        raise ValueError(
+            f"terminal must name a right-censored event. {suggestion(terminal, outcomes)}"
+        )
+    if not set(wanted) <= {"b1", "b2"}:
+        raise ValueError(
+            f"random lists the effects to include, from 'b1' and 'b2', not {random!r}."
+        )
+    names = sorted(outcomes, key=lambda name: isinstance(outcomes[name], RightCensored))
+    censored = sum(isinstance(outcome, Intervals) for outcome in outcomes.values())
+    structure, notes = _joint_structure(names, censored, wanted)
+    people = by_subject(as_frame(data), id)
+    processes = event_processes(people, {name: outcomes[name] for name in names}, terminal)
+    layout = Layout(dict(outcomes), id, (), (), terminal)
+    spans = None if covariates is None else as_frame(covariates)
+    table = Table(people, processes, spans, None, by_name(formula, names))
+    constants = ["1"] * len(structure.effects)
+    return run_latent(JointFit, "joint", table, layout, structure, constants, effort, notes)
+
+
+def _joint_structure(
+    names: list[str], censored: int, wanted: list[str]
+) -> tuple[Structure, list[Note]]:
+    types, exact = len(names), range(censored, len(names))
+    identified = [b for b, has in [("b1", censored), ("b2", len(exact))] if has and types > 1]
+    kept, effects, notes = [b for b in identified if b in wanted], [], []
+    if "b1" in kept:
+        effects.append(Effect("b1", tuple(range(censored)), is_shared=True))
+    if "b2" in kept:
+        effects.append(Effect("b2", (types,)))
+    if "b1" in kept:
+        effects += [Effect(names[k], (k,), is_shared=True, is_loading=True) for k in exact]
+    if missing := [b for b in wanted if b not in kept]:
+        what = (
+            "one event"
+            if types == 1
+            else "interval-censored events"
+            if censored
+            else "right-censored events"
+        )
+        notes.append(
+            Note(
+                f"With only {what}, {' and '.join(missing)} and the loadings gamma are not "
+                f"identified and were left out. It keeps {listing(kept) or 'no random effect'}."
+            )
+        )
+    group = np.where((np.arange(types) >= censored) & ("b2" in kept), 0, -1)
+    return Structure(group, censored, tuple(effects)), notes

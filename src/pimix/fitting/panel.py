@@ -1,0 +1,79 @@
+"""Fitting recurrent events that are counted at examinations."""
+
+import numpy as np
+
+from pimix._types import Data, Progress
+from pimix.data.frames import as_frame
+from pimix.data.processes import Counts
+from pimix.data.syntax import quoted, variables
+from pimix.fitting.latent import Formula, Table, by_name, run_latent
+from pimix.models.latent.effects import Effect, Structure
+from pimix.models.latent.layout import Layout
+from pimix.results.panel import PanelFit
+from pimix.sampling.bootstrap import Effort, Seed
+
+
+def fit_panel(
+    data: Data,
+    outcome: Counts,
+    formula: Formula,
+    *,
+    random: str | None = "1",
+    shared: str | None = "1",
+    covariates: Data | None = None,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> PanelFit:
+    """Fit recurrent events that are counted at examinations, with a free baseline for each type.
+
+    Given normal random effects, each type is a Poisson process whose log rate ratio is its terms,
+    plus an effect of its own, plus one that all types share.
+
+    Parameters
+    ----------
+    data
+        A table with a row per examination.
+    outcome
+        `Counts`.
+    formula
+        The terms for every type, or a formula for each by name.
+    random, shared
+        The terms of each type's own random effect and of the shared one, with a full covariance
+        matrix each. None leaves it out. With one type there is no shared effect.
+    covariates
+        Time-varying covariates, as in `fit_joint`. The other parameters are those of `fit`.
+
+    Examples
+    --------
+    >>> visits = pimix.simulate.panel(200, seed=1)
+    >>> fit = pimix.fit_panel(visits, pimix.Counts("id", "time", "count", type="type"), "x1 + x2")
+    >>> list(fit.coefficients.loc["random"].index)
+    ['var(first)', 'var(second)', 'var(shared)']
+    """
+    if not isinstance(outcome, Counts):
+        raise TypeError("fit_panel needs a Counts outcome.")
+    effort, frame = Effort(bootstrap, seed, n_jobs, progress), as_frame(data)
+    subjects, processes = outcome._processes(frame)
+    names, types = list(processes), len(processes)
+    if types == 1 and shared not in ("1", None):
+        raise ValueError("With one type there is no shared effect: give its terms as random=.")
+    effects = [(Effect(name, (types + k,)), random) for k, name in enumerate(names) if random]
+    if shared and types > 1:
+        effects.append((Effect("shared", tuple(range(types)), is_shared=True), shared))
+    structure = Structure(
+        np.arange(types) if random else np.full(types, -1), 0, tuple(e for e, _ in effects)
+    )
+    formulas, random_formulas = by_name(formula, names), [str(terms) for _, terms in effects]
+    spans = None if covariates is None else as_frame(covariates)
+    varying = set() if spans is None else set(spans.columns)
+    needed = [
+        name
+        for terms in formulas + random_formulas
+        for name in variables(quoted(terms, [*frame.columns, *varying]))
+    ]
+    people = subjects.table(frame, [name for name in needed if name not in varying])
+    table = Table(people, processes, spans, np.diff(subjects.starts), formulas)
+    layout = Layout(outcome, outcome.id, (), ())
+    return run_latent(PanelFit, "panel", table, layout, structure, random_formulas, effort, [])

@@ -1,0 +1,54 @@
+"""From tables to the arrays of a random-effects model, in fitting and again in prediction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pimix.data.formulas import Terms
+from pimix.data.frames import refuse
+from pimix.data.processes import Process
+from pimix.data.segments import Segments
+from pimix.models.latent.problem import Study
+from pimix.models.predictors import Scaling
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a joint or panel fit reads tables: each type's terms, and each random effect's."""
+
+    outcome: Any
+    id: str | None
+    terms: tuple[Terms, ...]
+    random: tuple[Terms, ...]
+    terminal: str | None = None
+
+    def columns(self) -> list[str]:
+        """Return the columns that the terms read."""
+        return list({name: None for terms in self.terms + self.random for name in terms.columns})
+
+    def study(
+        self,
+        processes: list[Process],
+        segments: Segments,
+        table: pd.DataFrame,
+        scalings: tuple[Scaling, ...],
+        random_scalings: list[Scaling],
+    ) -> Study:
+        """Return subjects as arrays, given a table with a row per segment."""
+        matrices = {
+            id(terms): terms.matrix(table)
+            for terms in {id(t): t for t in self.terms + self.random}.values()
+        }
+        pairs = zip(self.terms + self.random, (*scalings, *random_scalings), strict=True)
+        rows = [scaling.rows(matrices[id(terms)], len(table)) for terms, scaling in pairs]
+        first = segments.starts[:-1]
+        for z in rows[len(scalings) :]:
+            refuse(
+                table,
+                (z != z[:, first[segments.owner()]]).any(axis=0),
+                "A term with a random slope changes over time",
+                "Random slopes need terms that are constant within a subject.",
+            )
+        random = [z[:, first] for z in rows[len(scalings) :]]
+        return Study(processes, segments, rows[: len(scalings)], random)

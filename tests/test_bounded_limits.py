@@ -55,3 +55,17 @@ def test_a_population_of_one_has_that_person_s_limits(sparse_visits):
         fit.risk([1, 5], PERSON, level=0.9),
     )
     assert_allclose(marginal[columns], own[columns])
+
+
+def test_a_hazard_near_zero_has_limits_near_zero():
+    onset = 10 * np.random.default_rng(1).weibull(2.5, 1000)
+    data = {"time": np.minimum(onset, 10), "event": onset < 10, "group": [1] * 1000}
+    outcome, times = pimix.RightCensored("time", "event"), [0.1, 0.5, 1, 2]
+    assert onset.min() > 0.5
+    fit = pimix.fit(data, outcome, model="spline")
+    for table in (fit.risk(times), fit.marginal_risk(data, times)):
+        assert table["upper"].is_monotonic_increasing
+        assert table["upper"][1] < 0.02  # no event in 1,000 gives an exact limit of 0.004
+    rules = [(0.5, 0.02, "refer")]
+    actions = pimix.risk_table(data, outcome, "group", [1], model="spline", thresholds=rules)
+    assert actions.table["probability"][0] > 0.97

@@ -104,7 +104,8 @@ def test_risk_and_its_limits_by_the_delta_method(model, cohort):
     arms = np.outer([-1.6448536, 1.6448536], error)
     if model == "spline":  # and none of them can be negative
         root, room = np.linalg.cholesky(covariance), np.append([np.inf] * 5, theta[5:])
-        arms = [s * farthest_by_search(root, room, s * gradient, 1.6448536) for s in (-1, 1)]
+        down, up = (farthest_by_search(root, room, s * gradient, 1.6448536) for s in (-1, 1))
+        arms = [np.maximum(arms[0], np.log(1 - down)), up]
         error = sum(farthest_by_search(root, room, s * gradient, 1.96) for s in (-1, 1)) / 3.92
     tolerance = 2e-3 if model == "spline" else 1e-6
     expected = 1 - np.exp(-np.exp([centre, *(centre + arms)]))

@@ -77,6 +77,14 @@ def regressions(seed: int) -> Rows:
     yield "NPMLE: prevalence", risk_rows(step, step.risk([0]), cheung.marginal_truth([0]))
 
 
+def rising_hazard(seed: int) -> Rows:
+    """A hazard that starts at 0, where 0.1, 2.5 and 10 events are expected by the first times."""
+    onset, times = 10 * np.random.default_rng(seed).weibull(2, 1000), np.array([0.1, 0.5, 1, 3, 9])
+    data = {"time": np.minimum(onset, 10), "event": onset < 10}
+    fit, truth = pimix.fit(data, FOLLOW_UP, model="spline", n_jobs=1), -np.expm1(-(times**2) / 100)
+    yield "spline, hazard rising from 0: risk", risk_rows(fit, fit.risk(times), truth)
+
+
 def samples(seed: int) -> Iterator[tuple[pd.DataFrame, object]]:
     """Yield a cohort sampled by outcome, in two ways, and one of 60 clusters alike in x2."""
     random = np.random.default_rng([seed, 1])
@@ -227,6 +235,7 @@ def random_effects(seed: int) -> Rows:
 WALD = [
     (families, 1000),
     (regressions, 1000),
+    (rising_hazard, 1000),
     (designs, 1000),
     (accuracies, 1000),
     (piecewise, 1000),

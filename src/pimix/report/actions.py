@@ -8,7 +8,7 @@ import numpy as np
 
 from pimix._types import Floats, Indices
 from pimix.report.groups import GroupFit
-from pimix.results.risk import within_bounds
+from pimix.results.risk import moved, within_bounds
 
 _DRAWS = 10_000
 
@@ -75,12 +75,15 @@ def decide(
     elif curve.is_step:
         return actions[chosen], np.nan
     else:
-        slopes = np.divide(gradient, hazard, out=np.zeros_like(gradient), where=hazard > 0)
+        unit = np.where(hazard > 0, hazard, 1.0)
+        slopes = gradient / unit
         flat = precision.flat.T @ slopes
         values, vectors = np.linalg.eigh(slopes.T @ precision.covariance @ slopes + flat.T @ flat)
         noise = np.einsum(
             "nj,ij->ni", _normal_draws(len(times)), vectors * np.sqrt(np.maximum(values, 0))
         )
-        noise *= np.where(noise < 0, *within_bounds(precision, slopes, 0.95)[1:])
-        draws = hazard * np.exp(np.minimum(noise, 300))
+        shares = np.where(noise < 0, *within_bounds(precision, slopes, 0.95)[1:])
+        draws = moved(
+            hazard, unit * noise, None if precision.room is None else unit * noise * shares
+        )
     return actions[chosen], float(np.mean(same[choose(draws)] == same[chosen]))

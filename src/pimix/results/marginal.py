@@ -67,12 +67,15 @@ def marginal_table(
     """Return a row for each group, setting and time."""
     keys = [(cell, time) for cell in cells for time in times]
     found = [_average(curve, replicates, averager, *key, level) for key in keys]
-    risks, errors = np.split(np.reshape(found, (-1, 4)).T, [1])
+    values = np.reshape(found, (-1, 5)).T
+    risks, errors = values[0], values[1:]
     with np.errstate(divide="ignore", invalid="ignore"):
-        limits = wald_interval(-np.log1p(-risks[0]), errors / (1 - risks), level)
+        hazard, scaled = -np.log1p(-risks), errors / (1 - risks)
+    is_free = bool(replicates) or averager.precision.room is None
+    limits = wald_interval(hazard, scaled[0], level, None if is_free else scaled[1:])
     labels = [f"{name}_data" if name in COLUMNS else name for name in cells[0].labels]
     table = pd.DataFrame([(*c.labels.values(), t) for c, t in keys], columns=[*labels, "time"])
-    return table.assign(**limits | {"risk": risks[0], "se": errors[0]})
+    return table.assign(**limits | {"risk": risks, "se": errors[1]})
 
 
 def _average(
@@ -83,10 +86,10 @@ def _average(
     time: float,
     level: float,
 ) -> list[float]:
-    """Return a mean risk, and its error three times, in the order of `within_bounds`."""
+    """Return a mean risk, its error, and the three errors that `within_bounds` leaves."""
     people, times = cell.people, np.full(len(cell.rows), time)
     if past_the_data(curve, people, times).any():
-        return [np.nan] * 4
+        return [np.nan] * 5
     hazard, gradient = curve.hazard(people, times)
     risks = -np.expm1(-hazard)
     risk, share = averager.mean(risks, cell.rows)
@@ -94,10 +97,10 @@ def _average(
     if replicates:
         draws = [np.sum(share * np.expm1(-other.hazard(people, times)[0])) for other in replicates]
         mixture = averager.variance(np.zeros(len(curve.theta)), deviation)
-        return [risk, *[np.sqrt(np.nanvar(draws, ddof=1) + mixture)] * 3]
+        return [risk, *[np.sqrt(np.nanvar(draws, ddof=1) + mixture)] * 4]
     slope = np.einsum("in,n->i", gradient, share * np.exp(-hazard))
     if curve.is_step and (not len(slope) or np.isnan(slope).any()):
-        return [risk, *[np.nan] * 3]
-    factors = within_bounds(averager.precision, slope[:, None], level).ravel()
+        return [risk, *[np.nan] * 4]
+    factors = [1.0, *within_bounds(averager.precision, slope[:, None], level).ravel()]
     errors = {f: np.sqrt(averager.variance(f * slope, deviation)) for f in set(factors)}
     return [risk, *(errors[f] for f in factors)]

@@ -44,26 +44,46 @@ def past_the_data(curve: Curve, people: Covariates, time: Floats) -> Flags:
     return np.asarray(late & curve.is_step)
 
 
-def wald_interval(hazard: Floats, error: Floats, level: float) -> dict[str, Floats]:
+def moved(hazard: Floats, step: Floats, cut: Floats | None = None) -> Floats:
+    """Take a step on the log scale, given its first-order size.
+
+    `cut` is what a spline's bounds leave of the step. Its hazard is linear in the weights and can
+    be near 0 with a large error, where the log scale fails. So a step up is at most doubled, as in
+    a Poisson count's exact limits, and the bounds stop a step down on the hazard's own scale.
+    """
+    with np.errstate(all="ignore"):
+        taken = step if cut is None else np.where(step < 0, step, cut)
+        factor = np.exp(np.where(taken == 0, 0.0, taken / hazard))
+        by_log = np.where(np.isinf(factor), np.inf, hazard * factor)
+    if cut is None:
+        return by_log
+    return np.where(
+        step < 0, np.maximum(by_log, hazard + cut), np.minimum(by_log, hazard + 2 * cut)
+    )
+
+
+def wald_interval(
+    hazard: Floats, error: Floats, level: float, bounded: Floats | None = None
+) -> dict[str, Floats]:
     """Return risk with limits from the complementary log-log scale, given -log(1 - risk).
 
-    `error` may have three rows, as from `within_bounds`.
+    `bounded` holds the errors that bounds leave, in the order of `within_bounds`.
     """
-    middle, *arms = np.broadcast_to(error, (3, len(hazard)))
+    sides = normal_quantile(level) * np.array([[-1], [1]])
+    lower, upper = moved(hazard, sides * error, None if bounded is None else sides * bounded[1:])
     with np.errstate(all="ignore"):
-        down, up = (np.exp(normal_quantile(level) * np.where(x == 0, 0, x / hazard)) for x in arms)
         return {
             "risk": -np.expm1(-hazard),
-            "se": np.exp(-hazard) * middle,
-            "lower": -np.expm1(-hazard / down),
-            "upper": -np.expm1(-np.where(np.isinf(up), np.inf, hazard * up)),
+            "se": np.exp(-hazard) * (error if bounded is None else bounded[0]),
+            "lower": -np.expm1(-lower),
+            "upper": -np.expm1(-upper),
         }
 
 
 def within_bounds(precision: Precision, gradient: Floats, level: float) -> Floats:
     """Return factors for the standard error: as reported, and in the lower and the upper limit.
 
-    The reported error is that which the length of the 95% interval implies.
+    The reported one is the mean of the other two at a level of 95%.
     """
     usual = precision.shares(gradient, normal_quantile(0.95))
     asked = usual if level == 0.95 else precision.shares(gradient, normal_quantile(level))
@@ -106,11 +126,12 @@ def risk_at(
     hazard, gradient = curve.hazard(people, time)
     with np.errstate(over="ignore", invalid="ignore"):
         error = np.sqrt(precision.variance(gradient))
+        bounded = None
         if precision.room is not None and not replicates:
-            error = error * within_bounds(precision, gradient, level)
+            bounded = error * within_bounds(precision, gradient, level)
     if curve.is_step and not len(curve.theta):
         error = np.where((time > 0) | (hazard > 0) | (people.prevalence is not None), np.nan, 0.0)
-    columns = wald_interval(hazard, error, level)
+    columns = wald_interval(hazard, error, level, bounded)
     if replicates:
         draws = -np.expm1(-np.array([other.hazard(people, time)[0] for other in replicates]))
         columns["lower"], columns["upper"] = percentiles(draws, level)

@@ -1,6 +1,7 @@
 """Changes to the data, or to how a fit is run, that must not change its answer."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -114,12 +115,14 @@ def test_every_form_of_table(cohort, form, tmp_path):
     strided = {name: np.repeat(x.to_numpy(), 2)[::2] for name, x in data.items()}
     for array in strided.values():
         array.flags.writeable = False
+    with np.errstate(invalid="ignore"):  # pandas 2 tries to cast the infinite ends to integers
+        nullable = data.convert_dtypes()
     given = {
         "polars": pl.from_pandas(data),
         "arrow": pa.Table.from_pandas(data),
         "mapping": data.to_dict("list"),
         "strided": strided,
-        "nullable": data.convert_dtypes(),
+        "nullable": nullable,
         "path": tmp_path / "cohort.csv",
     }[form]
     for formula in ("group + x2", "group * x2"):
@@ -129,7 +132,10 @@ def test_every_form_of_table(cohort, form, tmp_path):
     assert_frame_equal(data, untouched)
 
 
-def test_ctrl_c_stops_a_long_fit_and_its_threads():
+def test_ctrl_c_stops_a_long_fit_and_its_threads(request):
+    # A shell starts its background jobs with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     data = pimix.simulate.cheung(100_000, seed=1)
     before, timer = set(threading.enumerate()), threading.Timer(0.5, _thread.interrupt_main)
     timer.start()

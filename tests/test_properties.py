@@ -214,7 +214,7 @@ def test_step_derivatives_away_from_the_maximum(case, monkeypatch):
         monkeypatch,
         support.reduce_support,
         lambda: case.fit(data),
-        lambda _, s: len(s.step) >= varies,
+        lambda _, s: len(s.at.coefficients) >= varies,
     )
     if hasattr(problem, "rule"):
         problem.rule = problem.structure.quadrature(61)

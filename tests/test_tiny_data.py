@@ -306,7 +306,8 @@ def certify_joint(fit, data):
     if max(first, second) > 3:
         return
     b1, found, event = first * GRID[:, None], data["R"] < np.inf, data["event"].to_numpy()
-    left = data["L"] * (1 - 1e-9 * (data["L"] == data["R"]))
+    exact = (data["L"] == data["R"]).to_numpy()
+    left = data["L"] * (1 - 1e-9 * exact)
     before, after = (hazards(fit, "a", t, data) for t in (left, data["R"].where(found, 0)))
     reached, earlier = (
         hazards(fit, "b", t, data) for t in (data["time"], data["time"] * (1 - 1e-9))
@@ -314,9 +315,9 @@ def certify_joint(fit, data):
     loading = np.nan_to_num(fit.coefficients["estimate"].get(("random", "gamma[b]"), 0.0))
     effect = (loading * b1 + second * GRID)[..., None]
     with np.errstate(all="ignore"):
-        logs = np.where(
-            found, np.log(-np.expm1((before - after) * np.exp(b1))), 0
-        ) - before * np.exp(b1)
+        inside = (after - before) * np.exp(b1)
+        logs = np.where(exact, np.log(inside) - inside, np.log(-np.expm1(-inside)))
+        logs = np.where(found, logs, 0) - before * np.exp(b1)
         logs += over_normal(event * effect - reached * np.exp(effect))
     value = over_normal(logs).sum() + np.log((reached - earlier)[event == 1]).sum()
     assert fit.log_likelihood == pytest.approx(value, abs=0.02)

@@ -82,8 +82,6 @@ def decide(
         noise = np.einsum(
             "nj,ij->ni", _normal_draws(len(times)), vectors * np.sqrt(np.maximum(values, 0))
         )
-        shares = np.where(noise < 0, *within_bounds(precision, slopes, 0.95)[1:])
-        draws = moved(
-            hazard, unit * noise, None if precision.room is None else unit * noise * shares
-        )
+        shares = None if precision.room is None else within_bounds(precision, slopes, 0.95)[1:]
+        draws = moved(hazard, unit * noise, shares)
     return actions[chosen], float(np.mean(same[choose(draws)] == same[chosen]))

@@ -70,9 +70,10 @@ def marginal_table(
     values = np.reshape(found, (-1, 5)).T
     risks, errors = values[0], values[1:]
     with np.errstate(divide="ignore", invalid="ignore"):
-        hazard, scaled = -np.log1p(-risks), errors / (1 - risks)
+        hazard, error = -np.log1p(-risks), errors[0] / (1 - risks)
+        shares = np.where(errors[0] > 0, errors[1:] / errors[0], 1.0)
     is_free = bool(replicates) or averager.precision.room is None
-    limits = wald_interval(hazard, scaled[0], level, None if is_free else scaled[1:])
+    limits = wald_interval(hazard, error, level, None if is_free else shares)
     labels = [f"{name}_data" if name in COLUMNS else name for name in cells[0].labels]
     table = pd.DataFrame([(*c.labels.values(), t) for c, t in keys], columns=[*labels, "time"])
     return table.assign(**limits | {"risk": risks, "se": errors[1]})

@@ -44,37 +44,40 @@ def past_the_data(curve: Curve, people: Covariates, time: Floats) -> Flags:
     return np.asarray(late & curve.is_step)
 
 
-def moved(hazard: Floats, step: Floats, cut: Floats | None = None) -> Floats:
+def moved(hazard: Floats, step: Floats, shares: Floats | None = None) -> Floats:
     """Take a step on the log scale, given its first-order size.
 
-    `cut` is what a spline's bounds leave of the step. Its hazard is linear in the weights and can
-    be near 0 with a large error, where the log scale fails. So a step up is at most doubled, as in
-    a Poisson count's exact limits, and the bounds stop a step down on the hazard's own scale.
+    `shares` are what a spline's bounds leave of a step down and of a step up. Its hazard is linear
+    in the weights and can be near 0 with a large error, where the log scale fails. So a step up is
+    at most doubled, as in a Poisson count's exact limits, and the bounds stop a step down on the
+    hazard's own scale. The weights cannot take a hazard below 0. Any reach past that belongs to
+    the coefficients, which do act on the log scale, and lifts the ceiling.
     """
+    down, up = (step, step) if shares is None else step * shares[:, None]
     with np.errstate(all="ignore"):
-        taken = step if cut is None else np.where(step < 0, step, cut)
+        taken = np.where(step < 0, step, up)
         factor = np.exp(np.where(taken == 0, 0.0, taken / hazard))
         by_log = np.where(np.isinf(factor), np.inf, hazard * factor)
-    if cut is None:
-        return by_log
-    return np.where(
-        step < 0, np.maximum(by_log, hazard + cut), np.minimum(by_log, hazard + 2 * cut)
-    )
+        if shares is None:
+            return by_log
+        beyond = np.fmax(down / (hazard + 1e-6 * up) - 1, 0.0)
+        ceiling = (hazard + 2 * up) * np.exp(beyond)
+    return np.where(step < 0, np.maximum(by_log, hazard + down), np.minimum(by_log, ceiling))
 
 
 def wald_interval(
-    hazard: Floats, error: Floats, level: float, bounded: Floats | None = None
+    hazard: Floats, error: Floats, level: float, shares: Floats | None = None
 ) -> dict[str, Floats]:
     """Return risk with limits from the complementary log-log scale, given -log(1 - risk).
 
-    `bounded` holds the errors that bounds leave, in the order of `within_bounds`.
+    `shares` are the factors of `within_bounds`.
     """
     sides = normal_quantile(level) * np.array([[-1], [1]])
-    lower, upper = moved(hazard, sides * error, None if bounded is None else sides * bounded[1:])
+    lower, upper = moved(hazard, sides * error, None if shares is None else shares[1:])
     with np.errstate(all="ignore"):
         return {
             "risk": -np.expm1(-hazard),
-            "se": np.exp(-hazard) * (error if bounded is None else bounded[0]),
+            "se": np.exp(-hazard) * (error if shares is None else error * shares[0]),
             "lower": -np.expm1(-lower),
             "upper": -np.expm1(-upper),
         }
@@ -126,12 +129,12 @@ def risk_at(
     hazard, gradient = curve.hazard(people, time)
     with np.errstate(over="ignore", invalid="ignore"):
         error = np.sqrt(precision.variance(gradient))
-        bounded = None
+        shares = None
         if precision.room is not None and not replicates:
-            bounded = error * within_bounds(precision, gradient, level)
+            shares = within_bounds(precision, gradient, level)
     if curve.is_step and not len(curve.theta):
         error = np.where((time > 0) | (hazard > 0) | (people.prevalence is not None), np.nan, 0.0)
-    columns = wald_interval(hazard, error, level, bounded)
+    columns = wald_interval(hazard, error, level, shares)
     if replicates:
         draws = -np.expm1(-np.array([other.hazard(people, time)[0] for other in replicates]))
         columns["lower"], columns["upper"] = percentiles(draws, level)

@@ -137,3 +137,31 @@ def test_minus_999_in_a_covariate_or_with_no_prevalent_column(data):
 def test_a_formula_that_would_explode_is_refused_at_once(data):
     with pytest.raises(pimix.DataError, match="too large"):
         pimix.fit(data, CLR, "*".join(f"x{j}" for j in range(30)))
+
+
+@pytest.mark.parametrize("first", [1, 10**17 + 1, 10**19 + 1, 10**25 + 1])
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_identifiers_keep_every_digit(tmp_path, first, suffix):
+    ids, path = [str(first), str(first + 1)], tmp_path / f"visits.{suffix}"
+    visits = pd.DataFrame({"id": [*ids, None], "time": [0, 1, None], "result": [0, 1, None]})
+    getattr(visits, f"to_{suffix}")(path, index=False)
+    people = pimix.visits_to_intervals(path, "id", "time", "result").table
+    assert people["id"].astype(str).tolist() == ids
+    assert people["prevalent"].tolist() == [0, 1]
+
+
+def test_identifiers_that_may_have_merged_are_named(tmp_path):
+    (path := tmp_path / "visits.csv").write_text("id,age\n007,09\n7,10\n8,\n")
+    with pytest.warns(pimix.DataWarning, match="'id', read '7' as '007'"):
+        assert_allclose(pimix.read(path), [[7, 9], [7, 10], [8, np.nan]])
+    path.write_text("site\n01\n02\n")
+    assert pimix.read(path)["site"].dtype == np.int64
+    visits = {"id": [1e17, 1e17 + 1], "time": [0, 1], "result": [0, 1]}
+    with pytest.warns(pimix.DataWarning, match="'id' holds floats too large"):
+        pimix.visits_to_intervals(visits, "id", "time", "result")
+
+
+def test_serial_dates_keep_their_unit_with_a_warning():
+    visits = {"id": [1, 1], "date": [42024, 42819], "result": [0, 1]}
+    with pytest.warns(pimix.DataWarning, match="serial days"):
+        assert pimix.visits_to_intervals(visits, "id", "date", "result").table["right"][0] == 795

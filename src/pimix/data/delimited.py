@@ -5,12 +5,15 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 
 from pimix._errors import DataError, DataWarning, warn
-from pimix.data.values import MISSING, decimal_mark, tidy
+from pimix.data.values import MISSING, cleaned, decimal_mark, is_rounded, tidy
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -102,11 +105,11 @@ def parse(
         body.readline()
     start = body.tell()
     _check_rows(text, start, delimiter, len(names), name, (skip or 0) + top + 1)
-    frame = pd.read_csv(
+    read: Callable[..., Any] = partial(
+        pd.read_csv,
         body,
         sep=r"\s+" if delimiter == " " else delimiter,
         names=range(len(names)),
-        usecols=range(len(names)),
         index_col=False,
         decimal="," if decimal == "," != delimiter else ".",
         skipinitialspace=True,
@@ -114,7 +117,24 @@ def parse(
         keep_default_na=False,
         low_memory=False,
     )
+    frame = read(usecols=range(len(names)))
+    if doubtful := _identifiers(frame, rows[top + 1 :]):
+        body.seek(start)
+        written = read(usecols=doubtful, dtype=str)
+        for j in doubtful:
+            exact = cleaned(written[j].rename(names[j]), decimal, None)  # warns of any that merge
+            frame[j] = exact if frame[j].dtype.kind == "f" else frame[j]
     return frame.set_axis(names, axis="columns"), decimal
+
+
+def _identifiers(frame: pd.DataFrame, rows: list[list[str]]) -> list[int]:
+    """Return the columns of numbers in which parsing may have run two identifiers together."""
+    padded = {j for row in rows for j, cell in enumerate(row) if re.fullmatch(r"0\d+", cell)}
+    return [
+        j
+        for j, (_, series) in enumerate(frame.items())
+        if series.dtype.kind in "iuf" and (j in padded or is_rounded(series.to_numpy()))
+    ]
 
 
 def _check_rows(text: bytes, start: int, delimiter: str, width: int, name: str, above: int) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError, listing, suggestion
+from pimix._errors import DataError, DataWarning, listing, suggestion, warn
 from pimix._types import Codes, Data, Flags, Floats, aligned
 from pimix.data.reading import read
-from pimix.data.values import FLAGS, folded
+from pimix.data.values import FLAGS, folded, is_rounded
 
 SUBJECT = "subject"
 """The name of the index of a table whose rows are subjects, not rows of the user's file."""
@@ -145,6 +145,12 @@ def groups(frame: pd.DataFrame, name: str, complete: bool = True) -> tuple[Codes
         codes, labels = pd.factorize(series, sort=True)
     except TypeError:
         codes, labels = pd.factorize(series)
+    if is_rounded(np.asarray(labels)):
+        warn(
+            f"Column {name!r} holds floats too large to keep every digit, so different labels may "
+            "have become one. Store it as text or as integers.",
+            DataWarning,
+        )
     if not complete and (codes < 0).any():
         return np.where(codes < 0, len(labels), codes).astype(np.int32), [*labels.tolist(), None]
     refuse(frame, codes < 0, f"Column {name!r} is missing", "Every row needs a value there.")

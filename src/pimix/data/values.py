@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Floats
@@ -75,6 +76,31 @@ def decimal_mark(cells: list[str]) -> str | None:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
+def is_rounded(values: NDArray[Any]) -> bool:
+    """Return whether floats are so large that neighbouring whole numbers become one."""
+    if values.dtype.kind != "f":
+        return False
+    size = np.abs(values)
+    return bool(((size >= 2.0 ** (np.finfo(values.dtype).nmant + 1)) & (size < np.inf)).any())
+
+
+def _whole_numbers(texts: list[str], name: object) -> Any:
+    """Return texts of digits with none lost, and then a missing value."""
+    values = [int(text) if text.isdecimal() else None for text in texts]
+    first: dict[int | None, str] = {}
+    if merged := [
+        f"{text!r} as {first[value]!r}"
+        for text, value in zip(texts, values, strict=True)
+        if value is not None and first.setdefault(value, text) != text
+    ]:
+        warn(f"In column {name!r}, read {listing(merged)}: they are one number.", DataWarning)
+    largest = max(filter(None, values), default=0)
+    if largest >= 2**63:
+        return np.array([*(None if x is None else str(x) for x in values), None], dtype=object)
+    whole = pd.array([*values, None], dtype="Int64")
+    return whole if largest >= 2**53 else whole.to_numpy(float, na_value=np.nan)
+
+
 def cleaned(series: "pd.Series[Any]", decimal: str | None, usual: str | None) -> "pd.Series[Any]":
     """Return a column of text as numbers if it all is, and otherwise as tidy labels.
 
@@ -84,6 +110,8 @@ def cleaned(series: "pd.Series[Any]", decimal: str | None, usual: str | None) ->
     if not len(found) or not any(isinstance(value, str) for value in found[:1000]):
         return series
     texts = [tidy(value) for value in found]
+    if all(text.isdecimal() or text in MISSING for text in texts):
+        return pd.Series(_whole_numbers(texts, series.name)[codes], series.index)
     if all(_number(text, ".") is not None or _number(text, ",") is not None for text in texts):
         own = decimal_mark(texts)
         mark, other = decimal or own or usual, "." if (decimal or own or usual) == "," else ","

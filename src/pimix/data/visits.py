@@ -140,7 +140,16 @@ def visits_to_intervals(
     moment, is_date = _clock(frame, time, date_order)
     if not is_date and (unit or date_order):
         raise ValueError(f"unit and date_order apply to dates, but column {time!r} holds numbers.")
+    if not is_date and "date" in folded(time) and np.nanmin(moment, initial=np.inf) > 10_000:
+        warn(
+            f"Column {time!r} holds numbers, such as a spreadsheet's serial days, so times keep "
+            "that unit. For years, save it as dates.",
+            DataWarning,
+        )
     subjects = Subjects.of(frame, id, np.where(np.isfinite(moment), moment, np.inf))
+    labels = subjects.labels
+    if labels.dtype == float and (np.abs(labels) < 2**53).all() and not (labels % 1).any():
+        labels = labels.astype(int)  # an empty cell made them floats
     status = _status(column(frame, result), {1.0: diseased, 0.0: disease_free, -1.0: inconclusive})[
         subjects.order
     ]
@@ -182,9 +191,7 @@ def visits_to_intervals(
         raise DataError(f"The column {clash[0]!r} has the name of a new one. Rename or omit it.")
     first = counted & (moment == subjects.earliest(counted)[owner])
     values = {name: _at(column(frame, name), subjects, first) for name in names}
-    table = pd.DataFrame({id: subjects.labels.array, **outcome, **values})[kept].reset_index(
-        drop=True
-    )
+    table = pd.DataFrame({id: labels.array, **outcome, **values})[kept].reset_index(drop=True)
     ignored = {
         "no_date": ~dated,
         "before_baseline": since < 0,
@@ -203,7 +210,7 @@ def visits_to_intervals(
     counts["people"] = len(table)
     counts |= Intervals("left", "right", "prevalent")._observe(table, []).onsets.counts(None)
     excluded = {
-        id: subjects.labels[~kept],
+        id: labels[~kept],
         "reason": np.char.replace(list(reasons), "_", " ")[reason[~kept]],
     }
     return People(

@@ -6,7 +6,7 @@ import pandas as pd
 
 import pimix
 from bench.calls import JOINT, PANEL
-from bench.validation.tables import coefficient_rows, replicate, shown, summary
+from bench.validation.tables import coefficient_rows, replicate, shown, summary, with_error
 
 JOINT_TRUTH = [0.5, 0.4, 0.5, -0.2, -0.5, 0.5, -0.5, 0.5, 0.3, -0.2, 1, 1, 0.25, 0.25, 0.25]
 PANEL_TRUTH = [0.5, -0.5, 0, 0.6, 0.5, 0.4, 0.25]
@@ -83,21 +83,26 @@ def panel(n: int) -> pd.DataFrame:
     return shown(table, 3, **pd.DataFrame(PANEL_TABLE[n]) / 1000)
 
 
-def calibration() -> pd.DataFrame:
-    (people, spans) = pimix.simulate.joint(5000, seed=1)
-    (fresh, their_spans) = pimix.simulate.joint(20_000, seed=2)
-    fit, tables = JOINT(people, covariates=spans), []
-    for event, size in [("5", 20_000), ("3", 6000)]:
-        history = fit.history_at(fresh[:size], 1.0, event)
+def calibration_replicate(seed: int) -> pd.DataFrame:
+    (people, spans), (fresh, their_spans) = (
+        pimix.simulate.joint(5000, seed=2 * seed + k) for k in range(2)
+    )
+    fit, tables = JOINT(people, covariates=spans, n_jobs=1), []
+    for event in ("5", "3"):
+        history = fit.history_at(fresh, 1.0, event)
         risk = fit.risk([2.5], event=event, history=history, landmark=1.0, covariates=their_spans)
         later = fresh.loc[history.index]
         risk["seen"] = ((later[f"event{event}"] == 1) & (later[f"time{event}"] <= 2.5)).to_numpy()
-        fifths = risk.groupby(pd.qcut(risk["risk"], 5, labels=False) + 1)
-        table = {
-            "predicted": fifths["risk"].mean(),
-            "observed": fifths["seen"].mean(),
-            "its error": fifths["seen"].sem(),
-        }
-        shown = pd.DataFrame(table).map("{:.3f}".format).rename_axis("fifth").reset_index()
-        tables.append(shown.assign(event=event, people=fifths.size().to_numpy()))
-    return pd.concat(tables)[["event", "fifth", "people", "predicted", "observed", "its error"]]
+        fifth = (pd.qcut(risk["risk"], 5, labels=False) + 1).rename("fifth")
+        tables.append(risk.groupby(fifth)[["risk", "seen"]].mean().assign(event=event))
+    return pd.concat(tables).reset_index()
+
+
+def calibration() -> pd.DataFrame:
+    results = replicate(calibration_replicate, 30).eval("excess = seen - risk")
+    fifths = results.groupby(["event", "fifth"], sort=False)
+    table = {
+        "predicted": fifths["risk"].mean().map("{:.3f}".format),
+        "observed": with_error(fifths["seen"].mean(), fifths["excess"].sem(), 3),
+    }
+    return pd.DataFrame(table).reset_index()

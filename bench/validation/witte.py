@@ -14,7 +14,11 @@ COHORTS, TIMES = 100, np.array([1, 2, 5, 10, 20])
 BY = ["n", "accuracy", "scale"]
 SETTINGS = list(product([100, 1000], [(0.5, 0.5), (0.5, 0.9), (0.9, 0.9)], [2, 10, 100]))
 SHAPES = [2 / 3, 1, 3 / 2]
-QUARTILES = {((0.5, 0.5), 3 / 2): "0.457 to 0.546", ((0.5, 0.9), 2 / 3): "0.884 to 0.932"}
+QUARTILES = {
+    ((0.5, 0.5), 3 / 2): "0.457 to 0.546",
+    ((0.5, 0.9), 2 / 3): "0.884 to 0.932",
+    ((0.5, 0.9), 3 / 2): "",
+}
 
 
 def witte_replicate(
@@ -75,7 +79,7 @@ def accuracies() -> pd.DataFrame:
 
 
 def quoted() -> pd.DataFrame:
-    """The two settings whose quartiles the paper's text gives, with its 1,000 cohorts."""
+    """The settings whose quartiles the paper's text gives, with its 1,000 cohorts."""
     rows = []
     for (accuracy, shape), published in QUARTILES.items():
         found = replicate(partial(witte_replicate, 100, accuracy, 2, shape, ["known"]), 1000)

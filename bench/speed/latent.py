@@ -83,4 +83,4 @@ def like_aric(n: int, seed: int) -> pd.DataFrame:
 def growth() -> pd.DataFrame:
     ten = partial(JOINT, formula=" + ".join(f"x{j}" for j in range(10)))
     cases = [("joint", like_aric, ten, 8728), ("panel", pimix.simulate.panel, PANEL, 10_000)]
-    return pd.DataFrame([scale.grown(*case, repeats=1) for case in cases])
+    return pd.DataFrame([scale.grown(*case) for case in cases])

@@ -282,9 +282,9 @@ class LatentProblem:
         weight *= (work.quantity[place] / covered_mass(node[low], node[high], at.on(support))) ** 2
         links = np.arange(size + 1, dtype=np.int32)
         low, high, weight = merge_rows(low, high, weight, node, False)
-        chain = Chain(
-            np.append(low, links[:-1]), np.append(high, links[1:]), np.append(weight, ridge), size
-        )
+        edges = np.append(low, links[:-1]), np.append(high, links[1:]), np.append(weight, ridge)
+        # A whole factor halves the products, and is worth it while it costs about one of them.
+        chain = Chain(*edges, size, exact=size**3 <= 300 * len(self.row))
         rows = len(self.study.segments.stop)
         hazard, pull = (
             np.bincount(self.row, x * work.baseline, len(self.terms)).reshape(-1, rows)

@@ -2,7 +2,7 @@
 
 import timeit
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,7 @@ def nanoseconds(work: Callable[[], object], items: float, number: int = 1) -> fl
     return min(timeit.repeat(work, number=number, repeat=7)) / number / items * 1e9
 
 
+@cache
 def unit_costs() -> np.ndarray:
     """Return the time to read a byte from main memory, and of a vectorised exp and log in cache."""
     large, (x, out) = np.ones(40_000_000), np.random.default_rng(1).uniform(0.1, 5, (2, 16_384))

@@ -205,3 +205,15 @@ def test_estimated_weights_agree_with_their_bootstrap(whole):
 def test_bad_domains(sample, domain):
     with pytest.raises(pimix.DataError):
         fit(sample, TWO_PHASE, domain=domain)
+
+
+def test_an_error_of_zero_from_too_few_units_is_named():
+    one_case = {"C": [None, 1, 0], "L": [0, 0, 1.7], "R": [None, 0, 2.9], "w": [4, 1, 3]}
+    with pytest.warns(pimix.DataWarning, match="standard error of 0"):
+        fit = pimix.fit(one_case, CLR, model="exponential", design=pimix.Survey("w"))
+    assert fit.coefficients["se"].iloc[1] < 1e-6
+    data = pimix.simulate.cheung(2000, seed=1).assign(w=2.0, clinic=np.arange(2000) % 5)
+    design = pimix.Survey("w", clusters="clinic")
+    with pytest.warns(pimix.DataWarning):
+        fits = [pimix.fit(data, CLR, formula, design=design) for formula in ("1", "x1 + x2")]
+    assert ["fewer units" in str(fit.diagnostics["warnings"]) for fit in fits] == [False, True]

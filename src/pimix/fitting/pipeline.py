@@ -34,6 +34,7 @@ def run_as(
         limits, doubts = analysis.profile_limits(precision)
     estimate, selection = analysis.estimate, sample.selection
     notes = [*selection.notes, *sample.plan.notes(), *estimate.notes, *doubts]
+    notes += analysis.doubts(precision)
     diagnostics = estimate.diagnostics
     curves: tuple[Curve, ...] = ()
     if effort.bootstrap:

@@ -141,8 +141,8 @@ class GroupFitter:
                 extra = replicates(self.model, analysis, self.effort)
         except DataError as error:
             return replace(blank, notes=[_reason(str(error))])
-        notes = [note.message for note in [*estimate.notes, *extra[2]]]
-        precision = analysis.for_risk().precision()
+        precision = (loose := analysis.for_risk()).precision()
+        notes = [note.message for note in [*estimate.notes, *extra[2], *loose.doubts(precision)]]
         return GroupFit(counts, notes, onsets.has_prevalence, estimate.curve, precision, extra[0])
 
 

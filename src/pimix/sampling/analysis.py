@@ -111,6 +111,27 @@ class Analysis:
         sandwich = inverse @ self.sample.spread(self.scores()) @ inverse
         return replace(precision, covariance=sandwich + inverse * self.sample.plan.adds_to_model)
 
+    def doubts(self, precision: Precision) -> list[Note]:
+        """Warn if the design leaves some combination of the parameters with no variance."""
+        own = self.estimate.precision.covariance
+        if not (self.sample.is_weighted and self.estimate.converged and own.any()):
+            return []
+        free = np.flatnonzero(own.diagonal())
+        scale, block = own.diagonal()[free] ** -0.5, np.ix_(free, free)
+        values, vectors = np.linalg.eigh(own[block] * np.outer(scale, scale))
+        kept = values > 1e-8
+        unit = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+        design_effects = np.linalg.eigvalsh(unit.T @ precision.covariance[block] @ unit)
+        if not design_effects[0] < 1e-7:
+            return []
+        return [
+            Note(
+                "The design gives some combination of the estimates a standard error of 0. Unless "
+                "the sample is a census, limits may be far too narrow: a term rests on one sampled "
+                "unit, or there are fewer units than terms. Merge categories, or leave terms out."
+            )
+        ]
+
     def profile_limits(self, precision: Precision) -> tuple[Limits, list[Note]]:
         """Return profile-likelihood limits, with the deviance divided by the design effect."""
         if self.estimate.profile is None:

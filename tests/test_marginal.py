@@ -112,3 +112,10 @@ def test_comparison_under_a_design(cohort):
     )
     assert "bic" not in weighted
     assert_allclose(weighted["aic"], plain["aic"], atol=1.5)
+
+
+def test_a_step_estimate_keeps_its_percentile_limits():
+    cohort = pimix.simulate.cheung(1000, ascertained=0.5, seed=1)
+    fit = pimix.fit(cohort, CLR, "x1", model="semiparametric", bootstrap=19, seed=1)
+    person, columns = {"x1": [1]}, ["risk", "se", "lower", "upper"]
+    assert_allclose(fit.marginal_risk(person, [0, 5])[columns], fit.risk([0, 5], person)[columns])

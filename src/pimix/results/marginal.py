@@ -8,6 +8,7 @@ import pandas as pd
 
 from pimix._types import Floats, Indices, RowTerms
 from pimix.models.curve import Curve, Precision
+from pimix.results.coefficients import normal_quantile, percentiles
 from pimix.results.population import (
     Cell,
     Population,
@@ -67,16 +68,9 @@ def marginal_table(
     """Return a row for each group, setting and time."""
     keys = [(cell, time) for cell in cells for time in times]
     found = [_average(curve, replicates, averager, *key, level) for key in keys]
-    values = np.reshape(found, (-1, 5)).T
-    risks, errors = values[0], values[1:]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        hazard, error = -np.log1p(-risks), errors[0] / (1 - risks)
-        shares = np.where(errors[0] > 0, errors[1:] / errors[0], 1.0)
-    is_free = bool(replicates) or averager.precision.room is None
-    limits = wald_interval(hazard, error, level, None if is_free else shares)
     labels = [f"{name}_data" if name in COLUMNS else name for name in cells[0].labels]
     table = pd.DataFrame([(*c.labels.values(), t) for c, t in keys], columns=[*labels, "time"])
-    return table.assign(**limits | {"risk": risks, "se": errors[1]})
+    return table.assign(**dict(zip(COLUMNS[1:], np.reshape(found, (-1, 4)).T, strict=True)))
 
 
 def _average(
@@ -87,21 +81,45 @@ def _average(
     time: float,
     level: float,
 ) -> list[float]:
-    """Return a mean risk, its error, and the three errors that `within_bounds` leaves."""
+    """Return a mean risk, its error and its limits."""
     people, times = cell.people, np.full(len(cell.rows), time)
     if past_the_data(curve, people, times).any():
-        return [np.nan] * 5
+        return [np.nan] * 4
     hazard, gradient = curve.hazard(people, times)
     risks = -np.expm1(-hazard)
     risk, share = averager.mean(risks, cell.rows)
     risk, deviation = min(risk, 1.0), averager.deviation(risks - risk, cell.rows)
     if replicates:
-        draws = [np.sum(share * np.expm1(-other.hazard(people, times)[0])) for other in replicates]
+        draws = [-np.sum(share * np.expm1(-other.hazard(people, times)[0])) for other in replicates]
         mixture = averager.variance(np.zeros(len(curve.theta)), deviation)
-        return [risk, *[np.sqrt(np.nanvar(draws, ddof=1) + mixture)] * 4]
+        error = np.sqrt(np.nanvar(draws, ddof=1) + mixture)
+        if curve.is_step:
+            return [risk, error, *_widened(np.array(draws), mixture, level)]
+        return [risk, error, *_wald(risk, error, level)]
     slope = np.einsum("in,n->i", gradient, share * np.exp(-hazard))
     if curve.is_step and (not len(slope) or np.isnan(slope).any()):
-        return [risk, *[np.nan] * 4]
-    factors = [1.0, *within_bounds(averager.precision, slope[:, None], level).ravel()]
-    errors = {f: np.sqrt(averager.variance(f * slope, deviation)) for f in set(factors)}
-    return [risk, *(errors[f] for f in factors)]
+        return [risk, *[np.nan] * 3]
+    factors = within_bounds(averager.precision, slope[:, None], level).ravel()
+    errors = {f: np.sqrt(averager.variance(f * slope, deviation)) for f in {1.0, *factors}}
+    shares = None
+    if averager.precision.room is not None and errors[1.0] > 0:
+        shares = np.array([[errors[f]] for f in factors]) / errors[1.0]
+    return [risk, errors[factors[0]], *_wald(risk, errors[1.0], level, shares)]
+
+
+def _wald(risk: float, error: float, level: float, shares: Floats | None = None) -> list[float]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        hazard, scaled = -np.log1p([-risk]), np.divide([error], 1 - risk)
+    limits = wald_interval(hazard, scaled, level, shares)
+    return [limits["lower"][0], limits["upper"][0]]
+
+
+def _widened(draws: Floats, variance: float, level: float) -> Floats:
+    """Return percentile limits, lengthened for a further variance.
+
+    A step estimate is not normal, and its replicates lean towards the truth. Limits about the
+    estimate itself would cover too seldom.
+    """
+    limits = percentiles(draws[:, None], level).ravel()
+    half = np.sqrt(np.ptp(limits) ** 2 / 4 + normal_quantile(level) ** 2 * variance)
+    return np.asarray(np.clip(limits.mean() + half * np.array([-1, 1]), 0.0, 1.0))

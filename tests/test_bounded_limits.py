@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import CLR, farthest_by_search
 
 import pimix
+from pimix.results.risk import moved
 from pimix.solvers.ellipsoid import farthest
 
 PERSON = {"x1": [1], "x2": [0.5]}
@@ -69,3 +70,11 @@ def test_a_hazard_near_zero_has_limits_near_zero():
     rules = [(0.5, 0.02, "refer")]
     actions = pimix.risk_table(data, outcome, "group", [1], model="spline", thresholds=rules)
     assert actions.table["probability"][0] > 0.97
+
+
+def test_a_step_up_is_at_most_doubled_unless_the_coefficients_reach_further():
+    # Hazards of 1 and errors of 10: exp(10) on the log scale. The bounds leave 0.1 or 0.3 of a
+    # step down, which reaches 0 or passes it by twice the hazard.
+    shares = np.array([[0.1, 0.3], [1.0, 1.0]])
+    upper = moved(np.ones(2), np.full((1, 2), 10.0), shares)
+    assert_allclose(upper.ravel(), [21, 21 * np.exp(2)], rtol=1e-4)

@@ -123,7 +123,8 @@ def parse(
         written = read(usecols=doubtful, dtype=str)
         for j in doubtful:
             exact = cleaned(written[j].rename(names[j]), decimal, None)  # warns of any that merge
-            frame[j] = exact if frame[j].dtype.kind == "f" else frame[j]
+            if frame[j].dtype.kind == "f":
+                frame[j] = exact
     return frame.set_axis(names, axis="columns"), decimal
 
 

@@ -145,7 +145,7 @@ def groups(frame: pd.DataFrame, name: str, complete: bool = True) -> tuple[Codes
         codes, labels = pd.factorize(series, sort=True)
     except TypeError:
         codes, labels = pd.factorize(series)
-    if is_rounded(np.asarray(labels)):
+    if not isinstance(labels.dtype, pd.StringDtype) and is_rounded(np.asarray(labels)):
         warn(
             f"Column {name!r} holds floats too large to keep every digit, so different labels may "
             "have become one. Store it as text or as integers.",

@@ -31,9 +31,9 @@ def run_as(
         analysis = sample.analyse(recipe.model, workers)
         precision, loose = analysis.precision(), analysis.for_risk()
         risk_precision = precision if loose is analysis else loose.precision()
-        limits, doubts = analysis.profile_limits(precision)
+        limits, about_limits = analysis.profile_limits(precision)
     estimate, selection = analysis.estimate, sample.selection
-    notes = [*selection.notes, *sample.plan.notes(), *estimate.notes, *doubts]
+    notes = [*selection.notes, *sample.plan.notes(), *estimate.notes, *about_limits]
     notes += analysis.doubts(precision)
     diagnostics = estimate.diagnostics
     curves: tuple[Curve, ...] = ()

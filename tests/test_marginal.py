@@ -8,6 +8,7 @@ from oracles import CLR, MODELS
 from pandas.testing import assert_frame_equal
 
 import pimix
+from pimix.results import marginal
 
 SURVEY = pimix.Survey("weight", "stratum")
 
@@ -119,3 +120,49 @@ def test_a_step_estimate_keeps_its_percentile_limits():
     fit = pimix.fit(cohort, CLR, "x1", model="semiparametric", bootstrap=19, seed=1)
     person, columns = {"x1": [1]}, ["risk", "se", "lower", "upper"]
     assert_allclose(fit.marginal_risk(person, [0, 5])[columns], fit.risk([0, 5], person)[columns])
+
+
+def test_percentile_limits_are_lengthened_for_the_sampling_of_covariates():
+    draws = np.linspace(0.2, 0.4, 39)
+    plain = marginal._widened(draws, 0.0, 0.95)
+    wide = marginal._widened(draws, (np.ptp(plain) / 2 / 1.959964 * 4 / 3) ** 2, 0.95)
+    assert_allclose(wide, 0.3 + (plain - 0.3) * 5 / 3, rtol=1e-6)  # a 3-4-5 triangle
+
+
+@pytest.mark.filterwarnings("ignore::pimix.ExtrapolationWarning")
+def test_limits_where_risk_rounds_to_one():
+    # Two events in two years at risk: a rate of 1, whose log has a variance of 1/2.
+    data, person = {"t": [0.5, 1.5], "e": [1, 1]}, {"x": [0]}
+    outcome = pimix.RightCensored("t", "e")
+    fit = pimix.fit_piecewise(data, outcome, breaks=[0, 40])
+    never = {"start": [0], "stop": [40], "rate": [0.0]}
+    tables = [
+        fit.risk([40]),
+        fit.risk([40], start=0),
+        fit.risk([40], competing=never),
+        fit.marginal_risk(person, [40]),
+        fit.margins(person, measure="probability"),
+    ]
+    for table in tables:
+        assert_allclose(-np.log1p(-table["lower"]), 40 * np.exp(-1.959964 / 2**0.5), rtol=1e-5)
+        assert_allclose(table["se"], np.exp(-40) * 40 / 2**0.5, rtol=1e-4)
+        assert table["upper"].item() == 1
+
+
+@pytest.mark.parametrize("bootstrap", [0, 19])
+def test_marginal_limits_far_past_the_data(bootstrap):
+    cohort = pimix.simulate.cheung(1000, ascertained=0.5, seed=1)
+    fit = pimix.fit(cohort, CLR, "x1", bootstrap=bootstrap, seed=1)
+    with pytest.warns(pimix.ExtrapolationWarning):
+        table = fit.marginal_risk(cohort, [1e3, 1e5])
+    assert (table["risk"] == 1).all()
+    assert table[["lower", "upper"]].stack().between(0.999, 1).sum() == 4
+
+
+def test_a_row_of_no_weight_does_not_count_however_low_its_hazard():
+    cohort = pimix.simulate.cheung(1000, ascertained=0.5, seed=1)
+    fit = pimix.fit(cohort, CLR, "x2")
+    people = pd.DataFrame({"x2": [-60.0, 60.0], "w": [0.0, 1.0]})
+    found = fit.marginal_risk(people, [5], weights="w")
+    assert_frame_equal(found, fit.marginal_risk(people[1:], [5]))
+    assert found.notna().all().all()

@@ -9,10 +9,7 @@ import pandas as pd
 from pimix._types import Floats, Indices, RowTerms
 from pimix.models.curve import Curve, Precision
 from pimix.results.coefficients import normal_quantile, percentiles
-from pimix.results.population import (
-    Cell,
-    Population,
-)
+from pimix.results.population import Cell, Population
 from pimix.results.risk import COLUMNS, past_the_data, wald_interval, within_bounds
 
 
@@ -31,10 +28,25 @@ class Averager:
         needed = analysis is not None and analysis.sample.is_weighted
         return cls(population, precision, analysis.scores() if analysis and needed else None)
 
-    def mean(self, values: Floats, rows: Indices) -> tuple[float, Floats]:
-        """Return the weighted mean of some rows' values, and each row's share in it."""
-        share = self.population.weight[rows] / self.population.weight[rows].sum()
-        return float(np.sum(share * values)), share
+    def mean(self, values: Floats, rows: Indices) -> float:
+        """Return the weighted mean of some rows' values."""
+        return float(np.sum(self.share(rows) * values))
+
+    def hazard(self, hazards: Floats, rows: Indices) -> tuple[float, Floats]:
+        """Return -log(1 - mean risk), and by what share each row's survival is below the mean.
+
+        Risk itself loses its digits as it nears 1, and its limits with them.
+        """
+        hazards = np.where(self.population.weight[rows] > 0, hazards, np.inf)
+        least = float(hazards.min())
+        if least == np.inf:
+            return least, np.zeros(len(rows))
+        mean = least - float(np.log1p(self.mean(np.expm1(least - hazards), rows)))
+        return mean, -np.expm1(mean - hazards)
+
+    def share(self, rows: Indices) -> Floats:
+        """Return each row's share in a mean."""
+        return np.asarray(self.population.weight[rows] / self.population.weight[rows].sum())
 
     def deviation(self, centred: Floats, rows: Indices) -> Floats:
         """Return a mean's derivative in every row's weight, given its values less itself."""
@@ -85,18 +97,22 @@ def _average(
     people, times = cell.people, np.full(len(cell.rows), time)
     if past_the_data(curve, people, times).any():
         return [np.nan] * 4
-    hazard, gradient = curve.hazard(people, times)
-    risks = -np.expm1(-hazard)
-    risk, share = averager.mean(risks, cell.rows)
-    risk, deviation = min(risk, 1.0), averager.deviation(risks - risk, cell.rows)
+    hazards, gradient = curve.hazard(people, times)
+    hazard, centred = averager.hazard(hazards, cell.rows)
+    risk, survival = -np.expm1(-hazard), np.exp(-hazard)
+    deviation = averager.deviation(centred, cell.rows)
     if replicates:
-        draws = [-np.sum(share * np.expm1(-other.hazard(people, times)[0])) for other in replicates]
-        mixture = averager.variance(np.zeros(len(curve.theta)), deviation)
-        error = np.sqrt(np.nanvar(draws, ddof=1) + mixture)
+        draws = np.array(
+            [averager.hazard(other.hazard(people, times)[0], cell.rows)[0] for other in replicates]
+        )
+        risks, mixture = -np.expm1(-draws), averager.variance(np.zeros(len(curve.theta)), deviation)
+        error = np.sqrt(np.nanvar(risks, ddof=1) + survival**2 * mixture)
         if curve.is_step:
-            return [risk, error, *_widened(np.array(draws), mixture, level)]
-        return [risk, error, *_wald(risk, error, level)]
-    slope = np.einsum("in,n->i", gradient, share * np.exp(-hazard))
+            return [risk, error, *_widened(risks, survival**2 * mixture, level)]
+        with np.errstate(invalid="ignore", over="ignore"):
+            spread = np.sqrt(np.nanvar(draws, ddof=1) + mixture)
+        return [risk, error, *_wald(hazard, spread, level)]
+    slope = np.einsum("in,n->i", gradient, averager.share(cell.rows) * (1 - centred))
     if curve.is_step and (not len(slope) or np.isnan(slope).any()):
         return [risk, *[np.nan] * 3]
     factors = within_bounds(averager.precision, slope[:, None], level).ravel()
@@ -104,13 +120,11 @@ def _average(
     shares = None
     if averager.precision.room is not None and errors[1.0] > 0:
         shares = np.array([[errors[f]] for f in factors]) / errors[1.0]
-    return [risk, errors[factors[0]], *_wald(risk, errors[1.0], level, shares)]
+    return [risk, survival * errors[factors[0]], *_wald(hazard, errors[1.0], level, shares)]
 
 
-def _wald(risk: float, error: float, level: float, shares: Floats | None = None) -> list[float]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        hazard, scaled = -np.log1p([-risk]), np.divide([error], 1 - risk)
-    limits = wald_interval(hazard, scaled, level, shares)
+def _wald(hazard: float, error: float, level: float, shares: Floats | None = None) -> list[float]:
+    limits = wald_interval(np.array([hazard]), np.array([error]), level, shares)
     return [limits["lower"][0], limits["upper"][0]]
 
 

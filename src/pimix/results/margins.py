@@ -28,6 +28,13 @@ class Margin:
     gradient: Floats
     deviation: Callable[[], Floats]
 
+    def as_probability(self) -> "Margin":
+        """Turn a cumulative hazard into a probability."""
+        slope = np.exp(-self.value)
+        return Margin(
+            -np.expm1(-self.value), slope * self.gradient, lambda: slope * self.deviation()
+        )
+
 
 def _margin(
     curve: PiecewiseCurve,
@@ -37,17 +44,20 @@ def _margin(
     k: int,
     measure: Measure,
 ) -> Margin:
+    """Return a mean rate, or the cumulative hazard of a mean probability."""
     size, width = curve.predictors.size, curve.breaks[k + 1] - curve.breaks[k]
     alone = curve.interval(k)
-    values = rates = alone.rates(people)[0]
-    slopes = np.ones(len(rows))
+    rates, slopes = alone.rates(people)[0], averager.share(rows)
     if measure == "probability":
-        values, slopes = -np.expm1(-rates * width), width * np.exp(-rates * width)
-    value, share = averager.mean(values, rows)
-    own = alone.chain(people, rates[None], (share * slopes)[None]).sum(axis=1)
+        value, centred = averager.hazard(rates * width, rows)
+        slopes = slopes * width * (1 - centred)
+    else:
+        value = averager.mean(rates, rows)
+        centred = rates - value
+    own = alone.chain(people, rates[None], slopes[None]).sum(axis=1)
     gradient = 0 * curve.theta
     gradient[:size], gradient[size + k] = own[:size], own[size]
-    return Margin(value, gradient, partial(averager.deviation, values - value, rows))
+    return Margin(value, gradient, partial(averager.deviation, centred, rows))
 
 
 def _intervals(curve: PiecewiseCurve, measure: Measure) -> list[int]:
@@ -75,10 +85,12 @@ def margin_table(
             margin = _margin(curve, averager, cell.people, cell.rows, k, measure)
             value = margin.value
             error = np.sqrt(averager.variance(margin.gradient, margin.deviation()))
-            limits: dict[str, Any] = _log_limits(value, error, level)
             if measure == "probability":
-                found = wald_interval(-np.log1p([-value]), np.array([error]) / (1 - value), level)
-                limits |= {end: found[end][0] for end in ("lower", "upper")}
+                found = wald_interval(np.array([value]), np.array([error]), level)
+                limits = {name: column[0] for name, column in found.items()}
+                value = limits.pop("risk")
+            else:
+                limits = _log_limits(value, error, level)
             records.append({**_record(curve, cell, k), measure: value, **limits})
     return pd.DataFrame(records)
 
@@ -105,6 +117,8 @@ def contrast_table(
             top, bottom = (
                 _margin(curve, averager, c.people, c.rows, k, measure) for c in (cell, reference)
             )
+            if measure == "probability":
+                top, bottom = top.as_probability(), bottom.as_probability()
             value = top.value - bottom.value if kind == "difference" else top.value / bottom.value
             a, b = (1.0, 1.0) if kind == "difference" else (1 / bottom.value, value / bottom.value)
             deviation = a * top.deviation() - b * bottom.deviation()

@@ -85,14 +85,13 @@ class PiecewiseFit(Fit):
         rates = curve.rates(people)
         breaks, others, variance_of = _competitor(competing, frame, person, begin, stop)
         risk, slopes = cumulative_incidence((curve.breaks, breaks), (rates, others), begin, stop)
-        precision, exposure = self._theta_precision(), curve.exposure(begin, stop)
+        precision = self._theta_precision()
         variance = precision.variance(curve.chain(people, rates, slopes[0]))
         with np.errstate(divide="ignore", invalid="ignore"):
-            hazard, error = (
-                -np.log1p(-risk),
-                np.sqrt(variance + variance_of(slopes[1])) / (1 - risk),
-            )
+            hazard = -np.log1p(-risk)
+            error = np.sqrt(variance + variance_of(slopes[1])) / (1 - risk)
         if (sure := risk > 1 - 1e-12).any():  # 1 - risk is rounding, and nothing competes
+            exposure = curve.exposure(begin, stop)
             hazard[sure] = (rates * exposure).sum(axis=0)[sure]
             error[sure] = np.sqrt(precision.variance(curve.chain(people, rates, exposure)))[sure]
         columns = wald_interval(hazard, error, level)

@@ -185,6 +185,13 @@ cdef class Chain:
         """Return the diagonal with respect to the function's values after each jump."""
         return (self.near.degrees() + self.far)[1:]
 
+    def edge_list(self):
+        """Return the low ends, high ends and weights of an unrestricted matrix's edges."""
+        if self.is_restricted:
+            raise ValueError("a restricted matrix has no edges of its own")
+        cdef Edges edges = self.edges
+        return np.asarray(edges.low), np.asarray(edges.high), np.asarray(edges.weight)
+
     def restrict(self, keep):
         """Return the matrix of the jumps that the boolean array keep marks."""
         cdef Chain part = Chain.__new__(Chain)

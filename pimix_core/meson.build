@@ -49,6 +49,7 @@ foreach name : [
   '_piecewise',
   '_rows',
   '_screens',
+  '_sparse',
   '_splines',
   '_steps',
   '_visits',

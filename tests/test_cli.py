@@ -62,7 +62,7 @@ def test_fit_save_and_predict(run, files, cohort):
 @pytest.mark.parametrize(
     ("command", "words"),
     [
-        ("npmle cohort.csv", "Limits after time 0 need --bootstrap"),
+        ("npmle cohort.csv", "Cumulative risk (95% limits)"),
         ("npmle cohort.csv --bootstrap 20 --seed 1", "percentiles of 20"),
         ("npmle cohort.csv --weights n --design frequency", "People: 3,000"),
         ("fit cohort.csv --formula x1 --at x1=0,1 --format csv", "x1,time,risk"),

@@ -32,7 +32,9 @@ def test_no_case_that_could_be_prevalent(cohort, model):
     assert_allclose(
         fit.coefficients.loc["incidence"], plain.coefficients.loc["incidence"], rtol=1e-4, atol=1e-9
     )
-    assert_allclose(fit.risk([0], {"x1": [0]})[["risk", "lower", "upper"]], [[0, 0, 1]], atol=1e-7)
+    risk = fit.risk([0], {"x1": [0]})
+    assert_allclose(risk[["risk", "lower"]], 0, atol=1e-7)
+    assert risk["upper"][0] == pytest.approx(1 - 0.025 ** (1 / len(data)), rel=1e-3)
 
 
 def test_nobody_ascertained_at_baseline():
@@ -53,8 +55,9 @@ def test_a_category_with_no_events(model, size):
         fit = pimix.fit(data, CLR, "x1 + site", model=model)
     lost = ["prevalence site[T.quiet]", "incidence site[T.quiet]"]
     assert (fit.converged, fit.diagnostics["undetermined"][:2]) == (False, lost)
-    risk = fit.risk([0 if model == "semiparametric" else 9], {"x1": [0, 0], "site": ["a", "quiet"]})
-    assert_allclose(risk["upper"] - risk["lower"], [0, 1], atol=0.1)
+    risk = fit.risk([9], {"x1": [0, 0], "site": ["a", "quiet"]})
+    assert_allclose(risk["upper"] - risk["lower"], [0.03, 1 - 0.025 ** (1 / 15)], atol=0.05)
+    assert risk["lower"][1] == 0
     rest = pimix.fit(data[data["site"] == "a"], CLR, "x1", model=model)
     assert fit.log_likelihood == pytest.approx(
         rest.log_likelihood, abs=0.5 if model == "spline" else 1e-6

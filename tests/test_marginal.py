@@ -26,7 +26,7 @@ def test_it_is_the_weighted_mean_of_risks(sample, model):
     for row in table.itertuples():
         people = sample[sample["stratum"] == row.stratum].assign(x1=row.x1)
         assert row.risk == pytest.approx(fit.risk([row.time], people)["risk"].mean())
-    assert table["se"].isna().sum() == (6 if model == "semiparametric" else 0)
+    assert table["se"].notna().all()
 
 
 @pytest.mark.parametrize(("model", "time"), [("weibull", 4), ("semiparametric", 0)])

@@ -80,7 +80,7 @@ def test_a_large_cohort_is_certified_by_prefix_sums():
     assert fit.log_likelihood == pytest.approx(-np.log(slope).sum())
 
 
-def test_the_prevalence_has_a_wald_interval_and_later_times_none():
+def test_the_prevalence_has_a_wald_interval_and_later_times_another():
     data = pimix.simulate.cheung(300, ascertained=0.5, seed=1)
     data = data.assign(L=np.floor(data["L"] / 5) * 5, R=np.ceil(data["R"] / 5) * 5)
     fit = pimix.fit_npmle(data, CLR)
@@ -98,7 +98,7 @@ def test_the_prevalence_has_a_wald_interval_and_later_times_none():
     assert fit.coefficients["se"].item() == pytest.approx(error, rel=1e-4)
     risk = fit.risk([0, 5])
     assert risk["se"][0] == pytest.approx(error * mass[0] * (1 - mass[0]), rel=1e-4)
-    assert risk.loc[1, ["se", "lower", "upper"]].isna().all()
+    assert risk["lower"][1] < risk["risk"][1] < risk["upper"][1]
 
 
 def test_past_the_data_steps_are_nan_and_smooth_curves_warn(cohort):

@@ -136,10 +136,9 @@ def test_sparse_groups_and_labels_that_stay_text(cohort, tmp_path):
     labels = ["=SUM(A1:A9)", "<b>$x^$</b>"]
     data = cohort.assign(group=cohort["x1"].map(dict(enumerate(labels))))
     data.loc[data.index[np.isinf(data["R"])][:5], "group"] = None
-    with pytest.warns(pimix.DataWarning, match="1 of 3 groups"):
-        result = pimix.risk_table(data, CLR, "group", [5], thresholds=[(5, 0.1, "<i>refer")])
-    assert result.table["note"].tolist() == ["", "", "Not fitted: the data have no events."]
-    assert result.table["risk"].isna().tolist() == [False, False, True]
+    result = pimix.risk_table(data, CLR, "group", [5], thresholds=[(5, 0.1, "<i>refer")])
+    assert result.table["method"].tolist() == ["model", "model", "few events"]
+    assert result.table["risk"][2] == 0
     for suffix in ("html", "csv", "xlsx"):
         result.save(tmp_path / f"risks.{suffix}")
     page = (tmp_path / "risks.html").read_text(encoding="utf-8")

@@ -47,6 +47,7 @@ def knots_of(options: flags.Options) -> Any:
 @click.option("--model", type=click.Choice(flags.MODELS), default="weibull", show_default=True)
 @regression
 @flags.column("--baseline-strata", "Groups that each get their own semiparametric baseline.")
+@click.option("--prior", type=click.Choice(["log-f"]), help="Keep sparse categories finite.")
 @flags.design
 @flags.effort
 @flags.subjects
@@ -70,7 +71,7 @@ def fit(file: Path, **options: Any) -> None:
         outcome,
         design=design,
         knots=knots_of(options),
-        **flags.pick(options, f"formula prevalence model baseline_strata {_SHARED}"),
+        **flags.pick(options, f"formula prevalence model baseline_strata prior {_SHARED}"),
     )
     if not options["check"]:
         output.report(result, frame, options)

@@ -114,7 +114,7 @@ def echo_fit(
         echo_table(risk if asked or fit.model == "npmle" else fit.coefficients.reset_index(), "csv")
     else:
         click.echo(f"{fit.summary()}\n\n{title} ({100 * level:g}% limits)\n{as_text(risk, False)}")
-        if fit._curve.is_step and not fit._replicates:
+        if risk["risk"].notna().any() and risk["lower"][1:].isna().all() and len(risk) > 1:
             click.echo("Limits after time 0 need --bootstrap.")
         for name, table in more.items():
             click.echo(f"\n{name.replace('_', ' ').capitalize()}\n{as_text(table, False)}")

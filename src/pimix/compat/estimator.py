@@ -1,6 +1,7 @@
 """A scikit-learn estimator."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -114,7 +115,9 @@ class RiskRegression(BaseEstimator):  # type: ignore[misc]
     def predict_risk(self, X: Any, times: ArrayLike) -> Floats:
         """Return the cumulative risk, with a row per sample and a column per time."""
         terms = self._terms(X)
-        return np.asarray(self.fit_.risk(times, terms)["risk"], dtype=float).reshape(len(terms), -1)
+        # The limits are not wanted, and on a boundary each would need refits.
+        fitted = replace(self.fit_, _risk_precision=self.fit_._precision)
+        return np.asarray(fitted.risk(times, terms)["risk"], dtype=float).reshape(len(terms), -1)
 
     def predict(self, X: Any) -> Floats:
         """Return the cumulative risk by the horizon."""

@@ -37,6 +37,28 @@ class Covariates:
         """Return the given rows."""
         return self.mapped(lambda x: x[rows], len(rows))
 
+    def joined(self, other: Self) -> Self:
+        """Return these people and then the others."""
+        first, second = self.prevalence, other.prevalence
+        strata = [x for x in (self.stratum, other.stratum) if x is not None]
+        return type(self)(
+            self.size + other.size,
+            self.incidence.joined(other.incidence),
+            None if first is None or second is None else first.joined(second),
+            np.concatenate(strata) if strata else None,
+        )
+
+    def distinct(self) -> tuple[Indices, Indices]:
+        """Return one person with each distinct set of covariates, and everyone's set."""
+        table = np.column_stack([np.zeros(self.size), *self.keys()])
+        _, first, owner = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return first, owner.ravel()
+
+    def mean(self, weight: Floats | None) -> Self:
+        """Return the mean of every term, as one person with no stratum."""
+        people = replace(self, stratum=None)
+        return people.mapped(lambda x: np.array([np.average(x, weights=weight)]), 1)
+
     def keys(self) -> list[NDArray[Any]]:
         """Return every distinct array."""
         keys: list[NDArray[Any]] = list(self.incidence.stored())
@@ -47,11 +69,15 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Cohort:
-    """Outcomes, covariates and positive weights. A weight of None is 1 in every row."""
+    """Outcomes, covariates and positive weights. A weight of None is 1 in every row.
+
+    `prior` is the weight of the pseudo-observations that stand for a prior on the coefficients.
+    """
 
     onsets: Onsets
     covariates: Covariates
     weight: Floats | None
+    prior: float = 0.0
 
     def __len__(self) -> int:
         return len(self.onsets)
@@ -63,7 +89,12 @@ class Cohort:
     def take(self, rows: Indices) -> Self:
         """Return the given rows."""
         weight = None if self.weight is None else self.weight[rows]
-        return type(self)(self.onsets.take(rows), self.covariates.take(rows), weight)
+        return type(self)(self.onsets.take(rows), self.covariates.take(rows), weight, self.prior)
+
+    def joined(self, other: Self) -> Self:
+        """Return these rows and then the other's."""
+        onsets, people = self.onsets.joined(other.onsets), self.covariates.joined(other.covariates)
+        return type(self)(onsets, people, np.append(self.weights(), other.weights()), self.prior)
 
     def reweighted(self, weight: Floats) -> Self:
         """Return the cohort under other weights, without the rows whose weight is zero."""
@@ -81,11 +112,12 @@ class Cohort:
         if _group(probe, len(probe[0]) - repeats - 1) is None:
             return self, None
         group = _group(keys, size // 4)
-        if group is None:
-            return self, None
-        member = np.empty(group.max() + 1, dtype=np.intp)
-        member[group] = np.arange(size)
-        return self._merged(member, group), group
+        return (self, None) if group is None else (self._merged(group), group)
+
+    def counted(self, most: int) -> Self | None:
+        """Return the distinct rows with their weights, unless there are more than `most`."""
+        group = _group([*self.covariates.keys(), *self.onsets.keys()], most)
+        return None if group is None else self._merged(group)
 
     def canonical(self) -> Self:
         """Return the distinct rows in sorted order: the same for any order or grouping of rows."""
@@ -97,9 +129,11 @@ class Cohort:
             fresh[1:] |= key[order[1:]] != key[order[:-1]]
         group = np.empty(len(self), dtype=np.int32)
         group[order] = np.cumsum(fresh) - 1
-        return self._merged(order[fresh], group)
+        return self._merged(group)
 
-    def _merged(self, member: Indices, group: Codes) -> Self:
+    def _merged(self, group: Codes) -> Self:
+        member = np.empty(group.max() + 1, dtype=np.intp)
+        member[group] = np.arange(len(self))
         return replace(self.take(member), weight=np.bincount(group, self.weight).astype(float))
 
 

@@ -52,6 +52,9 @@ class Onsets:
 
     collapses: ClassVar[bool] = True  # whether looking for identical rows is cheap
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", self.kind.astype(np.int8, copy=False))
+
     def __len__(self) -> int:
         return len(self.kind)
 
@@ -60,6 +63,22 @@ class Onsets:
         entry = None if self.entry is None else self.entry[rows]
         ends = {"left": self.left[rows], "right": self.right[rows]}
         return replace(self, kind=self.kind[rows], entry=entry, **ends)  # type: ignore[arg-type]
+
+    def told(self, time: float, diseased: bool) -> Self:
+        """Return one row that says only that onset had come by a time, or that it had not."""
+        kind = Kind.CENSORED if time > 0 else Kind.FREE
+        if diseased:
+            later = Kind.UNKNOWN if self.has_prevalence else Kind.FIRST
+            kind = later if time > 0 else Kind.PREVALENT
+        left, right = np.array([[0.0], [time]] if diseased else [[time], [np.inf]])
+        entry = None if self.entry is None else np.zeros(1)
+        return replace(self, kind=np.array([kind], np.int8), left=left, right=right, entry=entry)
+
+    def joined(self, other: Self) -> Self:
+        """Return these rows and then the other's."""
+        names = ["kind", "left", "right"] + ["entry"] * (self.entry is not None)
+        arrays: Any = {k: np.append(getattr(self, k), getattr(other, k)) for k in names}
+        return replace(self, **arrays)
 
     def keys(self) -> list[NDArray[Any]]:
         """Return arrays that are all equal in two rows only if the rows say the same."""

@@ -37,12 +37,29 @@ class Histories(Onsets):
         points, tallies = self.points[places], self.tallies[:, rows]
         return replace(super().take(rows), starts=starts, points=points, tallies=tallies)
 
+    def told(self, time: float, diseased: bool) -> Self:
+        """Return one subject with a definitive result at a time, and no screens."""
+        origin = BEFORE_BASELINE if self.has_prevalence else 0.0
+        points = np.array([origin, time] if diseased else [time, np.inf])
+        row = super().told(time, diseased)
+        return replace(row, starts=np.array([0, 2]), points=points, tallies=np.zeros((4, 1)))
+
+    def joined(self, other: Self) -> Self:
+        """Return these subjects and then the other's."""
+        return replace(
+            super().joined(other),
+            starts=np.append(self.starts, self.starts[-1] + other.starts[1:]),
+            points=np.append(self.points, other.points),
+            tallies=np.hstack([self.tallies, other.tallies]),
+        )
+
     def keys(self) -> list[NDArray[Any]]:
         """Return arrays that tell histories apart, through a 64-bit hash of their times."""
         mixed = (self.points + 0.0).view(np.uint64)
         for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 0x9E3779B97F4A7C15):
             mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(factor)
-        return [np.add.reduceat(mixed, self.starts[:-1]), *self.tallies, *super().keys()]
+        hashed = np.add.reduceat(mixed, self.starts[:-1])  # to which a time of 0 adds nothing
+        return [np.diff(self.starts), hashed, *self.tallies, *super().keys()]
 
     def counts(self, weight: Floats | None) -> dict[str, int]:
         """Return people by kind, and the screens that the definitive test proved right or wrong."""

@@ -1,6 +1,7 @@
 """Fitting the distribution of onset, with or without covariates."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pimix.fitting.pipeline import announced, run
 from pimix.models.mixture.families import FAMILIES
 from pimix.models.mixture.parametric import Parametric
 from pimix.models.mixture.spline import Spline
+from pimix.models.prior import PRIORS
 from pimix.models.screens.accuracy import Test
 from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.screens.regression import ScreenedRegression
@@ -38,6 +40,7 @@ def fit(
     sensitivity: float | None = None,
     specificity: float | None = None,
     baseline_strata: str | None = None,
+    prior: str | None = None,
     domain: str | None = None,
     bootstrap: int = 0,
     seed: Seed = None,
@@ -72,6 +75,9 @@ def fit(
         For `Screens`: a number holds the value fixed, and None estimates it.
     baseline_strata
         A column whose groups each get their own semiparametric baseline.
+    prior
+        ``"log-f"`` keeps the coefficients of sparse categories finite, by the log-F(1, 1) prior on
+        every one but the intercepts. It does not go with `bootstrap`.
     domain
         A column of flags, or a condition such as ``"age >= 30"``, that picks the rows to fit.
         The others stay in the design's variance.
@@ -109,6 +115,14 @@ def fit(
     recipe = regression_recipe(
         outcome, formula, prevalence, model, design, knots, baseline_strata, domain, test
     )
+    if prior not in PRIORS:
+        raise ValueError(f"prior must be None or 'log-f', not {prior!r}.")
+    if prior is not None and bootstrap:
+        raise ValueError(
+            "prior does not go with bootstrap: a category with no events has none in any "
+            "replicate, so its limits would be far too narrow."
+        )
+    recipe = replace(recipe, prior=prior)
     if is_partitioned(data):
         return announced(fit_partitions(model, recipe, data, effort))
     return announced(run(model, recipe, as_frame(data), effort))
@@ -181,9 +195,9 @@ def fit_npmle(
     """Estimate the risk curve with no assumption about its shape.
 
     The estimate is Turnbull's, with an atom at time 0 for prevalent disease. No distribution has
-    a log-likelihood more than ``diagnostics["gap"]`` higher. Limits after time 0 need
-    `bootstrap`. With `Screens`, estimated accuracies have profile-likelihood limits.
-    The parameters are those of `fit`.
+    a log-likelihood more than ``diagnostics["gap"]`` higher. Risk has Greenwood's limits for
+    exact times, and likelihood-ratio limits otherwise. With `Screens`, estimated accuracies have
+    profile-likelihood limits. The parameters are those of `fit`.
 
     Examples
     --------

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from importlib import import_module
 from typing import Any
 
@@ -15,6 +15,7 @@ from pimix._threads import Workers
 from pimix._types import Floats
 from pimix.data.cohort import Cohort
 from pimix.data.columns import incomplete, suspect_codes
+from pimix.data.digest import digest
 from pimix.data.formulas import categorical_values
 from pimix.data.frames import subset
 from pimix.data.outcomes import Kind, Onsets
@@ -25,6 +26,8 @@ from pimix.models.mixture.packed import Order, Packed
 from pimix.models.mixture.parametric import Parametric, with_runaway_shape
 from pimix.models.mixture.search import conclude
 from pimix.models.mixture.spline import Spline, SplineCurve
+from pimix.models.prior import Penalty, penalised, without_penalty
+from pimix.models.profile import Profile
 from pimix.results.fit import Fit
 from pimix.sampling.bootstrap import Effort
 from pimix.sampling.frequency import Frequency
@@ -125,6 +128,11 @@ def _pack(recipe: Recipe, formulas: Formulas, curve: Curve, frame: pd.DataFrame)
     return packed
 
 
+def _digest(recipe: Recipe, formulas: Formulas, frame: pd.DataFrame) -> Cohort | None:
+    cohort = _cohort(recipe, formulas, frame)
+    return digest(cohort, np.zeros(0), False)[0] if len(cohort) else None
+
+
 def _sums(theta: Floats, packed: Packed) -> list[Any]:
     return list(replace(packed).objective(Workers())(theta))  # a copy: the original stays picklable
 
@@ -199,13 +207,22 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
             value, gradient, information = (np.sum(terms, axis=0) for terms in by_part)
         return Quadratic(float(value), gradient, information)
 
-    ascent = maximise(objective, curve.theta, bounds := model.bounds(curve))
+    prior = float(recipe.prior is not None)
+    target = penalised(objective, Penalty.of(curve.labels(), curve.reporting(), prior))
+    ascent = maximise(target, curve.theta, bounds := model.bounds(curve))
     if not np.isfinite(ascent.at.value):
         raise DataError("The likelihood cannot be evaluated: look for codes that stand for times.")
     curve = replace(curve, theta=ascent.x, horizon=last)
     estimate = with_runaway_shape(
         conclude(curve, [ascent], bounds, totals, np.eye(0), lambda: np.zeros(0))
     )
+    estimate = without_penalty(estimate, prior)
+    for_risk = estimate.released or estimate.precision
+    if for_risk.flat.size:
+        digests = dask.compute(*each(partial(_digest, recipe, formulas), parts))
+        pooled = replace(reduce(Cohort.joined, filter(None, digests)), prior=prior)
+        profile = Profile(model, *digest(pooled, curve.edges(), False), np.zeros(1), np.ones(1))
+        for_risk = replace(for_risk, profile=profile)
     if isinstance(curve, SplineCurve):
         estimate.diagnostics["knots"] = curve.knots.tolist()
     counts["rows_dropped"] = counts["rows_read"] - counts["rows_used"]
@@ -223,7 +240,7 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
         estimate.converged,
         curve,
         estimate.precision,
-        estimate.released or estimate.precision,
+        for_risk,
         formulas,
         given,
         average,

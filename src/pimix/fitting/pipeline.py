@@ -12,6 +12,7 @@ from pimix.data.selection import Selection
 from pimix.models.curve import Curve
 from pimix.results.fit import Fit
 from pimix.sampling.bootstrap import Effort, replicates
+from pimix.sampling.limits import risk_precision
 from pimix.sampling.recipe import Recipe
 
 Result = TypeVar("Result", bound=Fit)
@@ -29,8 +30,8 @@ def run_as(
     with Workers(effort.n_jobs) as workers:
         sample = recipe.prepare(frame)
         analysis = sample.analyse(recipe.model, workers)
-        precision, loose = analysis.precision(), analysis.for_risk()
-        risk_precision = precision if loose is analysis else loose.precision()
+        precision = analysis.precision()
+        for_risk = risk_precision(recipe.model, analysis, precision)
         limits, about_limits = analysis.profile_limits(precision)
     estimate, selection = analysis.estimate, sample.selection
     notes = [*selection.notes, *sample.plan.notes(), *estimate.notes, *about_limits]
@@ -49,7 +50,7 @@ def run_as(
         estimate.converged,
         estimate.curve,
         precision,
-        risk_precision,
+        for_risk,
         selection.formulas,
         recipe,
         _average(selection),
@@ -71,7 +72,5 @@ def announced(fit: Result) -> Result:
 def _average(selection: Selection) -> Covariates:
     people, weight = selection.cohort.covariates, selection.cohort.weight
     size = max(1, len(selection.formulas.stratum_labels))
-    means = replace(people, stratum=None).mapped(
-        lambda x: np.full(size, np.average(x, weights=weight)), size
-    )
+    means = people.mean(weight).take(np.zeros(size, dtype=np.intp))
     return means if people.stratum is None else replace(means, stratum=np.arange(size))

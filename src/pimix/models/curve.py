@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Protocol, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from pimix._types import Flags, Floats, RowTerms
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
 from pimix.solvers.ellipsoid import farthest
+
+if TYPE_CHECKING:
+    from pimix.models.profile import Profile
+    from pimix.models.step.errors import BaselineErrors, Response
 
 Link = Literal["identity", "log", "proportion", "variance", "weight"]
 """The scale of a coefficient. The last three are estimated as they are, within bounds."""
@@ -42,7 +46,7 @@ class Curve(ABC):
 
     @property
     def is_step(self) -> bool:
-        """Whether this is a step estimate, which has no Wald interval after time 0."""
+        """Whether this is a step estimate, whose errors `theta` alone does not give."""
         return False
 
     @abstractmethod
@@ -59,6 +63,27 @@ class Curve(ABC):
 
         The gradient has a row per element of `theta`, and NaN where no Wald interval is valid.
         """
+
+    def slopes(self, people: Covariates, time: Floats) -> Floats:
+        """Return the gradient of `hazard`, with any step baseline held as it is."""
+        return self.hazard(people, time)[1]
+
+    def levels(self, code: int, time: Floats, ahead: bool = False) -> Floats:
+        """Return a step baseline's cumulative hazard; if `ahead`, with any jump under way."""
+        raise NotImplementedError
+
+    def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return -log(1 - risk) at a step baseline's level, and its slopes in `theta` and that."""
+        raise NotImplementedError
+
+    def moved(self, theta: Floats) -> Self:
+        """Return the curve with other parameters."""
+        return replace(self, theta=theta)
+
+    def edges(self) -> Floats:
+        """Return the times from which the hazard is no longer what it was."""
+        masses = self.masses()
+        return np.zeros(0) if masses is None else masses["right"][masses["right"] < np.inf]
 
     def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
         """Return terms, their log hazard ratios and the Jacobian, if hazards are proportional."""
@@ -98,11 +123,14 @@ class Precision:
 
     Those are the columns of `flat`, scaled to their huge standard errors. Added to the rest,
     they would swamp it in rounding error. `room`, if given, is how far each parameter can fall.
+    Risk limits also draw on the errors of step baselines, and on counts for a profile likelihood.
     """
 
     covariance: Floats
     flat: Floats
     room: Floats | None = None
+    steps: "dict[int, BaselineErrors] | None" = None
+    profile: "Profile | None" = None
 
     def variance(self, gradient: Floats) -> Floats:
         """Return the variance of the functions whose gradients are the columns given."""
@@ -133,6 +161,18 @@ class Precision:
             excess > np.maximum(0.5 * self.variance(gradient), 1e-6 * _size(gradient))
         )
 
+    def on_boundary(self, curve: Curve, gradient: Floats) -> Flags:
+        """Return which risks have a prevalent or an incident part that the data do not determine.
+
+        A part that runs to 0 takes its gradient with it, so each is judged at unit length.
+        """
+        touched = np.zeros(gradient.shape[1], dtype=bool)
+        prevalent = np.array([label.part == "prevalence" for label in curve.labels()], dtype=bool)
+        for part in (prevalent, ~prevalent) if self.flat.size else ():
+            own = np.where(part[:, None] & np.isfinite(gradient), gradient, 0.0)
+            touched |= self.undetermined(own / np.maximum(np.abs(own).max(axis=0), 1e-300))
+        return touched
+
 
 def _size(gradient: Floats) -> Floats:
     return np.asarray(np.square(gradient).sum(axis=0))
@@ -145,7 +185,7 @@ class Estimate:
     `precision` takes parameters on a bound as known. Risk intervals would then be too narrow, so
     they use `released`, where there is one, in which those parameters vary too, within
     their bounds. `profile` returns profile-likelihood limits, given each parameter's design
-    effect.
+    effect. A step estimate has a `response`.
     """
 
     curve: Curve
@@ -157,6 +197,7 @@ class Estimate:
     notes: list[Note] = field(default_factory=list)
     released: Precision | None = None
     profile: Callable[[Floats], tuple[Limits, list[Note]]] | None = None
+    response: "Response | None" = None
 
     def criteria(self, people: int) -> tuple[float, float]:
         """Return AIC and BIC, for independent people."""

@@ -118,6 +118,6 @@ def _cause(lost: list[Label], totals: Floats) -> str:
     if terms:
         return (
             "a category or a range of a covariate has no events, or only events (separation). "
-            "Merge sparse categories or remove the term."
+            "Use prior='log-f' in pimix.fit, merge sparse categories, or remove the term."
         )
     return "nobody was seen disease-free, so the risk runs to 1."

@@ -11,6 +11,7 @@ from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.matrix import INTERCEPT, Matrix
 from pimix.models.curve import Label
+from pimix.models.prior import Penalty
 from pimix_core._rows import centre_and_spread, cross_products, place
 
 
@@ -111,6 +112,10 @@ class Predictors:
             matrix[:split, :split] = self.prevalence.reporting()
         matrix[split : self.size, split : self.size] = self.incidence.reporting()
         return matrix
+
+    def penalty(self, weight: float) -> Penalty | None:
+        """Return the prior on the coefficients, if it has any weight."""
+        return Penalty.of(self.labels(), self.reporting(self.size), weight) if weight else None
 
     def flat_start(self, log_odds: float) -> Floats:
         """Return coefficients that are zero but for the prevalence intercept."""

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimix._types import Floats, Indices
-from pimix.report.groups import GroupFit
+from pimix._types import Flags, Floats
+from pimix.data.cohort import Covariates
+from pimix.report.figures import Figures, GroupFit, ModelFit
+from pimix.results.coefficients import normal_quantile
 from pimix.results.risk import moved, within_bounds
 
 _DRAWS = 10_000
+_MEDIAN_OF_NONE = np.log(2) / np.log(40)  # with no events, the median over the upper limit
 
 
 class Threshold(NamedTuple):
@@ -42,46 +45,67 @@ def checked_thresholds(given: Sequence[tuple[float, float, str]]) -> list[Thresh
 @cache
 def _normal_draws(size: int) -> Floats:
     half = np.random.default_rng(0).normal(size=(_DRAWS // 2, size))
-    return np.vstack([half, -half])
+    return np.ascontiguousarray(np.vstack([half, -half]).T)
 
 
 def decide(
-    group: GroupFit, thresholds: list[Threshold], otherwise: str
+    group: GroupFit, figures: Figures, thresholds: list[Threshold], otherwise: str
 ) -> tuple[str | None, float]:
     """Return the first action whose threshold is met, and the chance that the true risks give it.
 
-    The chance is over bootstrap replicates, or a normal law on the complementary log-log scale.
+    `figures` are the group's at the thresholds' times, with 95% limits.
     """
-    curve, precision = group.curve, group.precision
-    if curve is None or precision is None:
+    if group.is_blank:
         return None, np.nan
     times, cuts = np.array([rule[:2] for rule in thresholds], dtype=float).T
-    people, cuts = group.people(len(times)), -np.log1p(-cuts)
     actions = [*(rule.action for rule in thresholds), otherwise]
-    same = np.array([actions.index(action) for action in actions])
+    reached = (figures.values[0] >= cuts).tolist()
+    action = actions[[*reached, True].index(True)]
 
-    def choose(hazards: Floats) -> Indices:
-        first = np.full(len(hazards), len(cuts))
-        for j in range(len(cuts) - 1, -1, -1):
-            first[hazards[:, j] >= cuts[j]] = j
-        return first
+    def chance(met: Flags) -> float:
+        """Return the share of the draws, a column each, that lead to the action."""
+        unmet, count = np.ones(met.shape[1], dtype=bool), 0
+        for rule, row in zip(actions, [*met, unmet], strict=True):
+            count += np.count_nonzero(row & unmet) if rule == action else 0
+            unmet = unmet & ~row
+        return count / met.shape[1]
 
-    hazard, gradient = curve.hazard(people, times)
-    chosen = int(choose(hazard[None])[0])
-    if curve.is_step and (times[: chosen + 1] > curve.horizon).any():
-        return None, np.nan
-    if group.replicates:
-        draws = np.array([other.hazard(people, times)[0] for other in group.replicates])
-    elif curve.is_step:
-        return actions[chosen], np.nan
-    else:
-        unit = np.where(hazard > 0, hazard, 1.0)
-        slopes = gradient / unit
-        flat = precision.flat.T @ slopes
-        values, vectors = np.linalg.eigh(slopes.T @ precision.covariance @ slopes + flat.T @ flat)
-        noise = np.einsum(
-            "nj,ij->ni", _normal_draws(len(times)), vectors * np.sqrt(np.maximum(values, 0))
-        )
-        shares = None if precision.room is None else within_bounds(precision, slopes, 0.95)[1:]
-        draws = moved(hazard, unit * noise, shares)
-    return actions[chosen], float(np.mean(same[choose(draws)] == same[chosen]))
+    own, cuts = group.own, -np.log1p(-cuts)
+    if own is not None and set(figures.method) == {"model"}:
+        people = group.people(len(times))
+        if own.replicates:
+            draws = np.array([other.hazard(people, times)[0] for other in own.replicates])
+            if (share := chance(cuts[:, None] <= draws.T)) < 1:  # or else too few to tell
+                return action, share
+        elif not own.curve.is_step:
+            return action, chance(cuts[:, None] <= _wald_draws(own, people, times).T)
+    return action, chance(_met_by_limits(figures.values, times, cuts))
+
+
+def _wald_draws(own: ModelFit, people: Covariates, times: Floats) -> Floats:
+    """Draw cumulative hazards from their normal law on the log scale."""
+    (hazard, gradient), precision = own.curve.hazard(people, times), own.precision
+    unit = np.where(hazard > 0, hazard, 1.0)
+    slopes = gradient / unit
+    flat = precision.flat.T @ slopes
+    values, vectors = np.linalg.eigh(slopes.T @ precision.covariance @ slopes + flat.T @ flat)
+    noise = (vectors * np.sqrt(np.maximum(values, 0))) @ _normal_draws(len(times))
+    shares = None if precision.room is None else within_bounds(precision, slopes, 0.95)[1:]
+    return moved(hazard, unit * noise.T, shares)
+
+
+def _met_by_limits(figures: Floats, times: Floats, cuts: Floats) -> Flags:
+    """Return which thresholds each draw meets, from a law that has the given 95% limits.
+
+    It is normal on each side of its median in the cube root of the hazard, as a count's law nearly
+    is. Risk at a later time adds independent events to that at an earlier one.
+    """
+    hazard, lower, upper = -np.log1p(-np.minimum(figures[[0, 2, 3]], 1 - 1e-9))
+    middle, goal = np.cbrt(np.maximum(hazard, _MEDIAN_OF_NONE * upper)), np.cbrt(cuts)
+    arm = np.where(goal > middle, np.cbrt(upper) - middle, middle - np.cbrt(lower))
+    needed = normal_quantile(0.95) * (goal - middle) / np.maximum(arm, 1e-100)
+    order = np.argsort(times, kind="stable")
+    variance = np.maximum.accumulate(np.maximum(upper - lower, 1e-100)[order] ** 2)
+    walk = np.empty((len(times), len(times)))
+    walk[order] = np.sqrt(np.tril(np.diff(variance, prepend=0.0) / variance[:, None]))
+    return np.asarray(np.einsum("ij,jn->in", walk, _normal_draws(len(times))) >= needed[:, None])

@@ -113,7 +113,8 @@ def check_fit(
         raise DataError("check_fit needs the very table that was fitted, and this one differs.")
     times = np.linspace(0, fit._curve.horizon, _POINTS)
     if newdata is None:
-        step, people, name = step_curve(fit._curve, analysis.sample), None, "NPMLE"
+        accuracy = getattr(fit._curve, "accuracy", None)
+        step, people, name = step_curve(accuracy, analysis.sample), None, "NPMLE"
         cells = cells_of(averager.population, fit._formulas, [{}], None)
         table = marginal.marginal_table(fit._curve, (), averager, cells, times, level)
     else:
@@ -134,9 +135,9 @@ def check_fit(
     return FitCheck(table, _stretches(table), axes)
 
 
-def step_curve(curve: object, sample: Sample) -> Any:
-    """Return the NPMLE, under the test's accuracy in a curve that has one."""
-    model = ScreenedNpmle(Test(*curve.accuracy)) if isinstance(curve, ScreenedCurve) else Npmle()
+def step_curve(accuracy: Floats | None, sample: Sample) -> Any:
+    """Return the NPMLE, under a test's sensitivity and specificity if there is a test."""
+    model = Npmle() if accuracy is None else ScreenedNpmle(Test(*accuracy))
     with Workers(None) as workers:
         return sample.analyse(model, workers).estimate.curve
 

@@ -74,6 +74,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     about = [
         *result.settings.items(),
         *result.counts.items(),
+        *((f"method: {name}", words) for name, words in result._methods().items()),
         *(("warning", w) for w in result.warnings),
     ]
     settings = pd.DataFrame(

@@ -2,24 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from pimix._errors import DataError, Note
+from pimix._errors import DataError
 from pimix._threads import Workers
-from pimix._types import Floats, Indices
-from pimix.data.cohort import Covariates
-from pimix.data.matrix import INTERCEPT, Matrix
+from pimix._types import Indices
+from pimix.data.outcomes import Kind
 from pimix.data.selection import Outcome, Variables
 from pimix.fitting.onset import npmle_recipe, regression_recipe
-from pimix.models.curve import Curve, Model, Precision
+from pimix.models.curve import Curve, Model
+from pimix.models.identification import baseline_notes
 from pimix.models.mixture.parametric import Parametric
 from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import Test
-from pimix.results.risk import COLUMNS, risk_at
+from pimix.report.figures import NO_CASE_AT_BASELINE, NOBODY_AT_BASELINE, GroupFit, ModelFit, ample
+from pimix.report.sparse import Pooled, SparseEstimate, family_of
 from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort, replicates
+from pimix.sampling.limits import risk_precision
 from pimix.sampling.recipe import Design, Recipe
 
 _PILOT_ROWS = 20_000
@@ -47,47 +48,25 @@ def group_recipe(
     if not hasattr(outcome, "event"):
         raise ValueError("The piecewise model needs a RightCensored outcome.")
     variables = Variables(outcome, domain=domain, has_baseline=True)
-    return Recipe(Piecewise.checked(breaks, "loglinear"), variables, design)
-
-
-@dataclass(frozen=True)
-class GroupFit:
-    """A group's people by kind, and its curve; or, if `curve` is None, why it has none."""
-
-    counts: dict[str, int]
-    notes: list[str]
-    has_prevalence: bool
-    curve: Curve | None = None
-    precision: Precision | None = None
-    replicates: tuple[Curve, ...] = ()
-
-    def people(self, size: int) -> Covariates:
-        """Return so many people without covariates."""
-        matrix = Matrix((INTERCEPT,), (None,))
-        return Covariates(size, matrix, matrix if self.has_prevalence else None)
-
-    def risks(self, times: Floats, level: float) -> dict[str, Floats]:
-        """Return risk, its error and its limits; NaN with no curve, or past a step's end."""
-        if self.curve is None or self.precision is None:
-            return {name: np.full(len(times), np.nan) for name in COLUMNS[1:]}
-        found = risk_at(
-            self.curve, self.precision, self.replicates, self.people(len(times)), times, level
-        )
-        silent = (times > self.curve.horizon) & self.curve.is_step
-        return {name: np.where(silent, np.nan, values) for name, values in found.items()}
+    return Recipe(replace(Piecewise.checked(breaks, "loglinear"), lenient=True), variables, design)
 
 
 @dataclass(frozen=True)
 class GroupFitter:
-    """Fits subsets of a sample's rows. Parametric fits start from one to the whole cohort."""
+    """Fits subsets of a sample's rows. Parametric fits start from one to the whole cohort.
+
+    `latest` is the last time at which a risk will be asked for.
+    """
 
     model: Model
     sample: Sample
     effort: Effort
     start: Curve | None
+    pooled: Pooled
+    latest: float
 
     @classmethod
-    def of(cls, model: Model, sample: Sample, effort: Effort) -> "GroupFitter":
+    def of(cls, model: Model, sample: Sample, effort: Effort, latest: float) -> "GroupFitter":
         """Find the common start."""
         cohort, start = sample.selection.cohort, None
         if (
@@ -102,9 +81,8 @@ class GroupFitter:
                 start = pooled.curve if pooled.converged else None
             except DataError:
                 start = None
-        return cls(
-            model, sample, replace(effort, seed=effort.entropy(), progress=False, n_jobs=1), start
-        )
+        quiet = replace(effort, seed=effort.entropy(), progress=False, n_jobs=1)
+        return cls(model, sample, quiet, start, Pooled(model, sample), latest)
 
     def subset(self, rows: Indices) -> Sample:
         """Return some of the rows used as a domain."""
@@ -116,11 +94,12 @@ class GroupFitter:
         )
 
     def __call__(self, rows: Indices) -> GroupFit:
-        """Fit one group. One that is too sparse comes back with the reason."""
+        """Fit one group: by the model if it has the events for that, and otherwise as sparse."""
         sample = self.subset(rows)
         onsets, weight = sample.selection.cohort.onsets, sample.selection.cohort.weight
-        kinds = onsets.counts(None if sample.is_weighted else weight)
-        people = len(rows) if sample.is_weighted or weight is None else round(weight.sum())
+        heads = None if sample.is_weighted else weight
+        kinds = onsets.counts(heads)
+        people = len(rows) if heads is None else round(heads.sum())
         counts = {
             "people": people,
             "informative": people - kinds["uninformative"],
@@ -128,26 +107,72 @@ class GroupFitter:
             "incident": kinds["interval_censored"] + kinds["exact"],
             "undetermined": kinds["prevalent_or_incident"],
         }
-        blank = GroupFit(counts, [], onsets.has_prevalence)
-        extra: tuple[tuple[Curve, ...], dict[str, Any], list[Note]] = (), {}, []
-        try:
-            if not len(rows):
-                raise DataError("Nobody is in the group.")
-            analysis = sample.analyse(self.model, Workers(), self.start)
-            estimate = analysis.estimate
-            if not estimate.converged:
-                return replace(blank, notes=[_reason(estimate.notes[0].message)])
-            if self.effort.bootstrap:
-                extra = replicates(self.model, analysis, self.effort)
-        except DataError as error:
-            return replace(blank, notes=[_reason(str(error))])
-        precision = (loose := analysis.for_risk()).precision()
-        notes = [note.message for note in [*estimate.notes, *extra[2], *loose.doubts(precision)]]
-        return GroupFit(counts, notes, onsets.has_prevalence, estimate.curve, precision, extra[0])
+        if counts["informative"] == (0 if onsets.has_prevalence else kinds["baseline_only"]):
+            reason = "Nobody in the group has a result." if people else "Nobody is in the group."
+            return GroupFit(counts, [reason], onsets.has_prevalence)
+        group = GroupFit(counts, [], onsets.has_prevalence, onsets.last_time())
+        if counts["undetermined"] and not counts["prevalent"]:
+            examined = kinds["baseline_only"] or (onsets.kind == Kind.FIRST.value).any()
+            first = float(onsets.right[onsets.kind == Kind.UNKNOWN.value].min())
+            caveat = NO_CASE_AT_BASELINE if examined else NOBODY_AT_BASELINE
+            group = replace(group, unexamined=(first, caveat))
+        if ample(counts["incident"] + counts["undetermined"]):
+            try:
+                group = self._with_model(group, sample)
+            except DataError as error:
+                group.notes.append(_reason(str(error)))
+        own = group.own
+        extended = own is not None and own.curve.is_step and self.latest > group.horizon
+        if own is not None and own.share == 1 and not (own.leans_on_sparse or extended):
+            return group
+        group.notes.extend(self.pooled.accuracy[2])
+        return replace(group, sparse=SparseEstimate.of(sample, self.pooled))
+
+    def _with_model(self, group: GroupFit, sample: Sample) -> GroupFit:
+        """Add the model's own fit, with the share of the figures that the events earn it."""
+        analysis = sample.analyse(self.model, Workers(), self.start)
+        estimate, is_weibull = (
+            analysis.estimate,
+            family_of(self.model) in ("exponential", "weibull"),
+        )
+        curve = estimate.curve
+        share = ample(group.counts["incident"])
+        if share < 1:
+            share = ample(group.counts["incident"] + _likely_incident(curve, group, sample))
+        if not share or (is_weibull and not estimate.converged):
+            return group
+        if not estimate.converged and not estimate.precision.flat.size:
+            return replace(group, notes=[_reason(estimate.notes[0].message)])
+        precision = risk_precision(self.model, analysis)
+        own = ModelFit(curve, precision, (), share, 0.0, is_weibull, estimate.converged)
+        own = replace(own, prevalence_share=own.at_baseline(group.people(1)))
+        if own.prevalence_share < 1 and precision.profile is None and not is_weibull:
+            precision = risk_precision(self.model, analysis, profiled=True)
+        said = (
+            baseline_notes(sample.selection.cohort.onsets.totals(None)) if group.unexamined else []
+        )
+        notes = [*estimate.notes, *analysis.for_risk().doubts(precision)]
+        notes = [note for note in notes if note not in said and not note.about_convergence]
+        if self.effort.bootstrap and estimate.converged:
+            curves, _, about = replicates(self.model, analysis, self.effort)
+            own, notes = replace(own, replicates=curves), notes + about
+        own = replace(own, precision=precision)
+        return replace(group, own=own, notes=[note.message for note in notes])
+
+
+def _likely_incident(curve: Curve, group: GroupFit, sample: Sample) -> float:
+    """Return how many of the undetermined cases the model takes as incident."""
+    cohort = sample.selection.cohort
+    cases = cohort.take(np.flatnonzero(cohort.onsets.kind == Kind.UNKNOWN.value))
+    if not len(cases):
+        return 0.0
+    incident = 1 - np.nan_to_num(
+        curve.prevalent_probability(group.people(len(cases)), cases.onsets)
+    )
+    return float(incident.sum() if sample.is_weighted else incident @ cases.weights())
 
 
 def _reason(message: str) -> str:
     """Shorten a fit's complaint to its cause."""
-    cause = message.partition(": ")[2] if message.startswith("The likelihood has no") else message
-    cause = cause.split(". ")[0].split(", so ")[0].rstrip(".")
-    return f"Not fitted: {cause[:1].lower()}{cause[1:]}."
+    cause = message.split(". ")[0].split(", so ")[0].rstrip(".")
+    return f"The model could not be fitted: {cause[:1].lower()}{cause[1:]}."

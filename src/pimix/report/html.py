@@ -35,7 +35,7 @@ def _table(table: pd.DataFrame, header: bool = True, kind: str = "plain") -> str
         index=False, header=header, border=0, formatters=counts, na_rep="(missing)"
     )
     if kind == "risks":  # limits go on a line below their risk
-        html = re.sub(r" \(([\d.]+) to ([\d.]+)\)", r"<br><small>\1&ndash;\2</small>", html)
+        html = re.sub(r" \(([\d.]+) to ([\d.]+)\)(\*?)", r"\3<br><small>\1&ndash;\2</small>", html)
     return f'<div class="scroll {kind}">{html}</div>'
 
 
@@ -51,8 +51,9 @@ def _image(figure: Any, description: str) -> str:
 def _check_of_fit(result: Any) -> list[str]:
     from matplotlib.figure import Figure
 
-    chosen, names = result._largest(_MOST_PANELS), result._names()
-    if not chosen or result._fits[chosen[0]].curve.is_step:
+    names = result._names()
+    chosen = [j for j in result._largest(_MOST_PANELS) if not result._is_step(j)]
+    if not (chosen := [j for j in chosen if result._fits[j].horizon > 0]):
         return ["<p>A step estimate assumes no shape, so there is none to check.</p>"]
     rows = -(-len(chosen) // 3)
     figure, shares = Figure(figsize=(10, 2.6 * rows), layout="constrained"), []
@@ -82,8 +83,10 @@ def page(result: Any) -> str:
     from matplotlib.figure import Figure
 
     axes = result.plot(Figure(figsize=(9, 4.8), layout="constrained").subplots())
-    wide, settings = result.wide(), result.settings
-    notes = zip(result._names(), wide.get("note", ()), strict=False)
+    (wide, notes), settings = result._shown(), result.settings
+    methods = [
+        f"<li><b>{name}.</b> {escape(words)}</li>" for name, words in result._methods().items()
+    ]
     counts = [(name.replace("_", " "), n) for name, n in result.counts.items() if n]
     rules = [
         f"<li>risk at {time:g} of {100 * risk:g}% or more: {escape(str(action))}</li>"
@@ -102,9 +105,11 @@ def page(result: Any) -> str:
         *(f'<p class="warning">{escape(warning)}</p>' for warning in result.warnings),
         f"<h2>Risk by group</h2><p>Cumulative risk with {100 * settings['level']:g}% limits. "
         "Undetermined cases were found at a first test after baseline, and may be prevalent or "
-        "incident. Counts are not weighted by the sampling design.</p>",
-        _table(wide.drop(columns="note", errors="ignore"), kind="risks"),
-        *(f"<p><b>{escape(name)}.</b> {escape(note)}</p>" for name, note in notes if note),
+        "incident. Counts are not weighted by the sampling design. A star marks a risk that rests "
+        "on the model more than on the data: see the group's note.</p>",
+        _table(wide, kind="risks"),
+        *(f"<p><b>{escape(name)}.</b> {escape(note)}</p>" for name, note in notes),
+        f"<p>How each risk was estimated:</p><ul>{''.join(methods)}</ul>",
         actions if rules else "",
         "<h2>Curves</h2>",
         _image(axes.figure, "Cumulative risk of the largest groups"),

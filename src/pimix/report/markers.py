@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataWarning, listing, warn
-from pimix._types import Data, Flags, Progress
+from pimix._errors import DataError, DataWarning, listing, warn
+from pimix._types import Data, Flags, Floats, Indices, Progress
 from pimix.data.frames import as_frame, indicator, refuse
 from pimix.data.selection import Outcome
 from pimix.models.screens.accuracy import Test
@@ -27,6 +28,7 @@ class Ranking:
     ----------
     table
         The markers by rank. Counts and risk are of people with that marker and no higher one.
+        A marker that none of them has a result for comes last, with no rank and no band.
     bands
         The same for each band of markers. Band 1 has the highest risk.
     """
@@ -51,6 +53,13 @@ def _marker(frame: pd.DataFrame, name: str) -> Flags:
         frame, np.isnan(values), f"Marker {name!r} is missing", "Leave those rows out with domain=."
     )
     return np.asarray(values == 1)
+
+
+def _record(fitter: GroupFitter, time: Floats, level: float, rows: Indices) -> dict[str, Any]:
+    fit = fitter(rows)
+    figures, note = fit.figures(time, level), " ".join([*fit.notes, *fit.caveats(time[0])])
+    values = {name: column[0] for name, column in figures.columns().items()}
+    return fit.counts | values | {"method": figures.method[0], "note": note}
 
 
 def rank_markers(
@@ -103,36 +112,33 @@ def rank_markers(
         outcome, model, design, knots, breaks, Test(sensitivity, specificity), domain
     )
     sample = recipe.prepare(as_frame(data), names)
-    fitter, frame = GroupFitter.of(recipe.model, sample, effort), sample.used(sample.frame)
+    fitter = GroupFitter.of(recipe.model, sample, effort, time)
+    frame = sample.used(sample.frame)
     positive = {name: _marker(frame, name) for name in names}
 
     def records(groups: list[Flags], label: str) -> list[dict[str, Any]]:
-        fits = effort.map(
-            fitter, [np.flatnonzero(rows) for rows in groups], len(frame) // len(positive), label
-        )
-        late = "The time is past the follow-up."
-        return [
-            fit.counts
-            | {name: values[0] for name, values in fit.risks(moment, level).items()}
-            | {"note": " ".join(fit.notes + [late] * bool(fit.curve and time > fit.curve.horizon))}
-            for fit in fits
-        ]
+        rows = [np.flatnonzero(members) for members in groups]
+        task = partial(_record, fitter, moment, level)
+        return effort.map(task, rows, len(frame) // len(positive), label)
 
     ranked: list[dict[str, Any]] = []
     carriers: list[Flags] = []
     left = np.ones(len(frame), dtype=bool)
     while names:
         found = records([positive[name] & left for name in names], f"rank {len(ranked) + 1}")
-        best = int(np.argmax(np.nan_to_num([record["risk"] for record in found], nan=-1.0)))
-        name = names.pop(best)
+        # Among equal risks, such as 0, the one that may be highest comes first.
+        keys = np.nan_to_num([[x["risk"], x["upper"]] for x in found], nan=-1.0).tolist()
+        name = names.pop(best := keys.index(max(keys)))
         ranked.append({"rank": len(carriers) + 1, "marker": name, **found[best]})
         carriers.append(positive[name] & left)
         left = left & ~positive[name]
     table = pd.DataFrame(ranked)
-    lowest = table["risk"].fillna(0.0).cummin().to_numpy()
-    table.insert(
-        2, "band", pd.factorize((lowest[:, None] < np.array(bands, dtype=float)).sum(axis=1))[0] + 1
-    )
+    below = (table["risk"].cummin().to_numpy()[:, None] < np.array(bands, dtype=float)).sum(axis=1)
+    table.insert(2, "band", pd.factorize(below)[0] + 1)
+    if (blank := table["risk"].isna()).any():
+        table[["rank", "band"]] = table[["rank", "band"]].astype("Int64").mask(blank, axis=0)
+    if blank.all():
+        raise DataError("No carrier of any marker has a result.")
     members = table.groupby("band")["marker"].agg(lambda group: ", ".join(map(str, group)))
     pooled = [
         np.any([carriers[j] for j in rows.index], axis=0) for _, rows in table.groupby("band")

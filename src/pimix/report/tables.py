@@ -1,8 +1,10 @@
 """Risk tables: for each group of a cohort, its counts, its risks and its action."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +17,15 @@ from pimix.data.frames import as_frame, subset
 from pimix.data.selection import Outcome
 from pimix.models.screens.accuracy import Test
 from pimix.report import export
-from pimix.report.actions import checked_thresholds, decide
+from pimix.report.actions import Threshold, checked_thresholds, decide
 from pimix.report.check import step_curve
-from pimix.report.groups import GroupFit, GroupFitter, group_recipe
+from pimix.report.figures import METHODS, GroupFit
+from pimix.report.groups import GroupFitter, group_recipe
 from pimix.results import plots
 from pimix.results.coefficients import normal_quantile
 from pimix.results.population import subgroups
-from pimix.results.risk import COLUMNS, beside, checked_times
+from pimix.results.risk import beside, checked_times
+from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort, Seed
 from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.recipe import Design
@@ -42,7 +46,7 @@ class RiskTable:
     table
         A row per group and time: the group's columns; people, informative, prevalent, incident and
         undetermined; time, risk, se, lower and upper; action and probability, if there are
-        thresholds; and a note.
+        thresholds; the method; and a note.
     counts, settings, warnings
         The account of the rows, the options used, and what was warned of.
     """
@@ -51,7 +55,7 @@ class RiskTable:
     counts: dict[str, int]
     settings: dict[str, Any]
     warnings: list[str]
-    _fits: list[GroupFit]
+    _fits: Sequence[GroupFit]
     _rows: list[Indices]
     _fitter: GroupFitter
 
@@ -76,31 +80,51 @@ class RiskTable:
             table["probability"] = [
                 "" if np.isnan(p) else f"{p:.2f}" for p in groups["probability"]
             ]
-        return table.assign(note=groups["note"]) if groups["note"].any() else table
+        for name, joint in [("method", ", "), ("note", " ")]:
+            texts = self.table[name].to_numpy().reshape(len(groups), -1)
+            parts = [[x for text in row for x in re.split(r"(?<=\.) ", text)] for row in texts]
+            table[name] = [joint.join(filter(None, dict.fromkeys(row))) for row in parts]
+        return table if table["note"].any() else table.drop(columns="note")
+
+    def _shown(self) -> tuple[pd.DataFrame, list[tuple[str, str]]]:
+        """Return the wide table with a star on each risk that has a caveat, and its notes apart."""
+        wide = self.wide()
+        for time in dict.fromkeys(self.settings["times"]):
+            stars = ["*" * bool(fit.caveats(time)) for fit in self._fits]
+            wide[f"risk at {time:g}, %"] += stars
+        notes = zip(self._names(), wide.get("note", ()), strict=False)
+        return wide.drop(columns="note", errors="ignore"), [pair for pair in notes if pair[1]]
+
+    def _methods(self) -> dict[str, str]:
+        """Return the methods that the table uses, in words."""
+        return {name: words for name, words in METHODS.items() if name in set(self.table["method"])}
 
     def _largest(self, most: int) -> list[int]:
-        fitted = [j for j, fit in enumerate(self._fits) if fit.curve is not None]
+        fitted = [j for j, fit in enumerate(self._fits) if not fit.is_blank]
         return sorted(sorted(fitted, key=lambda j: -self._fits[j].counts["people"])[:most])
 
+    def _is_step(self, j: int) -> bool:
+        return (own := self._fits[j].own) is not None and own.curve.is_step
+
     def _curve(self, j: int) -> dict[str, Floats]:
-        curve = self._fits[j].curve
-        assert curve is not None
-        grid = plots.time_grid(curve, curve.horizon)
-        return {"time": grid, **self._fits[j].risks(grid, self.settings["level"])}
+        fit, level = self._fits[j], self.settings["level"]
+        grid = plots.time_grid(fit.own and fit.own.curve, fit.horizon)
+        if fit.own is not None and fit.own.precision.profile is not None:
+            grid = plots.band_times(grid)
+        return {"time": grid, **fit.figures(grid, level).columns()}
 
     def _step(self, j: int, times: Floats) -> Floats:
         """Return a group's nonparametric risk."""
         fit = self._fits[j]
-        step = step_curve(fit.curve, self._fitter.subset(self._rows[j]))
+        accuracy = getattr(fit.own and fit.own.curve, "accuracy", self._fitter.pooled.accuracy[0])
+        step = step_curve(accuracy, self._fitter.subset(self._rows[j]))
         return np.asarray(-np.expm1(-step.hazard(fit.people(len(times)), times)[0]))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the curves and bands of the largest groups, twelve at most."""
         ax, names = plots.new_axes(ax), self._names()
         for j in self._largest(_MOST_CURVES):
-            plots.draw(
-                ax, self._curve(j), names[j], self.settings["model"] in ("npmle", "semiparametric")
-            )
+            plots.draw(ax, self._curve(j), names[j], self._is_step(j))
         return plots.finish(ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -108,15 +132,8 @@ class RiskTable:
         export.save(self, path)
 
     def __repr__(self) -> str:
-        wide = self.wide()
-        notes = [
-            f"{name}. {note}"
-            for name, note in zip(self._names(), wide.get("note", ()), strict=False)
-            if note
-        ]
-        return "\n".join(
-            [wide.drop(columns="note", errors="ignore").to_string(index=False), *notes]
-        )
+        wide, notes = self._shown()
+        return "\n".join([wide.to_string(index=False), *(f"{k}. {note}" for k, note in notes)])
 
     def _repr_html_(self) -> str:
         return self.wide().to_html(index=False)
@@ -145,7 +162,8 @@ def risk_table(
 ) -> RiskTable:
     """Fit each group of a cohort on its own, and tabulate its risk.
 
-    A group too sparse to fit has NaN for its risks, and the reason in its note.
+    A group with few events gets limits that allow for that, and the column ``method`` says so.
+    Only one in which nobody has a result is blank.
 
     Parameters
     ----------
@@ -178,50 +196,20 @@ def risk_table(
     sample = recipe.prepare(as_frame(data), by)
     keys = sample.used(subset(sample.frame, as_list(by)))
     groups = subgroups(keys, by, missing_is_a_group=True, most=MOST_GROUPS)
-    fitter, rows = GroupFitter.of(recipe.model, sample, effort), [members for _, members in groups]
-    fits = effort.map(fitter, rows, len(keys) // len(rows), "groups")
     latest = max([moments.max(), *(rule.time for rule in rules)])
-    late = [fit.curve is not None and latest > fit.curve.horizon for fit in fits]
-    risks = [fit.risks(moments, level) for fit in fits]
+    fitter = GroupFitter.of(recipe.model, sample, effort, latest)
+    rows = [members for _, members in groups]
+    task = partial(_tabulated, fitter, moments, level, rules, otherwise)
+    fits, entries = zip(*effort.map(task, rows, len(keys) // len(rows), "groups"), strict=True)
+    if len(fits) == 1 and fits[0].is_blank:
+        raise DataError(fits[0].notes[0])
     columns: dict[str, Any] = {
         k: np.repeat([fit.counts[k] for fit in fits], len(moments)) for k in fits[0].counts
     }
     columns["time"] = np.tile(moments, len(fits))
-    columns |= {name: np.concatenate([risk[name] for risk in risks]) for name in COLUMNS[1:]}
-    if rules:
-        actions, chances = zip(*(decide(fit, rules, otherwise) for fit in fits), strict=True)
-        columns["action"] = np.repeat(np.array(actions, dtype=object), len(moments))
-        columns["probability"] = np.repeat(chances, len(moments))
-    notes = [
-        " ".join(
-            [*fit.notes, f"Follow-up ends at {fit.curve.horizon:.3g}."]
-            if past and fit.curve
-            else fit.notes
-        )
-        for fit, past in zip(fits, late, strict=True)
-    ]
-    labels = keys.take([members[0] for members in rows])
-    table = beside(labels, len(moments), columns | {"note": np.repeat(notes, len(moments))})
-    said = [(note.message, DataWarning) for note in [*sample.selection.notes, *sample.plan.notes()]]
-    if (sparse := sum(fit.curve is None for fit in fits)) == len(fits) == 1:
-        raise DataError(fits[0].notes[0])
-    if sparse:
-        said.append(
-            (
-                f"{sparse:,} of {len(fits):,} groups are too sparse to fit: see their notes.",
-                DataWarning,
-            )
-        )
-    if doubtful := sum(bool(fit.curve and fit.notes) for fit in fits):
-        said.append((f"{doubtful:,} fitted groups have a warning in their notes.", DataWarning))
-    warnings: list[tuple[str, type[Warning]]] = list(said)
-    if any(late):
-        warnings.append(
-            (
-                f"Time {latest:g} lies past the follow-up of {sum(late):,} groups.",
-                ExtrapolationWarning,
-            )
-        )
+    columns |= {name: np.concatenate([entry[name] for entry in entries]) for name in entries[0]}
+    table = beside(keys.take([members[0] for members in rows]), len(moments), columns)
+    warnings = _warnings(sample, fits, min([moments.min(), *(r.time for r in rules)]), latest)
     for message, category in warnings:
         warn(message, category)
     settings = {
@@ -243,3 +231,46 @@ def risk_table(
     return RiskTable(
         table, sample.selection.counts, given, [text for text, _ in warnings], fits, rows, fitter
     )
+
+
+def _tabulated(
+    fitter: GroupFitter,
+    times: Floats,
+    level: float,
+    rules: list[Threshold],
+    otherwise: str,
+    rows: Indices,
+) -> tuple[GroupFit, dict[str, Any]]:
+    """Fit a group, and return it with its rows of the table."""
+    fit, deciding = fitter(rows), [rule.time for rule in rules]
+    every, place = np.unique(np.append(times, deciding), return_inverse=True)
+    figures = fit.figures(every, level)
+    shown = figures.at(place[: len(times)])
+    entry = shown.columns()
+    if rules:
+        figures = figures if level == 0.95 else fit.figures(every, 0.95)
+        action, chance = decide(fit, figures.at(place[len(times) :]), rules, otherwise)
+        entry["action"] = np.full(len(times), action, dtype=object)
+        entry["probability"] = np.full(len(times), chance)
+    caveats = [fit.caveats(time) for time in times]
+    # One that bears on the action alone goes in every row, as the action does.
+    unshown = [x for t in deciding for x in fit.caveats(t) if not any(x in c for c in caveats)]
+    notes = [" ".join(dict.fromkeys([*fit.notes, *own, *unshown])) for own in caveats]
+    return fit, entry | {"method": shown.method, "note": notes}
+
+
+def _warnings(
+    sample: Sample, fits: Sequence[GroupFit], earliest: float, latest: float
+) -> list[tuple[str, type[Warning]]]:
+    said = [note.message for note in [*sample.selection.notes, *sample.plan.notes()]]
+    if blank := sum(fit.is_blank for fit in fits):
+        said.append(f"In {blank:,} of {len(fits):,} groups nobody has a result, so they are blank.")
+    if unexamined := sum(x.unexamined is not None and earliest < x.unexamined[0] for x in fits):
+        said.append(f"The prevalence of {unexamined:,} groups rests on the model: see their notes.")
+    if doubtful := sum(bool(fit.notes) and not fit.is_blank for fit in fits):
+        said.append(f"{doubtful:,} fitted groups have a warning in their notes.")
+    warnings: list[tuple[str, type[Warning]]] = [(message, DataWarning) for message in said]
+    if late := sum(latest > fit.horizon for fit in fits):
+        message = f"Time {latest:g} lies past the follow-up of {late:,} groups."
+        warnings.append((message, ExtrapolationWarning))
+    return warnings

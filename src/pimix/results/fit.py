@@ -171,7 +171,8 @@ class Fit:
             A row of covariates per subject. A model without covariates needs none.
         level
             The coverage of the limits: percentiles after a bootstrap, and otherwise Wald limits
-            from the complementary log-log scale. Step estimates have those only at time 0.
+            from the complementary log-log scale. On a boundary, and for the NPMLE of
+            interval-censored times, they come from the profile likelihood.
         interpolate
             Spread each of the NPMLE's masses evenly over its interval, for a curve with no steps.
 

@@ -1,6 +1,7 @@
 """Risk curves on matplotlib axes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _MOST_CURVES = 30
 _MOST_POINTS = 2_000
+_BAND_POINTS = 31
 
 
 def plain(label: object) -> str:
@@ -48,14 +50,19 @@ def average_labels(formulas: Formulas) -> list[str]:
     return ["mean covariates" if formulas.columns() else ""]
 
 
-def time_grid(curve: Curve, last: float) -> Floats:
+def time_grid(curve: Curve | None, last: float) -> Floats:
     """Return times that show a curve's shape up to `last`, every jump of a step curve included."""
     first = getattr(curve, "breaks", [0.0])[0]
     grid: Floats = np.minimum(first + np.linspace(0, 1, 201) ** 1.5 * (last - first), last)
-    if (masses := curve.masses()) is None:
+    if curve is None or (masses := curve.masses()) is None:
         return grid
     jumps = np.unique(masses["right"][masses["right"] <= last])
     return np.union1d(grid, jumps[:: 1 + len(jumps) // _MOST_POINTS])
+
+
+def band_times(grid: Floats) -> Floats:
+    """Return a few of a curve's times, for limits that each need refits."""
+    return np.unique(grid[np.linspace(0, len(grid) - 1, _BAND_POINTS).round().astype(np.intp)])
 
 
 def new_axes(ax: "Axes | None") -> "Axes":
@@ -115,7 +122,14 @@ def risk_curves(
     for row, last in enumerate(curve.last_times(people)):
         grid = time_grid(curve, last) if times is None else times
         person = people.take(np.array([row]))
-        tables.append(risk_columns(curve, precision, replicates, person, grid, level))
+        if precision.profile is None or times is not None:
+            tables.append(risk_columns(curve, precision, replicates, person, grid, level))
+            continue
+        table = risk_columns(curve, replace(precision, profile=None), (), person, grid, level)
+        band = risk_columns(curve, precision, replicates, person, band_times(grid), level)
+        for name, bound in [("lower", np.minimum), ("upper", np.maximum)]:
+            table[name] = bound(np.interp(grid, band["time"], band[name]), table["risk"])
+        tables.append(table)
     ax = new_axes(ax)
     for table, label in zip(tables, labels, strict=True):
         draw(ax, table, label, curve.is_step and not is_interpolated)

@@ -12,6 +12,7 @@ from pimix._types import Flags, Floats
 from pimix.data.cohort import Covariates
 from pimix.models.curve import Curve, Precision
 from pimix.results.coefficients import normal_quantile, percentiles
+from pimix.results.steps import step_limits
 
 COLUMNS = ("time", "risk", "se", "lower", "upper")
 _CHUNK = 4_000_000  # array elements held at once
@@ -124,8 +125,13 @@ def risk_at(
     people: Covariates,
     time: Floats,
     level: float,
+    profiled: bool = False,
 ) -> dict[str, Floats]:
-    """Return risk, its error and its limits, for each person at that person's time."""
+    """Return risk, its error and its limits, for each person at that person's time.
+
+    Limits are the replicates' if there are any, and otherwise Wald's. Where those fail, or if
+    `profiled` asks, they come from the profile likelihood.
+    """
     hazard, gradient = curve.hazard(people, time)
     with np.errstate(over="ignore", invalid="ignore"):
         error = np.sqrt(precision.variance(gradient))
@@ -135,11 +141,38 @@ def risk_at(
     if curve.is_step and not len(curve.theta):
         error = np.where((time > 0) | (hazard > 0) | (people.prevalence is not None), np.nan, 0.0)
     columns = wald_interval(hazard, error, level, shares)
+    if precision.steps is not None:
+        error, limits = step_limits(curve, precision, people, time, level)
+        columns |= from_limits(limits, level)
+        known = np.isfinite(hazard + error)
+        columns["se"][known] = np.exp(-hazard[known]) * error[known]
+    failed = np.isnan(columns["se"]) & curve.is_step
     if replicates:
         draws = -np.expm1(-np.array([other.hazard(people, time)[0] for other in replicates]))
-        columns["lower"], columns["upper"] = percentiles(draws, level)
-        columns["se"] = np.asarray(pd.DataFrame(draws).std())
+        lower, upper = percentiles(draws, level)
+        # Replicates of data with no event, or with nothing else, all agree.
+        kept = (upper > lower) | (precision.steps is None and precision.profile is None)
+        resampled = {"se": np.asarray(pd.DataFrame(draws).std()), "lower": lower, "upper": upper}
+        columns |= {name: np.where(kept, x, columns[name]) for name, x in resampled.items()}
+        failed &= ~kept
+    if precision.profile is None:
+        return columns
+    if precision.flat.size:
+        failed |= precision.on_boundary(
+            curve, curve.slopes(people, time) if curve.is_step else gradient
+        )
+    silent = curve.is_step & (time > curve.last_times(people))
+    if len(rows := np.flatnonzero((failed | profiled) & ~silent)):
+        limits = precision.profile.limits(curve, people.take(rows), time[rows], level)
+        for name, values in from_limits(limits, level).items():
+            columns[name][rows] = values
     return columns
+
+
+def from_limits(hazards: Floats, level: float) -> dict[str, Floats]:
+    """Return the limits of risk, with the error that normal limits of that width would have."""
+    lower, upper = -np.expm1(-hazards)
+    return {"se": (upper - lower) / (2 * normal_quantile(level)), "lower": lower, "upper": upper}
 
 
 def beside(subjects: pd.DataFrame, repeats: int, columns: dict[str, Any]) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """Fits as versioned JSON.
 
 A record is a JSON object whose "type" is a key of `_record_types`, and whose other members are
-that class's fields. Those names are the file format: add fields with defaults, and give any other
-change a new version and a migration.
+that class's fields. Those names are the file format: any change to them needs a new version, and a
+migration unless it only adds fields with defaults. Version 1 lacks only fields that have defaults.
 """
 
 import hashlib
@@ -22,17 +22,18 @@ from pimix._files import replacing
 from pimix.data.formulas import Terms
 from pimix.data.syntax import variables
 
-FORMAT, VERSION = "pimix fit", 1
+FORMAT, VERSION = "pimix fit", 2
 Record = TypeVar("Record")
 
 _RECORDS = {
     "_errors": "Note",
-    "data.cohort": "Covariates",
+    "data.cohort": "Cohort Covariates",
+    "data.digest": "Cells",
     "data.formulas": "Terms",
     "data.matrix": "Matrix",
-    "data.outcomes": "Intervals RightCensored",
+    "data.outcomes": "Intervals Onsets RightCensored",
     "data.processes": "Counts",
-    "data.screens": "Screens",
+    "data.screens": "Histories Screens",
     "data.selection": "Formulas Variables",
     "models.curve": "Precision",
     "models.latent.effects": "Effect Structure",
@@ -44,11 +45,13 @@ _RECORDS = {
     "models.piecewise.likelihood": "Piecewise",
     "models.piecewise.rates": "PiecewiseCurve",
     "models.predictors": "Predictors Scaling",
+    "models.profile": "Profile",
     "models.screens.accuracy": "ScreenedCurve Test",
     "models.screens.npmle": "ScreenedNpmle",
     "models.screens.regression": "ScreenedRegression",
     "models.step.baselines": "CoxCurve Steps",
     "models.step.distribution": "StepCurve",
+    "models.step.errors": "BaselineErrors",
     "models.step.npmle": "Npmle",
     "models.step.semiparametric": "Semiparametric",
     "results.fit": "Fit",
@@ -154,7 +157,9 @@ def read(path: str | os.PathLike[str], expected: type[Record]) -> Record:
             f"{path} has format version {version}, which is newer than this release reads "
             f"({VERSION}). Upgrade pimix."
         )
-    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+    if version not in range(1, VERSION + 1) or document.get("sha256") != _checksum(
+        document.get("fit")
+    ):
         raise DataError(f"{path} is damaged or was edited: its checksum or version is wrong.")
     try:
         record = _decode(document["fit"])

@@ -59,6 +59,8 @@ def describe(fit: Any) -> list[str]:
     lines = [f"Model: {_TITLES.get(fit.model, fit.model)}{prevalence}{rate}"]
     if recipe.design is not None:
         lines.append(f"Design: {recipe.design!r}")
+    if recipe.prior is not None:
+        lines.append("Prior: log-F(1, 1) on every coefficient but the intercepts")
     if recipe.variables.domain is not None:
         lines.append(f"Domain: {recipe.variables.domain}")
     if (test := getattr(recipe.model, "test", None)) is not None:

@@ -9,8 +9,10 @@ import pandas as pd
 from pimix._errors import Note
 from pimix._threads import Workers
 from pimix._types import Codes, Flags, Floats, Indices, RowTerms
+from pimix.data.cohort import Cohort
 from pimix.data.selection import Selection
 from pimix.models.curve import Curve, Estimate, Limits, Model, Precision
+from pimix.models.prior import Penalty, without_penalty
 from pimix.sampling.plan import Plan
 from pimix.sampling.spells import Spells
 
@@ -68,16 +70,18 @@ class Sample:
         """Maximise the weighted likelihood."""
         cohort, unit = self.selection.cohort, self.unit
         if self.is_weighted:
-            cohort = replace(cohort, weight=cohort.weights() / unit)
+            cohort = replace(cohort, weight=cohort.weights() / unit, prior=cohort.prior / unit)
         cohort, group = cohort.collapsed()
-        return Analysis(self, model.estimate(cohort, workers, start), group, unit)
+        estimate = without_penalty(model.estimate(cohort, workers, start), cohort.prior)
+        return Analysis(self, cohort, estimate, group, unit)
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """An estimate from weights divided by `unit`, and from rows merged as `group` says."""
+    """An estimate from `cohort`: weights divided by `unit`, and rows merged as `group` says."""
 
     sample: Sample
+    cohort: Cohort
     estimate: Estimate
     group: Codes | None
     unit: float
@@ -95,21 +99,44 @@ class Analysis:
 
     def scores(self) -> RowTerms:
         """Return the scores of the rows used, for a weight of 1."""
-        scores, group = self.estimate.scores(), self.group
+        return self.per_row(self.estimate.scores())
+
+    def per_row(self, terms: Floats | RowTerms) -> RowTerms:
+        """Return the merged rows' terms as those of the rows used."""
+        group = self.group
 
         def of(rows: Indices) -> Floats:
             merged = rows if group is None else group[rows].astype(np.intp)
-            return scores(merged) if callable(scores) else scores.take(merged, axis=1)
+            return terms(merged) if callable(terms) else terms.take(merged, axis=1)
 
         return of
+
+    def through_baselines(self, ends: dict[int, tuple[float, float]]) -> tuple[Floats, float]:
+        """Return each row's effect on a sum of step baselines, and the sum's model variance.
+
+        `ends` gives some baselines' levels, and the factor of each in the sum.
+        """
+        response, curve, times = self.estimate.response, self.estimate.curve, {}
+        assert response is not None
+        for code, (level, factor) in ends.items():
+            own = response.times[code]
+            passed = own[curve.levels(code, own) <= level * (1 + 1e-9)]
+            times[code] = passed.max(initial=-1.0), factor
+        pulls, variance = response.influence(response.up_to(times))
+        return (
+            pulls if self.group is None else pulls[self.group]
+        ) / self.unit, variance / self.unit
 
     def precision(self) -> Precision:
         """Return the precision under the design."""
         precision, inverse = self.estimate.precision, self.model_based
         if not self.sample.is_weighted or not len(inverse):
             return precision
-        sandwich = inverse @ self.sample.spread(self.scores()) @ inverse
-        return replace(precision, covariance=sandwich + inverse * self.sample.plan.adds_to_model)
+        spread, adds = self.sample.spread(self.scores()), self.sample.plan.adds_to_model
+        curve, weight = self.estimate.curve, self.sample.selection.cohort.prior
+        if weight and (penalty := Penalty.of(curve.labels(), curve.reporting(), weight)):
+            spread = spread + penalty.squared_scores(curve.theta) * max(1 - adds / weight, 0.0)
+        return replace(precision, covariance=inverse @ spread @ inverse + inverse * adds)
 
     def doubts(self, precision: Precision) -> list[Note]:
         """Warn if the design leaves some combination of the parameters with no variance."""

@@ -1,6 +1,6 @@
 """What defines a fit, and its application to a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.screens.regression import ScreenedRegression
 from pimix.sampling.analysis import Sample
 from pimix.sampling.case_cohort import CaseCohort
+from pimix.sampling.dispersion import case_weight
 from pimix.sampling.estimated import EstimatedWeights
 from pimix.sampling.frequency import Frequency
 from pimix.sampling.partition import Columns, as_list
@@ -46,6 +47,7 @@ class Recipe:
     model: Model
     variables: Variables
     design: Design | None
+    prior: str | None = None
 
     def design_columns(self) -> list[str]:
         """Return the columns that the design reads."""
@@ -67,7 +69,13 @@ class Recipe:
             people = subjects.table(frame, self.design_columns())
             case = subjects.count(case[subjects.order]) > 0
             plan = Spells.of(plan_of(self.design, people, case), subjects)
-        sample = Sample(plan, select(observed, wanted, plan.weight, plan.counts_people), frame)
+        selection = select(observed, wanted, plan.weight, plan.counts_people)
+        if self.prior is not None:  # its half observations count as much as halves of a case
+            cohort = selection.cohort
+            found = cohort.onsets.right < np.inf
+            weight = 1.0 if plan.counts_people else case_weight(cohort.weights(), found)
+            selection = replace(selection, cohort=replace(cohort, prior=weight))
+        sample = Sample(plan, selection, frame)
         if isinstance(plan, Spells):
             sample.count_subjects()
         self._check(sample)

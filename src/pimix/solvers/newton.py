@@ -19,6 +19,15 @@ class Quadratic(NamedTuple):
     gradient: Floats
     information: Floats
 
+    def plus(self, other: "Quadratic", weight: float = 1.0) -> "Quadratic":
+        """Add a multiple of another function."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return Quadratic(
+                self.value + weight * other.value,
+                self.gradient + weight * other.gradient,
+                self.information + weight * other.information,
+            )
+
 
 Objective = Callable[[Floats], Quadratic]
 Bounds = tuple[Floats, Floats]
@@ -108,8 +117,12 @@ def maximise(
     *,
     tolerance: float = 1e-14,
     most_iterations: int = 200,
+    flat_ends: bool = False,
 ) -> Ascent:
-    """Climb from `start`, whose coordinates should have a scale near 1, to a local maximum."""
+    """Climb from `start`, whose coordinates should have a scale near 1, to a local maximum.
+
+    With `flat_ends`, it is enough that nothing more can be gained, however long the step.
+    """
     x, at = start, objective(start)
     if not is_finite(at):
         return Ascent(x, at._replace(value=-np.inf), np.inf, 0, "stuck", np.zeros_like(x))
@@ -122,7 +135,7 @@ def maximise(
         slope, length = float(at.gradient @ step), float(np.abs(step).max(initial=0.0))
         if slope / 2 <= tolerance and length < max(1e-4, tolerance):
             return Ascent(_moved(x, step, bounds), at, slope / 2, iteration, "maximum", step)
-        if drift.seen(slope / 2, length):
+        if drift.seen(slope / 2, length) or (flat_ends and slope / 2 <= tolerance):
             return Ascent(x, at, slope / 2, iteration, "drifting", step)
         if iteration == most_iterations:
             break

@@ -77,11 +77,18 @@ class Solution(Generic[Work]):
     outcome: Outcome
     drift: Floats | None = None
 
+    def reached(self, tolerance: float) -> float:
+        """Return the value, or NaN if the climb stopped far short of the tolerance."""
+        return self.at.value if self.outcome != "stuck" or self.gap < 1e4 * tolerance else np.nan
+
 
 def reduce_support(
-    problem: Problem[Work], at: Position[Work], most_iterations: int = 300
+    problem: Problem[Work], at: Position[Work], most_iterations: int = 300, flat_ends: bool = False
 ) -> Solution[Work]:
-    """Climb from a position of finite value until the optimality conditions hold."""
+    """Climb from a position of finite value until the optimality conditions hold.
+
+    `flat_ends` is as in `maximise`.
+    """
     drift, scout, idle = Drift(), _Scout(problem), 0
     gap = np.inf
     for iteration in range(most_iterations + 1):
@@ -101,7 +108,7 @@ def reduce_support(
         if (
             bound is None
             and gap <= problem.tolerance
-            and length < max(1e-4, 10 * problem.tolerance)
+            and (flat_ends or length < max(1e-4, 10 * problem.tolerance))
             and scout.was_thorough
         ):
             return Solution(at, gap, iteration, "maximum")

@@ -1,5 +1,6 @@
 """A cohort in the kernel's layout: rows sorted by kind, columns standardised."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,7 +11,9 @@ from pimix._threads import Workers
 from pimix._types import Floats, Indices, aligned
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
-from pimix.solvers.newton import Objective, Quadratic
+from pimix.models.curve import Curve
+from pimix.models.prior import Penalty, penalised
+from pimix.solvers.newton import Bounds, Objective, Quadratic
 from pimix_core._mixture import Mixture
 from pimix_core._rows import place, sort_by_key
 
@@ -76,6 +79,7 @@ class Packed:
     source: Indices
     has_entry: bool = False
     parameter: Indices | None = None
+    penalty: Penalty | None = None
 
     def __len__(self) -> int:
         return int(self.bounds[-1])
@@ -118,7 +122,7 @@ class Packed:
                     gradient, information = gradient @ fold, fold.T @ information @ fold
             return Quadratic(float(sums[0]), gradient, information)
 
-        return evaluate
+        return penalised(evaluate, self.penalty)
 
     def row_terms(self, theta: Floats, workers: Workers) -> tuple[Floats, Floats]:
         """Return each row's weighted log-likelihood, and its weighted score as a column."""
@@ -161,3 +165,21 @@ class Packed:
                 total = stop - start if self.weight is None else self.weight[start:stop].sum()
                 groups[kind] = rows, weight * (total / weight.sum())
         return self.regrouped(groups)
+
+
+class Smooth(ABC):
+    """A model whose likelihood is that of packed rows."""
+
+    @abstractmethod
+    def pack(self, cohort: Cohort, order: Order, curve: Curve, workers: Workers) -> Packed:
+        """Lay out other rows for one of this model's curves."""
+
+    @abstractmethod
+    def bounds(self, curve: Curve) -> Bounds:
+        """Return the bounds of a curve's parameters."""
+
+    def likelihood(self, cohort: Cohort, curve: Curve) -> tuple[Objective, Bounds | None]:
+        """Return a cohort's log-likelihood in a curve's parameters, and their bounds."""
+        packed = self.pack(cohort, Order.by_kind(cohort), curve, Workers())
+        bounds = self.bounds(curve)
+        return packed.objective(Workers()), bounds if np.isfinite(bounds).any() else None

@@ -14,7 +14,7 @@ from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate, Precision
 from pimix.models.identification import require_events
 from pimix.models.mixture.families import FAMILIES, Family, Law, ParametricCurve
-from pimix.models.mixture.packed import Order, Packed
+from pimix.models.mixture.packed import Order, Packed, Smooth
 from pimix.models.mixture.search import Climber, conclude, crude_rates, ranked, search
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Ascent, Bounds, maximise
@@ -24,7 +24,7 @@ _LARGEST_SHAPE = 100.0  # of the generalised gamma, which is then all but its li
 
 
 @dataclass(frozen=True)
-class Parametric:
+class Parametric(Smooth):
     """One of the families in `FAMILIES`."""
 
     family: str
@@ -80,8 +80,9 @@ def _pack(
             "interval from 0 to a small time."
         )
     coordinate = np.repeat([0, 1], [predictors.split, predictors.size - predictors.split])
+    delayed, penalty = onsets.entry is not None, predictors.penalty(cohort.prior)
     packed = Packed(
-        0, columns, order.weight, order.bounds, coordinate, source, onsets.entry is not None
+        0, columns, order.weight, order.bounds, coordinate, source, delayed, penalty=penalty
     )
     return _in_family(packed, family)
 

@@ -16,7 +16,7 @@ from pimix.data.outcomes import Kind, Onsets
 from pimix.models.curve import Curve, Estimate, Label
 from pimix.models.identification import require_events
 from pimix.models.mixture.families import Law
-from pimix.models.mixture.packed import Order, Packed
+from pimix.models.mixture.packed import Order, Packed, Smooth
 from pimix.models.mixture.search import Climber, conclude, crude_rates, search
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Bounds
@@ -69,7 +69,7 @@ class SplineCurve(Curve):
 
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(Smooth):
     """The spline model, with a number of knots or their positions."""
 
     knots: int | tuple[float, ...]
@@ -198,4 +198,5 @@ def _pack(
         np.repeat(np.arange(4), [split, size - split, count, count]),
         np.append(source, np.arange(2 * count)),
         parameter=np.concatenate([np.arange(size), weights, weights]),
+        penalty=predictors.penalty(cohort.prior),
     )

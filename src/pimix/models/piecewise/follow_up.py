@@ -32,8 +32,9 @@ class FollowUp:
         # An interval is open on the left: a time on a break belongs to the interval before it.
         opens = np.nextafter(breaks[1:-1], np.inf)
         self.interval = np.array([count_at_most(opens, time) for time in self.time])
-        self.columns, source = predictors.pack(cohort.covariates, np.arange(rows), rows, 0, workers)
-        self.metric = predictors.correlations(self.columns, source)
+        self.columns, self.source = predictors.pack(
+            cohort.covariates, np.arange(rows), rows, 0, workers
+        )
         self.kernel = Exposure(self.columns, self.weight, self.time, self.interval, breaks)
         self.happened = onsets.kind == Kind.EXACT.value
         cases = np.flatnonzero(self.happened)

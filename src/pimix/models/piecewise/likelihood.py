@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, Self
 
 import numpy as np
@@ -10,12 +11,13 @@ from pimix._errors import DataError, listing
 from pimix._threads import Workers
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
+from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate
 from pimix.models.identification import invert, require_events, verdict
 from pimix.models.piecewise.follow_up import FollowUp
 from pimix.models.piecewise.rates import PiecewiseCurve, interval_names
 from pimix.models.predictors import Predictors
-from pimix.solvers.newton import maximise
+from pimix.solvers.newton import Objective, Quadratic, maximise
 
 Rate = Literal["loglinear", "additive"]
 MOST_INTERVALS = 1_000
@@ -23,10 +25,14 @@ MOST_INTERVALS = 1_000
 
 @dataclass(frozen=True)
 class Piecewise:
-    """A rate for each interval between `breaks`, and covariates that act alike in all."""
+    """A rate for each interval between `breaks`, and covariates that act alike in all.
+
+    An interval with no events is refused, unless `lenient` lets its rate run to 0.
+    """
 
     breaks: tuple[float, ...]
     rate: Rate
+    lenient: bool = False
 
     @classmethod
     def checked(cls, breaks: Sequence[float] | Floats, rate: Rate) -> Self:
@@ -55,7 +61,8 @@ class Piecewise:
         warm = start if isinstance(start, PiecewiseCurve) else None
         predictors = warm.predictors if warm else Predictors.of(cohort, workers, has_baseline=True)
         spells = FollowUp(cohort, breaks, predictors, workers)
-        crude = _crude_rates(spells)
+        metric = predictors.correlations(spells.columns, spells.source)
+        crude = _crude_rates(spells, self.lenient)
         unit = warm.unit if warm else float(spells.events.sum() / spells.exposure[:, 0].sum())
         theta = np.append(np.zeros(predictors.size), crude / unit if additive else np.log(crude))
         objective = (lambda x: spells.additive(x, unit)) if additive else spells.loglinear
@@ -65,9 +72,7 @@ class Piecewise:
         curve = PiecewiseCurve(
             ascent.x, cohort.onsets.last_time(), predictors, breaks, additive, unit
         )
-        precision = invert(
-            ascent.at.information, spells.metric, np.ones(len(theta), bool), ascent.drift
-        )
+        precision = invert(ascent.at.information, metric, np.ones(len(theta), bool), ascent.drift)
         converged, diagnostics, notes = verdict(
             curve, precision, ascent.outcome, ascent.gap, totals
         )
@@ -82,9 +87,41 @@ class Piecewise:
             notes,
         )
 
+    def likelihood(self, cohort: Cohort, curve: PiecewiseCurve) -> tuple[Objective, None]:
+        """Return the log-likelihood in a curve's parameters of rows, or of one `told` row."""
+        if len(cohort) == 1 and cohort.onsets.kind[0] != Kind.EXACT:
+            row, weight = partial(_one_row, curve, cohort), cohort.weights()[0]
+            return lambda theta: Quadratic(*(weight * part for part in row(theta))), None
+        spells = FollowUp(cohort, curve.breaks, curve.predictors, Workers())
+        return partial(
+            spells.additive, unit=curve.unit
+        ) if curve.additive else spells.loglinear, None
 
-def _crude_rates(spells: FollowUp) -> Floats:
+
+def _one_row(curve: PiecewiseCurve, row: Cohort, theta: Floats) -> Quadratic:
+    """Return the log of the risk by a row's right end, or of survival to its left end."""
+    onsets, size = row.onsets, curve.predictors.size
+    diseased = onsets.right[0] < np.inf
+    try:
+        found = curve.moved(theta).hazard(row.covariates, onsets.right if diseased else onsets.left)
+    except DataError:  # an additive rate below 0
+        return Quadratic(-np.inf, 0 * theta, np.outer(theta, 0 * theta))
+    hazard, gradient = found[0][0], found[1][:, 0]
+    terms = np.tile(curve.predictors.linear(theta, row.covariates)[1], len(theta) - size)
+    rates = np.vstack([terms, np.eye(len(theta) - size)])  # the slopes of each log rate
+    second = (rates * gradient[size:]) @ rates.T * (not curve.additive)
+    if not diseased:
+        return Quadratic(-hazard, -gradient, second)
+    with np.errstate(all="ignore"):
+        slope = gradient / np.expm1(hazard)
+        information = np.outer(slope, slope + gradient) - second / np.expm1(hazard)
+        return Quadratic(np.log(-np.expm1(-hazard)), slope, information)
+
+
+def _crude_rates(spells: FollowUp, lenient: bool) -> Floats:
     names, exposure = np.array(interval_names(spells.breaks)), spells.exposure[:, 0]
+    if lenient and not spells.events.all():
+        return np.full(len(names), spells.events.sum() / exposure.sum())
     for empty, what in [
         (exposure <= 1e-12 * exposure.sum(), "time at risk"),
         (spells.events == 0, "events"),

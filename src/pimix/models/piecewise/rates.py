@@ -44,6 +44,10 @@ class PiecewiseCurve(Curve):
         matrix[self.predictors.size :, : self.predictors.size] = -terms.centre / terms.spread
         return matrix * self.unit if self.additive else matrix
 
+    def edges(self) -> Floats:
+        """Return the first time in each interval, which is open on the left."""
+        return np.nextafter(self.breaks[:-1], np.inf)
+
     def interval(self, k: int) -> Self:
         """Return the curve of one interval alone."""
         size = self.predictors.size

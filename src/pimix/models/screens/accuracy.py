@@ -134,6 +134,12 @@ class ScreenedCurve(Curve):
         blank = np.nan if self.is_step and not len(gradient) else 0.0
         return hazard, np.vstack([gradient, np.full((self.free.sum(), len(time)), blank)])
 
+    def moved(self, theta: Floats) -> Self:
+        """Return the curve with other parameters and accuracies."""
+        size, accuracy = len(self.base.theta), self.accuracy.copy()
+        accuracy[self.free] = theta[size:]
+        return replace(self, theta=theta, base=self.base.moved(theta[:size]), accuracy=accuracy)
+
     def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
         """Return the curve's log hazard ratios, if it has any."""
         ratios = self.base.log_hazard_ratios()

@@ -74,9 +74,7 @@ class ScreenProblem:
         """Return masses `near` given times and masses, or else a few EM steps from equal ones."""
         coefficients = logit(self.accuracy[self.free])
         if near is not None:
-            places = np.minimum(np.searchsorted(self.grid.right, near[0]), len(self.grid) - 1)
-            support, index = np.unique(places, return_inverse=True)
-            at = self.evaluate(support, np.bincount(index, near[1]).astype(float), coefficients)
+            at = self.evaluate(*self.grid.nearest(*near), coefficients)
             if np.isfinite(at.value):
                 return at
         ends = self.histories.starts[1:]

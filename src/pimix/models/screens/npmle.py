@@ -1,6 +1,7 @@
 """The nonparametric estimate from screening histories, and profile limits for the accuracies."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from pimix.models.screens.accuracy import (
 from pimix.models.screens.masses import ScreenProblem, Work
 from pimix.models.screens.profile import Profiler
 from pimix.models.step.distribution import StepCurve
-from pimix.models.step.npmle import certificate, prevalence_gradient
+from pimix.models.step.npmle import certificate, mass_response, prevalence_gradient
 from pimix.solvers.krylov import inner
 from pimix.solvers.support import Position, Solution
 
@@ -83,6 +84,21 @@ class ScreenedNpmle:
 
         return replace(estimate, profile=profile)
 
+    def climb(self, cohort: Cohort, start: ScreenedCurve, tolerance: float) -> tuple[Curve, float]:
+        """Return the maximum near another, and its log-likelihood or NaN."""
+        base, free = start.base, self.test.free
+        assert isinstance(base, StepCurve)
+        goal = tolerance if free.any() else tolerance**0.5  # a gain, or a bound on the slopes
+        # A sensitivity of 1 would stay there, though a higher risk may call for a lower one.
+        accuracy = np.where(free & [True, False], np.minimum(start.accuracy, 0.99), start.accuracy)
+        found = Profiler(cohort, Workers()).solve(
+            accuracy, free, None, goal, (base.right, base.mass)
+        )
+        at = found.at.trimmed()
+        left, right = found.problem.grid.reported(at.support)
+        base = replace(base, left=left, right=right, mass=at.jumps)
+        return ScreenedCurve.of(base, found.accuracy, free), found.solution.reached(tolerance)
+
 
 def _has_negatives(profiler: Profiler) -> bool:
     return bool(profiler.known[2:].any() or profiler.histories.most_screens())
@@ -97,22 +113,20 @@ def _conclude(
     theta, gradients = prevalence_gradient(cohort, right, masses)
     slope = (accuracy * (1 - accuracy))[problem.free]
     border = system.border / slope[:, None]
-    along, response = np.split(
-        system.chain.solve(np.vstack([gradients, border]), 1e-8), [len(theta)]
-    )
+    along, answer = np.split(system.chain.solve(np.vstack([gradients, border]), 1e-8), [len(theta)])
     variance = np.array([inner(g, d) for g, d in zip(gradients, along, strict=True)])
     # Holding the prevalence ties it to the accuracies through `coupling`.
-    coupling = np.vstack([np.eye(len(theta)), response @ gradients.T])
+    coupling = np.vstack([np.eye(len(theta)), answer @ gradients.T])
     information = (coupling / variance) @ coupling.T
     own = at.work.in_accuracy.information[problem.free][:, problem.free]
-    information[len(theta) :, len(theta) :] += own - border @ response.T
+    information[len(theta) :, len(theta) :] += own - border @ answer.T
     varied = np.append(np.ones(len(theta), dtype=bool), problem.free[free])
     whole = np.zeros((len(varied), len(varied)))
     whole[np.ix_(varied, varied)] = (information + information.T) / 2
     precision: Precision = invert(whole, np.eye(0), varied, None)
 
     def scores() -> Floats:
-        moved = np.array([problem.mass_scores(at, d) for d in [*along, *response]])
+        moved = np.array([problem.mass_scores(at, d) for d in [*along, *answer]])
         moved = moved.reshape(len(information), len(cohort))
         out = np.zeros((len(varied), len(cohort)))
         out[varied] = (coupling / variance) @ moved[: len(theta)]
@@ -126,4 +140,7 @@ def _conclude(
     diagnostics["on_bound"] = [f"test {NAMES[j]}" for j in np.flatnonzero(free & ~problem.free)]
     base = StepCurve(theta, cohort.onsets.last_time(), left, right, masses)
     curve = ScreenedCurve.of(base, accuracy, free)
-    return Estimate(curve, at.value, precision, scores, converged, diagnostics, notes)
+    response = mass_response(right, masses, lambda: system.chain, partial(problem.mass_scores, at))
+    return Estimate(
+        curve, at.value, precision, scores, converged, diagnostics, notes, response=response
+    )

@@ -50,13 +50,22 @@ class Profiler:
         return self._problems[better]
 
     def solve(
-        self, accuracy: Floats, free: Flags, near: Found | None, tolerance: float = 1e-13
+        self,
+        accuracy: Floats,
+        free: Flags,
+        near: Found | None,
+        tolerance: float = 1e-13,
+        masses: tuple[Floats, Floats] | None = None,
     ) -> Found:
-        """Climb from `accuracy`. A free accuracy that runs to 1 is held there."""
+        """Climb from `accuracy`, and from a maximum's masses or from given times and masses.
+
+        A free accuracy that runs to 1 is held there.
+        """
         for _ in range(4):
             free, whole = free & (accuracy < 1), self._problem(accuracy)
             problem = whole.holding(accuracy, free, tolerance)
-            masses = near and (near.problem.grid.right[near.at.support], near.at.jumps)
+            if near is not None:
+                masses = near.problem.grid.right[near.at.support], near.at.jumps
             near = Found(problem, reduce_support(problem, problem.start(masses)))
             certain = free & (near.accuracy > 1 - _EDGE) & (self.known[1::2] == 0)
             if not certain.any() and self._problem(near.accuracy) is whole:

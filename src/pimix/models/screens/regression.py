@@ -14,6 +14,7 @@ from pimix.models.mixture.packed import Order
 from pimix.models.mixture.parametric import Parametric, with_runaway_shape
 from pimix.models.mixture.search import conclude, ranked
 from pimix.models.mixture.spline import Spline
+from pimix.models.prior import Penalty
 from pimix.models.screens.accuracy import (
     ScreenedCurve,
     Test,
@@ -22,7 +23,7 @@ from pimix.models.screens.accuracy import (
     known_terms,
     sensitivity_notes,
 )
-from pimix.solvers.newton import Quadratic, maximise, mirrored
+from pimix.solvers.newton import Bounds, Objective, Quadratic, maximise, mirrored
 from pimix_core._screens import Accuracy, mix_histories
 
 _STARTS = (0.5, 0.9)  # of an estimated sensitivity
@@ -78,6 +79,7 @@ class _Likelihood:
         )
         self.size = len(start.base.theta)
         self.kept = np.append(np.ones(self.size, dtype=bool), start.free)
+        self.penalty = Penalty.of(start.labels(), start.reporting(), cohort.prior)
 
     def accuracy(self, x: Floats) -> Floats:
         both = self.start.accuracy.copy()
@@ -98,7 +100,8 @@ class _Likelihood:
                 value += part.value
                 gradient += part.gradient
                 information += part.information
-        return Quadratic(value, gradient[self.kept], information[self.kept][:, self.kept])
+        at = Quadratic(value, gradient[self.kept], information[self.kept][:, self.kept])
+        return at if self.penalty is None else at.plus(self.penalty.at(x))
 
     def scores(self, x: Floats) -> Floats:
         scores = np.concatenate([part for _, part in self._each_block(x)]).T
@@ -118,8 +121,7 @@ class ScreenedRegression:
         histories, free = histories_of(cohort), self.test.free
         starts = [start] if isinstance(start, ScreenedCurve) else self._starts(cohort, workers)
         likelihood = _Likelihood(cohort, self.base, starts[0], workers)
-        lower, upper = self.base.bounds(starts[0].base)
-        bounds = np.append(lower, np.full(2, 1e-6)[free]), np.append(upper, np.ones(2)[free])
+        bounds = self._bounds(starts[0])
         if len(starts) > 1 and len(cohort) > 5 * _PILOT_SUBJECTS:
             thinned = cohort.take(np.arange(0, len(cohort), len(cohort) // _PILOT_SUBJECTS))
             pilot = _Likelihood(thinned, self.base, starts[0], workers)
@@ -143,6 +145,14 @@ class ScreenedRegression:
             limits = np.clip(curve.accuracy[0] + np.array([-reach, reach]), 0, 1)
             estimate.notes.extend(sensitivity_notes(*limits))
         return with_runaway_shape(estimate)
+
+    def _bounds(self, curve: ScreenedCurve) -> Bounds:
+        (lower, upper), free = self.base.bounds(curve.base), self.test.free
+        return np.append(lower, np.full(2, 1e-6)[free]), np.append(upper, np.ones(2)[free])
+
+    def likelihood(self, cohort: Cohort, curve: ScreenedCurve) -> tuple[Objective, Bounds]:
+        """Return a cohort's log-likelihood in a curve's parameters, and their bounds."""
+        return _Likelihood(cohort, self.base, curve, Workers()), self._bounds(curve)
 
     def _starts(self, cohort: Cohort, workers: Workers) -> list[ScreenedCurve]:
         naive = self.base.estimate(cohort, workers)

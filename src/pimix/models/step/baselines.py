@@ -8,11 +8,17 @@ from numpy.typing import NDArray
 
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
-from pimix.data.cohort import Covariates
+from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
 from pimix.models.curve import Curve, Label
 from pimix.models.predictors import Predictors
 from pimix.models.step.candidates import Candidates, open_left_ends
+from pimix.models.step.errors import BaselineErrors, level_variances, quiet_stretch
+from pimix_core._chain import Chain
+
+# A step that pools many candidates is not normal about the truth. Given the steps, its 95% arms
+# are 2.11 standard errors long (Deng, Han and Zhang 2021).
+_STRETCH = 2.11 / 1.96 - 1
 
 
 @dataclass(frozen=True)
@@ -24,9 +30,11 @@ class Steps:
     jump: Floats  # the last may be infinite
     horizon: float
 
-    def at(self, time: Floats) -> Floats:
-        """Return the cumulative hazard."""
+    def at(self, time: Floats, ahead: bool = False) -> Floats:
+        """Return the cumulative hazard; if `ahead`, with a jump whose interval has begun."""
         passed = np.searchsorted(self.right, time, side="right")
+        if ahead:
+            passed = np.maximum(passed, np.searchsorted(self.left, time))
         return np.asarray(np.append(0.0, np.cumsum(self.jump))[passed])
 
     def masses(self) -> dict[str, Floats]:
@@ -174,14 +182,35 @@ class CoxCurve(Curve):
 
     def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
         """Return -log(1 - risk), with a gradient at time 0 alone."""
-        total, gradient = self.predictors.at_baseline(self.theta, people)
+        baseline = self._baseline(people, time)
+        hazard, gradient, _ = self.at_level(people, baseline)
+        gradient[:, (time > 0) | (baseline > 0)] = np.nan
+        return hazard, gradient
+
+    def _baseline(self, people: Covariates, time: Floats) -> Floats:
         baseline = np.full(people.size, np.nan)
         for code, steps in self.baselines.items():
             rows = slice(None) if people.stratum is None else people.stratum == code
             baseline[rows] = steps.at(time[rows])
-        gradient[:, (time > 0) | (baseline > 0)] = np.nan
-        predictor = self.predictors.linear(self.theta, people)[0]
-        return total + baseline * np.exp(np.clip(predictor, -300, 300)), gradient
+        return baseline
+
+    def slopes(self, people: Covariates, time: Floats) -> Floats:
+        """Return the gradient with the baselines held, but kept finite and above 0 after time 0."""
+        level = np.clip(self._baseline(people, time), 1e-8 * (time > 0), 1e3)
+        return self.at_level(people, level)[1]
+
+    def levels(self, code: int, time: Floats, ahead: bool = False) -> Floats:
+        """Return one baseline's cumulative hazard."""
+        return self.baselines[code].at(time, ahead)
+
+    def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return -log(1 - risk) at a baseline's level, and its slopes in `theta` and that."""
+        total, gradient = self.predictors.at_baseline(self.theta, people)
+        predictor, terms = self.predictors.linear(self.theta, people)
+        relative = np.exp(np.clip(predictor, -300, 300))
+        with np.errstate(invalid="ignore"):
+            gradient[self.predictors.split :] = terms * (relative * level)
+        return total + relative * level, gradient, relative
 
     def last_times(self, people: Covariates) -> Floats:
         """Return the last time in each person's stratum."""
@@ -205,3 +234,37 @@ class CoxCurve(Curve):
         """Return the number of coefficients and finite jumps."""
         jumps = sum(int(np.isfinite(steps.jump).sum()) for steps in self.baselines.values())
         return len(self.theta) + jumps
+
+
+def baseline_errors(
+    cohort: Cohort, layout: Layout, curve: CoxCurve, chain: Chain, response: Floats
+) -> dict[int, BaselineErrors]:
+    """Return each baseline's errors, given the jumps' information and their fall with `theta`."""
+    edges, people, errors, start = chain.edge_list(), cohort.covariates, {}, 0
+    exposure = cohort.weights() * curve.at_level(people, np.zeros(len(cohort)))[2]
+    if len(curve.baselines) > 1:
+        order = np.argsort(edges[1], kind="stable")
+        edges = edges[0][order], edges[1][order], edges[2][order]
+    for code, steps in curve.baselines.items():
+        jumps, grid = steps.jump[np.isfinite(steps.jump)], layout.grids[code]
+        stop, own = start + len(jumps), slice(None)
+        if len(curve.baselines) > 1:
+            own = slice(*np.searchsorted(edges[1], [start, stop], "right"))
+        variances = level_variances(
+            chain, (edges[0][own], edges[1][own], edges[2][own]), start, stop
+        )
+        quiet = np.zeros(0), np.zeros(0)
+        if not len(jumps) or (steps.left == steps.right).all():
+            rows = None if people.stratum is None else np.flatnonzero(people.stratum == code)
+            until = steps.right[0] if len(steps.right) else steps.horizon
+            quiet = quiet_stretch(
+                cohort.onsets if rows is None else cohort.onsets.take(rows),
+                exposure if rows is None else exposure[rows],
+                until,
+            )
+        pooled = 1 - len(jumps) / max(len(grid.candidates), 1) if len(jumps) else 0.0
+        errors[code] = BaselineErrors.of(
+            jumps, *variances, -response[:, start:stop], 1 + _STRETCH * pooled, quiet
+        )
+        start = stop
+    return errors

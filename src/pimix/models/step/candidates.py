@@ -49,6 +49,12 @@ class Candidates:
         """Return the number of candidates that end by each time."""
         return workers.map(lambda x: count_at_most(self.right, x), times, len(times[0]))
 
+    def nearest(self, times: Floats, masses: Floats) -> tuple[Indices, Floats]:
+        """Return a support and its masses, with each mass at the first candidate from its time."""
+        places = np.minimum(np.searchsorted(self.right, times), len(self) - 1)
+        support, index = np.unique(places, return_inverse=True)
+        return support, np.bincount(index, masses).astype(float)
+
     def reported(self, support: Indices) -> tuple[Floats, Floats]:
         """Return the ends of some candidates as users write them: left = right for a point."""
         left, right = self.left[support], self.right[support]

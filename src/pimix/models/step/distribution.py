@@ -51,6 +51,14 @@ class StepCurve(Curve):
         gradient = np.tile(np.where(time == 0, risk, np.nan), (len(self.theta), 1))
         return hazard, gradient
 
+    def levels(self, code: int, time: Floats, ahead: bool = False) -> Floats:
+        """Return -log(1 - risk). Only a product-limit estimate asks, so no jump is under way."""
+        return self.hazard(None, time)[0]  # type: ignore[arg-type]
+
+    def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the level itself, which no coefficient changes."""
+        return level, np.zeros((0, len(level))), np.ones(len(level))
+
     def masses(self) -> dict[str, Any]:
         """Return the intervals and their masses."""
         return {"left": self.left, "right": self.right, "mass": self.mass}

@@ -3,10 +3,12 @@
 import numpy as np
 
 from pimix._errors import Note
+from pimix._types import Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Estimate, Precision
 from pimix.models.step.distribution import StepCurve
+from pimix.models.step.errors import BaselineErrors, Response, quiet_stretch, summed_variances
 from pimix_core._steps import count_at_most
 
 
@@ -40,7 +42,21 @@ def product_limit(cohort: Cohort) -> Estimate:
                 "is 1 from then on, whatever befell later entrants. Start the time scale later."
             )
         )
-    kept = mass > 0
+    kept, finite = mass > 0, int(np.count_nonzero(survival[1:]))
+
+    def influence(factors: Floats) -> tuple[Floats, float]:
+        per_event = np.zeros(size)
+        per_event[1 : finite + 1] = factors / survivors[:finite]
+        expected = np.cumsum(per_event * np.append(0.0, hazard))
+        rows = happened * per_event[passed] - (expected[passed] - expected[first])
+        return rows, float(factors @ (per_event[1:] * hazard)[:finite])
+
+    def errors() -> dict[int, BaselineErrors]:
+        greenwood = summed_variances(hazard[:finite] / survivors[:finite])
+        quiet = quiet_stretch(onsets, weight, times[0] if len(times) else horizon)
+        jumps = -np.log1p(-np.minimum(hazard[:finite], 1 - 1e-16))
+        return {0: BaselineErrors.of(jumps, *greenwood, np.zeros((0, finite)), 1.0, quiet)}
+
     return Estimate(
         StepCurve(np.zeros(0), horizon, left[kept], right[kept], mass[kept]),
         float(value),
@@ -49,4 +65,5 @@ def product_limit(cohort: Cohort) -> Estimate:
         True,
         {"gap": 0.0, "iterations": 0, "candidates": size},
         notes,
+        response=Response({0: times[:finite]}, influence, errors),
     )

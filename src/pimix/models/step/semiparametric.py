@@ -1,6 +1,7 @@
 """The logistic-Cox model with a free baseline: the joint maximum of Hyun (2.4)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from pimix.models.identification import baseline_notes, invert, require_events, 
 from pimix.models.mixture.packed import Order
 from pimix.models.mixture.search import crude_rates
 from pimix.models.predictors import Predictors
-from pimix.models.step.baselines import CoxCurve, Layout
+from pimix.models.step.baselines import CoxCurve, Layout, baseline_errors
 from pimix.models.step.candidates import first_support, locality_order, moved
+from pimix.models.step.errors import Response
+from pimix.solvers.krylov import inner
 from pimix.solvers.newton import Quadratic, is_finite, mirrored
 from pimix.solvers.quadratic import System
 from pimix.solvers.support import Position, reduce_support
@@ -44,7 +47,8 @@ class CoxProblem:
         )
         self.entry = None if layout.entry is None else moved(layout.entry, position)[: order.rows]
         columns, source = predictors.pack(cohort.covariates, position, order.rows, 0, workers)
-        self.metric = predictors.correlations(columns, source)
+        self.columns, self.source = columns, source
+        self.penalty = predictors.penalty(cohort.prior)
         self.kernel = StepMixture(
             columns,
             order.weight,
@@ -73,6 +77,7 @@ class CoxProblem:
         )
         lower = sums[1 + size :].reshape(size, size)
         at = Quadratic(float(sums[0]), sums[1 : 1 + size], mirrored(lower))
+        at = at if self.penalty is None else at.plus(self.penalty.at(coefficients))
         value = at.value if is_finite(at) else -np.inf
         self._latest = Position(support, jumps, coefficients, value, at)
         return self._latest
@@ -123,17 +128,29 @@ class CoxProblem:
     def efficient_scores(self, at: Position[Quadratic], response: Floats) -> Floats:
         """Return each row's score for the coefficients, less what the baseline absorbs."""
         self._terms, self._latest = np.zeros((_ROW_TERMS + self.size, self.order.rows)), None
+        scores = self._terms_at(at)[_ROW_TERMS:] - self._along(at, response)
+        return self.order.restore(scores)
+
+    def influence(
+        self, at: Position[Quadratic], chain: Chain, factors: Floats
+    ) -> tuple[Floats, float]:
+        """Return each row's effect on a sum of the jumps, and that sum's variance."""
+        direction = chain.solve(factors[None], 1e-6)
+        return self.order.restore(self._along(at, direction))[0], inner(factors, direction[0])
+
+    def _along(self, at: Position[Quadratic], directions: Floats) -> Floats:
+        """Return each row's weighted derivative along each direction of the jumps."""
         terms, node = self._terms_at(at), nodes(at.support, self.candidates)
         low, high = node[self.low], node[self.high]
         entry: Codes = np.zeros_like(low) if self.entry is None else node[self.entry]
         exact = slice(*self.order.bounds[Kind.EXACT : Kind.EXACT + 2])
         survived = low.copy()
         survived[exact] = high[exact]
-        scores = terms[_ROW_TERMS:].copy()
-        for score, shift in zip(scores, response, strict=True):
-            score -= terms[_SLOPE] * covered_mass(low, high, shift)
-            score += terms[_EXPOSURE] * covered_mass(entry, survived, shift)
-        return self.order.restore(scores)
+        slopes = np.empty((len(directions), len(low)))
+        for slope, shift in zip(slopes, directions, strict=True):
+            slope[:] = terms[_SLOPE] * covered_mass(low, high, shift)
+            slope -= terms[_EXPOSURE] * covered_mass(entry, survived, shift)
+        return slopes
 
 
 @dataclass(frozen=True)
@@ -152,13 +169,14 @@ class Semiparametric:
             rough = self._pilot(cohort, predictors)
         layout = Layout.of(cohort.onsets, cohort.covariates.stratum, workers)
         problem = CoxProblem(cohort, layout, predictors, workers)
+        metric = predictors.correlations(problem.columns, problem.source)
         solution = reduce_support(problem, _start(problem, layout, predictors, totals, rough))
         at = solution.at.trimmed()
         system = problem.system(solution.at, at.support)
         response = system.chain.solve(system.border, 1e-8)
         profile = system.information - np.einsum("ik,jk->ij", system.border, response)
         free = np.ones(predictors.size, dtype=bool)
-        precision = invert((profile + profile.T) / 2, problem.metric, free, solution.drift)
+        precision = invert((profile + profile.T) / 2, metric, free, solution.drift)
         baselines = layout.baselines(at.support, at.jumps)
         horizon = max(steps.horizon for steps in baselines.values())
         curve = CoxCurve(at.coefficients, horizon, predictors, baselines)
@@ -174,6 +192,24 @@ class Semiparametric:
             converged,
             diagnostics,
             notes + baseline_notes(totals),
+            response=Response(
+                {code: steps.right[np.isfinite(steps.jump)] for code, steps in baselines.items()},
+                partial(problem.influence, at, system.chain),
+                partial(baseline_errors, cohort, layout, curve, system.chain, response),
+            ),
+        )
+
+    def climb(self, cohort: Cohort, start: CoxCurve, tolerance: float) -> tuple[Curve, float]:
+        """Return the maximum near another, and its log-likelihood or NaN."""
+        layout = Layout.of(cohort.onsets, cohort.covariates.stratum, Workers())
+        problem = CoxProblem(cohort, layout, start.predictors, Workers())
+        problem.tolerance, totals = tolerance, cohort.onsets.totals(cohort.weight)
+        first = _start(problem, layout, start.predictors, totals, start)
+        solution = reduce_support(problem, first, most_iterations=60, flat_ends=True)
+        at = solution.at.trimmed()
+        baselines = layout.baselines(at.support, at.jumps)
+        return replace(start, theta=at.coefficients, baselines=baselines), solution.reached(
+            tolerance
         )
 
     def _pilot(self, cohort: Cohort, predictors: Predictors) -> CoxCurve | None:

@@ -1,0 +1,1 @@
+cpdef double critical_drop(double usual, double exact, double ratio) noexcept nogil

@@ -1,0 +1,179 @@
+"""A cohort reduced to counts on a grid of times and covariates: all that a fit keeps of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pimix._types import Floats, Indices
+from pimix.data.cohort import Cohort, Covariates
+from pimix.data.outcomes import Kind, Onsets
+from pimix.data.screens import Histories
+from pimix_core._steps import count_at_most
+
+_MOST_COUNTS = 8_192
+_GRIDS = ((128, 32), (64, 16), (32, 8))  # cells of time and of a covariate, finest first
+_SAMPLE = 30_000  # values that settle where the cells lie
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Runs of the values seen: the first, the mean and the last of each."""
+
+    first: Floats
+    centre: Floats
+    last: Floats
+
+    @classmethod
+    def of(cls, values: "_Values", cuts: Floats, most: int) -> Self:
+        """Start a cell at each cut, or at each distinct value if there are at most `most`.
+
+        A value at which two cuts fall is so common that it gets a cell of its own.
+        """
+        ordered, weight = values
+        starts = np.arange(len(ordered))
+        if len(starts) > most:
+            places, repeats = np.unique(cuts, return_counts=True)
+            after = np.searchsorted(ordered, places[repeats > 1], "right")
+            starts = np.unique(np.concatenate([[0], np.searchsorted(ordered, places), after]))
+            starts = starts[starts < len(ordered)]
+        first, last = ordered[starts], ordered[np.append(starts[1:], len(ordered)) - 1]
+        means = np.add.reduceat(ordered * weight, starts) / np.add.reduceat(weight, starts)
+        return cls(first, np.clip(means, first, last), last)
+
+    def index(self, values: Floats) -> Indices:
+        """Return the cell of each value."""
+        return np.asarray(count_at_most(self.first[1:], np.ascontiguousarray(values)), np.intp)
+
+    def snapped(self, times: Floats) -> Floats:
+        """Return each time as its cell's mean. Infinite and negative ones stay."""
+        return np.where((times >= 0) & (times < np.inf), self.centre[self.index(times)], times)
+
+    def following(self, times: Floats) -> Indices:
+        """Return the first cell after time 0 whose mean is not before each time."""
+        return np.clip(np.searchsorted(self.centre, times), 1, len(self.centre) - 1)
+
+    def positions(self, times: Floats) -> tuple[Floats, Floats]:
+        """Return, as fractional cells, the last time seen by each time and the first from it on."""
+        cell, count = self.index(times), np.arange(len(self.centre))
+        in_gap = times > self.last[cell]
+        before = np.where(in_gap, self.last[cell], times)
+        after = np.where(in_gap, np.append(self.first[1:], np.inf)[cell], times)
+        return np.interp(before, self.centre, count), np.interp(after, self.centre, count)
+
+
+class _Values(NamedTuple):
+    """Distinct values in order, with their weights."""
+
+    ordered: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, values: Floats, weight: Floats) -> Self:
+        ordered, index = np.unique(values, return_inverse=True)
+        return cls(ordered, np.bincount(index, weight).astype(float))
+
+    def spaced(self, count: int) -> Floats:
+        """Return equally spaced quantiles, at shares that no whole count can tie with."""
+        if not len(self.ordered):
+            return self.ordered
+        running = np.cumsum(self.weight)
+        shares = (np.arange(count) + 1 / np.pi) / count
+        return self.ordered[np.searchsorted(running, shares * running[-1])]
+
+
+def _time_cells(cohort: Cohort, edges: Floats) -> Callable[[int], Cells]:
+    """Cut time evenly in the diagnoses, in all visits and in itself, and at `edges` if few."""
+    onsets, weight = cohort.onsets, cohort.weights()
+    cases = np.flatnonzero(onsets.right < np.inf)
+    cases, some = cases[:: 1 + len(cases) // _SAMPLE], slice(None, None, 1 + len(weight) // _SAMPLE)
+    diagnoses = _Values.of(onsets.right[cases], weight[cases])
+    ends = np.array([0.0, onsets.last_time()]), np.full(2, 1e-9 * weight.min())
+    parts = [ends, diagnoses]
+    parts += [(x[some], weight[some]) for x in (onsets.left, onsets.entry) if x is not None]
+    times = _Values.of(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def cells(count: int) -> Cells:
+        cuts = [diagnoses.spaced(count // 2), times.spaced(count // 4), np.zeros(2)]
+        cuts += [np.linspace(0, ends[0][1], count // 4)] + [edges] * (2 * len(edges) <= count)
+        return Cells.of(times, np.concatenate(cuts), count)
+
+    return cells
+
+
+def _on_grid(onsets: Onsets, cells: Cells, is_step: bool) -> Onsets:
+    """Move every time to the grid, and keep every row possible.
+
+    A step's value at a cell is that at the cell's mean, so an exact onset goes to the next mean.
+    """
+    left, right = cells.snapped(onsets.left), cells.snapped(onsets.right)
+    closed = np.flatnonzero((left == right) & (onsets.right > 0))
+    cell = cells.following((onsets.left[closed] + onsets.right[closed]) / 2)
+    exact = onsets.left[closed] == onsets.right[closed]
+    if is_step:
+        left[closed] = right[closed] = cells.centre[cell]
+    left[closed[~exact]] = cells.centre[cell[~exact] - 1]
+    right[closed[~exact]] = cells.centre[cell[~exact]]
+    kind = onsets.kind.copy()
+    kind[(kind == Kind.INTERVAL.value) & (left == 0)] = Kind.FIRST
+    entry = None
+    if onsets.entry is not None:
+        entry = cells.snapped(onsets.entry)
+        late = np.flatnonzero((entry >= right) & (right > 0))
+        entry[late] = cells.centre[cells.index(right[late]) - 1]
+    moved = replace(onsets, kind=kind, left=left, right=right, entry=entry)
+    if not isinstance(moved, Histories):
+        return moved
+    points = np.minimum(cells.snapped(moved.points), np.repeat(left, np.diff(moved.starts)))
+    points[moved.starts[1:] - 1] = right
+    return replace(moved, points=points)
+
+
+def _binned(cohort: Cohort, count: int) -> Covariates:
+    def to_grid(x: Floats) -> Floats:
+        values = _Values.of(x, cohort.weights())
+        cells = Cells.of(values, np.append(values.spaced(count), [0.0, 0.0]), count)
+        return cells.centre[cells.index(x)]
+
+    people = cohort.covariates
+    gridded = replace(people, stratum=None).mapped(to_grid, people.size)
+    return replace(gridded, stratum=people.stratum)
+
+
+def _sampled(cohort: Cohort) -> Cohort:
+    """Thin sorted counts evenly, favouring rare kinds of row and unusual covariates."""
+    weight, kind = cohort.weights(), cohort.onsets.kind
+    size = np.ones(len(cohort))
+    for x in cohort.covariates.keys():  # noqa: SIM118
+        squares = (x - np.average(x, weights=weight)) ** 2
+        size += squares / max(np.average(squares, weights=weight), 1e-300)
+    size *= weight
+    size /= np.bincount(kind, size)[kind]
+    chance = np.minimum(size * _MOST_COUNTS / size.sum(), 1.0)
+    picked = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0) > 0
+    return cohort.reweighted(picked * weight / chance)
+
+
+def digest(cohort: Cohort, edges: Floats, is_step: bool) -> tuple[Cohort, Cells]:
+    """Return the counts on the finest grid that keeps them few, and its cells of time."""
+    onsets, time_cells = cohort.onsets, _time_cells(cohort, edges)
+    for times, values in _GRIDS:
+        cells = time_cells(times)
+        moved = _on_grid(onsets, cells, is_step)
+        if isinstance(moved, Histories):  # only their totals matter
+            moved = replace(moved, tallies=np.zeros((0, len(cohort))))
+        gridded = replace(cohort, onsets=moved, covariates=_binned(cohort, values))
+        if (counts := gridded.counted(_MOST_COUNTS)) is not None:
+            break
+    else:
+        counts = gridded.canonical()
+        counts = _sampled(counts) if counts.covariates.keys() else counts
+    counts = counts.canonical()  # an order that tells nothing of the rows'
+    if isinstance(onsets, Histories):
+        assert isinstance(counts.onsets, Histories)
+        shares = onsets.known_screens(cohort.weight)[:, None] / counts.weights().sum()
+        counts = replace(
+            counts, onsets=replace(counts.onsets, tallies=shares.repeat(len(counts), 1))
+        )
+    return counts, cells

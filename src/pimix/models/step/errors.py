@@ -1,0 +1,119 @@
+"""The errors of step baselines: from the information of their jumps, and from each row's pull."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pimix._types import Codes, Floats, Indices
+from pimix.data.outcomes import Onsets
+from pimix_core._chain import Chain
+from pimix_core._steps import count_at_most
+
+_MOST_NODES = 2_000
+_DENSE = 800  # the most jumps whose information is inverted outright
+_SOLVED_NODES = 24
+_QUIET_TIMES = 16
+
+
+@dataclass(frozen=True)
+class BaselineErrors:
+    """One baseline's errors at some of its cumulative hazards, `level`, which start at 0.
+
+    `variance` holds the coefficients fixed, `slope` is the level's response to each coefficient,
+    and `cross` its covariance with each under a design. Arms are `stretch` times the normal ones.
+    Before the first exact onset, `at_risk` is the effective number at risk at `quiet_times`.
+    """
+
+    level: Floats
+    variance: Floats
+    slope: Floats
+    cross: Floats
+    stretch: float
+    quiet_times: Floats
+    at_risk: Floats
+
+    @classmethod
+    def of(
+        cls,
+        jumps: Floats,
+        nodes: Indices,
+        variance: Floats,
+        slope: Floats,
+        stretch: float,
+        quiet: tuple[Floats, Floats],
+    ) -> Self:
+        """Gather the errors after the jumps `nodes`, given each jump's response to coefficients."""
+        slope = np.pad(np.cumsum(slope, axis=1)[:, nodes], [(0, 0), (1, 0)])
+        level, variance = np.append(0.0, np.cumsum(jumps)[nodes]), np.append(0.0, variance)
+        return cls(level, variance, slope, np.zeros_like(slope), stretch, *quiet)
+
+    def at(self, level: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the variance, slope and cross-covariance at any levels."""
+        rows = np.vstack([self.variance, self.slope, self.cross])
+        values = np.array([np.interp(level, self.level, row) for row in rows])
+        return values[0], *np.split(values[1:], 2)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class Response:
+    """How a step estimate's finite jumps, baseline after baseline, answer to the rows.
+
+    `influence` takes the factors of a sum of jumps. It returns each row's effect on that sum for a
+    weight of 1, and the sum's variance, both with the coefficients held.
+    """
+
+    times: dict[int, Floats]
+    influence: Callable[[Floats], tuple[Floats, float]]
+    errors: Callable[[], dict[int, BaselineErrors]] | None = None
+
+    def up_to(self, ends: dict[int, tuple[float, float]]) -> Floats:
+        """Return the factors that add some baselines' jumps, given a time and a factor for each."""
+        parts = [
+            (times <= ends[code][0]) * ends[code][1] if code in ends else np.zeros(len(times))
+            for code, times in self.times.items()
+        ]
+        return np.concatenate(parts).astype(float)
+
+
+def spread_nodes(size: int, most: int) -> Indices:
+    """Return up to about `most` of `size` jumps, closer together at both ends."""
+    if size <= most:
+        return np.arange(size)
+    ends = np.geomspace(1, size, max(most // 4, 2)).round().astype(np.intp) - 1
+    even = np.linspace(0, size - 1, most // 2).astype(np.intp)
+    return np.unique(np.concatenate([ends, even, size - 1 - ends]))
+
+
+def summed_variances(variances: Floats) -> tuple[Indices, Floats]:
+    """Return nodes, and the variance of the level at each, for independent jumps."""
+    nodes = spread_nodes(len(variances), _MOST_NODES)
+    return nodes, np.cumsum(variances)[nodes]
+
+
+def level_variances(
+    chain: Chain, edges: tuple[Codes, Codes, Floats], start: int, stop: int
+) -> tuple[Indices, Floats]:
+    """Return nodes and variances for the jumps `start` to `stop`, given their information's edges."""
+    low, high, weight, size = edges[0] - start, edges[1] - start, edges[2], stop - start
+    if (high - low == 1).all():
+        return summed_variances(1 / np.maximum(np.bincount(low, weight, size), 1e-200))
+    if size > _DENSE:
+        nodes = spread_nodes(size, _SOLVED_NODES)
+        targets = np.zeros((len(nodes), chain.size))
+        targets[:, start:stop] = np.arange(size) <= nodes[:, None]
+        return nodes, np.einsum("ij,ij->i", targets, chain.solve(targets, 1e-2))
+    links = np.bincount(high * (size + 1) + low, weight, (size + 1) ** 2).reshape(size + 1, -1)
+    links = links + links.T
+    information = (np.diag(links.sum(axis=1) * (1 + 1e-12) + 1e-200) - links)[1:, 1:]
+    return np.arange(size), np.abs(np.linalg.inv(information).diagonal())
+
+
+def quiet_stretch(onsets: Onsets, exposure: Floats, until: float) -> tuple[Floats, Floats]:
+    """Return times up to the first exact onset, and the total `exposure` at risk at each."""
+    times = np.linspace(0, until, _QUIET_TIMES + 1)[1:]
+    change = np.bincount(count_at_most(times, onsets.left), exposure, len(times) + 1)
+    if onsets.entry is not None:
+        change -= np.bincount(count_at_most(times, onsets.entry), exposure, len(times) + 1)
+    return times, np.maximum(np.cumsum(change[:0:-1])[::-1], 0.0)

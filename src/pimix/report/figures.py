@@ -1,0 +1,181 @@
+"""A group's risks: its model's where events are ample, and passing smoothly to others where not."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pimix._types import Flags, Floats, Indices
+from pimix.data.cohort import Covariates
+from pimix.data.matrix import INTERCEPT, Matrix
+from pimix.models.curve import Curve, Precision
+from pimix.report.sparse import SparseEstimate
+from pimix.results.coefficients import normal_quantile
+from pimix.results.risk import COLUMNS, risk_at
+
+FEW, AMPLE = 15, 30
+"""The model's share of a figure rises from nothing to all between these numbers of events."""
+
+METHODS = {
+    "model": "The group had ample events, and the model was fitted to it with its usual limits.",
+    "profile": "The model was fitted to the group, but few cases or none lie behind this risk, so "
+    "its limits come from the profile likelihood.",
+    "few events": "The group had too few events for the usual limits. Its risk is that of a Weibull "
+    "curve whose shape leans on the whole cohort's, and its limits come from the profile "
+    "likelihood. With no events, the upper one is the exact binomial limit.",
+    "blend": f"Between {FEW} and {AMPLE} events, the figures pass smoothly from those for few "
+    "events to the model's own.",
+    "extended": "The time is past the group's follow-up, where a step estimate says nothing. It is "
+    "continued along a Weibull curve.",
+    "none": "Nobody in the group has a result, so it has no risk and no action.",
+}
+NOBODY_AT_BASELINE = "Nobody was examined at baseline, so the prevalence rests on the model."
+NO_CASE_AT_BASELINE = "No case was found at baseline, so the prevalence rests on the model."
+
+
+def ample(events: float) -> float:
+    """Return the share of a figure that so many events earn for the model."""
+    return min(max((events - FEW) / (AMPLE - FEW), 0.0), 1.0)
+
+
+def _shares(risk: Floats, error: Floats) -> Floats:
+    """Return `ample` of the events that would give each risk its relative error."""
+    with np.errstate(all="ignore"):
+        events = np.nan_to_num((np.log1p(-risk) * (1 - risk) / error) ** 2, posinf=0.0)
+    return np.array([ample(count) for count in events.tolist()])
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """The model's own fit to a group.
+
+    `share` is what the incident events earn it, and `prevalence_share` what the prevalent ones earn
+    its usual limits. The few-events estimate is the profile likelihood of a Weibull model.
+    """
+
+    curve: Curve
+    precision: Precision
+    replicates: tuple[Curve, ...]
+    share: float
+    prevalence_share: float
+    is_weibull: bool
+    converged: bool
+
+    @property
+    def leans_on_sparse(self) -> bool:
+        """Whether the few-events estimate gives its profile limits."""
+        return self.is_weibull and self.prevalence_share < 1
+
+    def at_baseline(self, person: Covariates) -> float:
+        """Return the share that the prevalence's relative error earns the usual limits."""
+        if not self.converged or person.prevalence is None:
+            return float(self.converged)
+        hazard, gradient = self.curve.hazard(person, np.zeros(1))
+        variance = self.precision.variance(gradient)[0]
+        return ample(hazard[0] ** 2 / variance) if variance > 0 else 0.0
+
+    def figures(self, people: Covariates, times: Floats, level: float, profiled: bool) -> Floats:
+        """Return rows of risks, errors, and lower and upper limits."""
+        replicates = () if profiled else self.replicates
+        found = risk_at(self.curve, self.precision, replicates, people, times, level, profiled)
+        return np.array([found[name] for name in COLUMNS[1:]])
+
+
+class Figures(NamedTuple):
+    """Rows of risks, errors, and lower and upper limits; and each one's name in `METHODS`."""
+
+    values: Floats
+    method: list[str]
+
+    def at(self, places: Indices) -> "Figures":
+        """Return some of the times."""
+        return Figures(self.values[:, places], [self.method[j] for j in places])
+
+    def columns(self) -> dict[str, Any]:
+        """Return the columns of a table."""
+        return dict(zip(COLUMNS[1:], self.values, strict=True))
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    """A group's people by kind, and its estimates, of which it has none only with no results.
+
+    `unexamined` holds the time before which risk rests on the model alone, and the note for it.
+    """
+
+    counts: dict[str, int]
+    notes: list[str]
+    has_prevalence: bool
+    horizon: float = np.inf
+    unexamined: tuple[float, str] | None = None
+    own: ModelFit | None = None
+    sparse: SparseEstimate | None = None
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether the group says nothing."""
+        return self.own is None and self.sparse is None
+
+    def people(self, size: int) -> Covariates:
+        """Return so many people without covariates."""
+        matrix = Matrix((INTERCEPT,), (None,))
+        return Covariates(size, matrix, matrix if self.has_prevalence else None)
+
+    def caveats(self, time: float) -> list[str]:
+        """Return what must be said of the risk at one time."""
+        said = [f"Follow-up ends at {self.horizon:.3g}."] if time > self.horizon else []
+        if self.unexamined is not None and time < self.unexamined[0]:
+            said.append(self.unexamined[1])
+        return said
+
+    def _few(self, times: Floats, level: float) -> Floats:
+        assert self.sparse is not None
+        risk, lower, upper = -np.expm1(-self.sparse.hazards(times, level))
+        return np.array([risk, (upper - lower) / (2 * normal_quantile(level)), lower, upper])
+
+    def figures(self, times: Floats, level: float) -> Figures:
+        """Return the group's risks."""
+        own = self.own
+        if self.is_blank:
+            return Figures(np.full((4, len(times)), np.nan), ["none"] * len(times))
+        if own is None:
+            return Figures(self._few(times, level), ["few events"] * len(times))
+        late = (times > self.horizon) & own.curve.is_step
+        within = np.where(late, self.horizon, times)
+        found = own.figures(self.people(len(times)), within, level, profiled=False)
+        usual = np.full(len(times), own.prevalence_share)
+        if own.converged and own.prevalence_share < 1:
+            usual = np.maximum(usual, _shares(found[0], found[1]))
+        if own.converged and not own.is_weibull and len(rows := np.flatnonzero(usual < 1)):
+            careful = own.figures(self.people(len(rows)), within[rows], level, profiled=True)
+            found[:, rows] += (1 - usual[rows]) * (careful - found[:, rows])
+        if late.any():
+            found[:, late] = self._extended(found[:, late], times[late], level)
+        share = own.share * (usual if own.is_weibull else np.ones(len(times)))
+        if len(rows := np.flatnonzero(share < 1)):
+            found[:, rows] = share[rows] * found[:, rows]
+            found[:, rows] += (1 - share[rows]) * self._few(times[rows], level)
+        method = np.select(
+            [late, share == 0, (share == 1) & (usual == 1), (share == 1) & (usual == 0)],
+            ["extended", "few events", "model", "profile"],
+            "blend",
+        )
+        return Figures(_rising(found, times, method != "model"), method.tolist())
+
+    def _extended(self, last: Floats, times: Floats, level: float) -> Floats:
+        """Carry on from a step estimate's last figures, as the few-events curve does."""
+        few = self._few(np.append(self.horizon, times), level)
+        spared = np.divide(1 - few[:, 1:], 1 - few[:, :1], where=few[:, :1] < 1, out=0 * last)
+        risk, _, lower, upper = 1 - (1 - last) * np.minimum(spared, 1.0)
+        lower, upper = np.minimum(lower, risk), np.maximum(upper, risk)
+        return np.array([risk, (upper - lower) / (2 * normal_quantile(level)), lower, upper])
+
+
+def _rising(found: Floats, times: Floats, movable: Flags) -> Floats:
+    """Lower any blended risk that the change of method left above a later one."""
+    order = np.argsort(times)[::-1]
+    ceiling = np.empty(len(times))
+    ceiling[order] = np.minimum.accumulate(found[0, order])
+    found[0] = np.where(movable, ceiling, found[0])
+    found[2] = np.where(movable, np.minimum(found[2], found[0]), found[2])
+    return found

@@ -1,0 +1,191 @@
+"""The few-events estimate of a group: what it borrows from the cohort, and its design effect."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pimix._errors import DataError
+from pimix._threads import Workers
+from pimix._types import Floats
+from pimix.data.cohort import Cohort
+from pimix.models.curve import Model
+from pimix.models.mixture.parametric import Parametric
+from pimix.models.piecewise.likelihood import Piecewise
+from pimix.models.screens.accuracy import ScreenedCurve, Test
+from pimix.models.screens.regression import ScreenedRegression
+from pimix.models.sparse import Background, SparseCurve
+from pimix.sampling.analysis import Sample
+from pimix.sampling.dispersion import CaseWeights, typical_weight
+
+_POOLED_CASES, _POOLED_OTHERS = 2_000, 20_000
+_PRIOR_CASES = 2.0  # the weight that a case would have had counts as much as this many seen
+_UNKNOWN_SENSITIVITY = 0.5, 0.25  # assumed, and at worst, where the cohort cannot tell
+
+
+def family_of(model: Model) -> str | None:
+    """Return the parametric family of a model, behind any imperfect test."""
+    return getattr(getattr(model, "base", model), "family", None)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """What the groups of a sample share. Each thing is worked out when a group first needs it."""
+
+    model: Model
+    sample: Sample
+
+    @cached_property
+    def _thinned(self) -> Cohort:
+        """The cases and the others, each evenly thinned, weighted so that a case counts once."""
+        cohort = self.sample.selection.cohort
+        found, rows, weights = cohort.onsets.right < np.inf, [], []
+        for part, most in [(found, _POOLED_CASES), (~found, _POOLED_OTHERS)]:
+            rows.append(np.flatnonzero(part)[:: (step := 1 + int(part.sum()) // most)])
+            weights.append(np.full(len(rows[-1]), float(step)))
+        thinned = cohort.take(np.concatenate(rows))
+        unit = self.case_weights.among(None) if self.sample.is_weighted else 1.0
+        return replace(thinned, weight=thinned.weights() * np.concatenate(weights) / unit)
+
+    @cached_property
+    def case_weights(self) -> CaseWeights:
+        """How the weights of the cases compare with everyone's."""
+        cohort = self.sample.selection.cohort
+        return CaseWeights.of(cohort.weights(), cohort.onsets.right < np.inf)
+
+    @cached_property
+    def accuracy(self) -> tuple[Floats | None, float, list[str]]:
+        """Any test's sensitivity and specificity, the sensitivity at worst, and caveats."""
+        test: Test | None = getattr(self.model, "test", None)
+        if test is None:
+            return None, 1.0, []
+        with np.errstate(invalid="ignore"):
+            accuracy = np.nan_to_num(test.start(self._thinned, _UNKNOWN_SENSITIVITY[0]), nan=1.0)
+        accuracy = np.maximum(accuracy, 1e-6)
+        if test.sensitivity is not None:
+            return accuracy, test.sensitivity, []
+        with suppress(DataError):
+            model = ScreenedRegression(Parametric("weibull"), test)
+            estimate = model.estimate(self._thinned, Workers())
+            assert isinstance(curve := estimate.curve, ScreenedCurve)
+            slope = np.eye(len(curve.theta))[:, [len(curve.base.theta)]]
+            error = np.sqrt((estimate.released or estimate.precision).variance(slope)[0])
+            if (worst := curve.accuracy[0] - 1.96 * error) >= 0.1:
+                return curve.accuracy, float(worst), []
+        caveat = (
+            f"The cohort cannot fix the sensitivity, so it is taken as {accuracy[0]:g}, and as "
+            f"{_UNKNOWN_SENSITIVITY[1]:g} at worst. Give it a value."
+        )
+        return accuracy, _UNKNOWN_SENSITIVITY[1], [caveat]
+
+    @property
+    def misses(self) -> tuple[float, float]:
+        """The `miss` of `Background`, and the same at the worst sensitivity."""
+        accuracy, worst, _ = self.accuracy
+        if accuracy is None:
+            return 0.0, 0.0
+        return (1 - accuracy[0]) / accuracy[1], (1 - worst) / accuracy[1]
+
+    @cached_property
+    def background(self) -> Background:
+        """The cohort's shape, and the time from which the model's own risks run."""
+        entry, family, origin = (
+            self.sample.selection.cohort.onsets.entry,
+            family_of(self.model),
+            0.0,
+        )
+        if isinstance(self.model, Piecewise):
+            origin = self.model.breaks[0]
+        elif family is None and entry is not None:
+            origin = float(entry.min())
+        flat = Background(origin=origin, miss=self.misses[0])
+        if family == "exponential":
+            return replace(flat, deviation=1e-5)
+        curve = SparseCurve.of(self._thinned.onsets, self._thinned.weights(), flat)
+        return replace(flat, log_shape=curve.log_shape)
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """A group's design effects, from its prevalent and its incident residuals.
+
+    The matrices are the variance of their totals: under the design, under its weights alone, and
+    were the weights counts. `events` are the effective numbers of each kind of case.
+    """
+
+    design: Floats
+    weighted: Floats
+    counted: Floats
+    events: Floats
+    expected: float  # the weight that a case would have had
+
+    @classmethod
+    def of(cls, sample: Sample, curve: SparseCurve, expected: float) -> Self:
+        """Measure them."""
+        cohort = sample.selection.cohort
+        (events, residuals), weight = curve.residuals(cohort.onsets), cohort.weights()
+        counted = (residuals * weight) @ residuals.T
+        design = (
+            sample.spread(lambda rows: residuals[:, rows]) + sample.plan.adds_to_model * counted
+        )
+        effective = (events @ weight) ** 2 / np.maximum(events @ weight**2, 1e-300)
+        return cls(design, (residuals * weight**2) @ residuals.T, counted, effective, expected)
+
+    def at(self, parts: Floats) -> Floats:
+        """Return the people that an event stands for, given the prevalent and incident hazards.
+
+        Few events say little of it, so it leans on `expected`, and no gain over independent
+        sampling is claimed.
+        """
+        factors = parts / np.maximum(self.counted.diagonal(), 1e-300)[:, None]
+        factors /= np.maximum(factors.max(axis=0), 1e-300)
+        design, weighted, counted = (
+            np.einsum("it,ij,jt->t", factors, matrix, factors)
+            for matrix in (self.design, self.weighted, self.counted)
+        )
+        seen = np.maximum(design, weighted) / np.maximum(counted, 1e-300)
+        spread = (parts**2 / np.maximum(self.events, 1e-300)[:, None]).sum(axis=0)
+        events = parts.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) * (counted > 0)
+        return np.asarray((events * seen + _PRIOR_CASES * self.expected) / (events + _PRIOR_CASES))
+
+
+@dataclass(frozen=True)
+class SparseEstimate:
+    """A group's curve from weights divided by `unit`, and the same at the worst sensitivity."""
+
+    curve: SparseCurve
+    worst: SparseCurve | None
+    dispersion: Dispersion | None
+    unit: float
+
+    @classmethod
+    def of(cls, group: Sample, pooled: Pooled) -> Self:
+        """Fit one group."""
+        cohort, unit, dispersion = group.selection.cohort, 1.0, None
+        if group.is_weighted:
+            weight = cohort.weights()
+            expected = pooled.case_weights.among(typical_weight(weight))
+            cases = weight[cohort.onsets.right < np.inf]
+            unit = float(cases @ cases + _PRIOR_CASES * expected**2)
+            unit /= float(cases.sum() + _PRIOR_CASES * expected)
+        cohort = cohort.collapsed()[0]
+        curve = SparseCurve.of(cohort.onsets, cohort.weights() / unit, pooled.background)
+        if group.is_weighted:
+            dispersion = Dispersion.of(group, curve, expected)
+        miss, worst = pooled.misses
+        return cls(curve, curve.fitted(miss=worst) if worst > miss else None, dispersion, unit)
+
+    def hazards(self, time: Floats, level: float) -> Floats:
+        """Return -log(1 - risk) and its two limits."""
+        curve, effect = self.curve, np.ones(len(time))
+        if self.dispersion is not None:
+            parts = np.vstack([curve.at_baseline * effect, curve.incidence(time)])
+            effect = self.dispersion.at(np.minimum(parts, 1e3)) / self.unit
+        found = curve.hazards(time, level, effect)
+        if self.worst is not None:  # doubt about the sensitivity lengthens the upper arm
+            with np.errstate(invalid="ignore"):
+                shift = np.maximum(self.worst.hazards(time, level, effect)[2] - found[2], 0.0)
+                found[2] = np.fmax(found[2], found[0] + np.hypot(found[2] - found[0], shift))
+        return found

@@ -286,7 +286,7 @@ cdef class SparseLikelihood:
                 most = 1.0 if i == 2 else 0.5 if at.form == POLAR else 1.0 + fabs(at.x[i])
                 if fabs(step[i]) * fraction > most:
                     fraction = most / fabs(step[i])
-            if not gain > tolerance:
+            if not gain > tolerance + 1e-12 * fabs(here.value):  # or else rounding hides it
                 break
             for _halving in range(40):
                 for i in range(3):
@@ -341,7 +341,7 @@ cdef class SparseLikelihood:
                 at = best
                 at.x[i] = 0.0
                 self.evaluate(&at, &e)
-                if e.value >= highest - 1e-8:
+                if e.value >= highest - 1e-8 - 1e-11 * fabs(highest):
                     best, highest = at, e.value
         if self.has_atom:
             return best.x[0] * best.x[0], best.x[1] * best.x[1], best.x[2], highest

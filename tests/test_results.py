@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -87,9 +88,13 @@ def test_files_of_every_format_version_open(path):
     expected = pd.read_csv(path.with_suffix(".csv"))
     subjects = expected.loc[:, :"time"].drop(columns="time")[:1]
     extra = {name: subjects[name][0] for name in ["event"] if name in subjects}
-    risk = pimix.load(path).risk(expected["time"], subjects.drop(columns=list(extra)), **extra)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pimix.ConvergenceWarning)
+        fit = pimix.load(path)
+    risk = fit.risk(expected["time"], subjects.drop(columns=list(extra)), **extra)
+    rtol = 1e-9 if fit._risk_precision.profile is None else 1e-3  # its limits come from a search
     assert_frame_equal(
-        risk.assign(**extra)[expected.columns], expected, check_dtype=False, rtol=1e-9
+        risk.assign(**extra)[expected.columns], expected, check_dtype=False, rtol=rtol
     )
 
 

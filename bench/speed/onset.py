@@ -141,20 +141,21 @@ def piecewise_growth() -> pd.DataFrame:
 
 
 def records() -> pd.DataFrame:
-    rows, rules = [], [(0, 0.04, "refer"), (5, 0.0055, "return")]
-    for name, cohort in [
-        ("Cheung's design", pimix.simulate.cheung(1_400_000, seed=1)),
-        ("rare disease", pimix.simulate.rare_disease(seed=1)),
+    rows, rare = [], pimix.simulate.rare_disease(seed=1)
+    for name, cohort, groups, year in [
+        ("Cheung's design", pimix.simulate.cheung(1_400_000, seed=1), 200, 1),
+        ("rare disease", rare, 200, 365),
+        ("rare disease", rare, 1000, 365),
     ]:
-        cohort["group"] = np.random.default_rng(1).integers(0, 200, len(cohort))
-        terms = " + ".join(cohort.columns[3:5])
+        cohort["group"] = np.random.default_rng(1).integers(0, groups, len(cohort))
+        terms, rules = " + ".join(cohort.columns[3:5]), [(0, 0.04, "a"), (5 * year, 0.0055, "b")]
         whole = ours(partial(pimix.fit, cohort, CLR, terms), name="one fit of the cohort")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pimix.DataWarning)
-            table = partial(pimix.risk_table, cohort, CLR, "group", [0, 1, 3, 5], thresholds=rules)
-            rows.append(
-                beside_own(f"200 groups of 1,400,000, {name}", peers.timed("", table, 5), whole)
-            )
+            times = np.multiply([0, 1, 3, 5], year)
+            table = partial(pimix.risk_table, cohort, CLR, "group", times, thresholds=rules)
+            work = f"{groups:,} groups of 1,400,000, {name}"
+            rows.append(beside_own(work, peers.timed("", table, 5), whole))
     visits = pimix.simulate.health_records(4_000_000, seed=1)
     results = {"diseased": ["CIN3", "cancer"]}
     results |= {"disease_free": ["negative", "CIN1"], "inconclusive": "unsatisfactory"}

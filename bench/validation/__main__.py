@@ -3,7 +3,7 @@
 from functools import partial
 
 from bench import pages
-from bench.validation import cheung, coverage, hyun, li, screening, slides, witte
+from bench.validation import cheung, coverage, hyun, li, screening, slides, sparse, steps, witte
 
 STUDIES = {
     "cheung": cheung.as_printed,
@@ -21,6 +21,13 @@ STUDIES = {
     **{f"joint-{n}": partial(slides.joint, n) for n in slides.JOINT_TABLE},
     "calibration": slides.calibration,
     **{f"panel-{n}": partial(slides.panel, n) for n in slides.PANEL_TABLE},
+    **{f"sparse-{name}": partial(sparse.coverage, name) for name in sparse.DESIGNS},
+    "sparse-actions": sparse.actions,
+    "sparse-added": sparse.added,
+    "sparse-categories": partial(steps.other, steps.sparse_categories),
+    "steps": steps.table,
+    "steps-exact": partial(steps.other, steps.exact_times),
+    "steps-designs": partial(steps.other, steps.under_designs),
     "coverage": partial(coverage.table, coverage.WALD),
     "coverage-bootstrap": partial(coverage.table, coverage.RESAMPLED),
     "coverage-predictions": partial(coverage.table, coverage.PREDICTIONS),

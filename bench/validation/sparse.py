@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import beta, binom
 
 import pimix
-from bench.calls import CLR
+from bench.calls import CLR, LR
 from bench.validation.tables import replicate
 
 TIMES = np.array([0.0, 1.0, 5.0])
@@ -123,8 +124,6 @@ def results(design: str) -> pd.DataFrame:
 
 def coverage(design: str) -> pd.DataFrame:
     """Give each setting's coverage, and its median width beside that of a fully observed cohort."""
-    from scipy.stats import beta, binom
-
     rows, table = [], results(design)
     for j, part in table.groupby("setting"):
         setting, by_time = SETTINGS[j], part.groupby("time")
@@ -160,3 +159,13 @@ def actions() -> pd.DataFrame:
         rows.append({"design": design, **dict(zip(names, shares, strict=True))})
         rows[-1]["0.9 or more"] = f"{sure:.3f}"
     return pd.DataFrame(rows)
+
+
+def added() -> pd.DataFrame:
+    """Turn the people of one group into incident cases, one at a time."""
+    counts, cases = [0, 1, 2, 14, 15, 16, 22, 23, 29, 30, 31], np.arange(31) % 5
+    rows = [(k, j, j + 1, 1) for k in counts for j in cases[:k]]
+    data = pd.DataFrame(rows + [(k, 5, np.inf, 1000 - k) for k in counts], columns=[*"kLRn"])
+    table = pimix.risk_table(data, LR, "k", [5], design=pimix.Frequency("n")).table
+    shown = (100 * table[["risk", "lower", "upper"]]).map("{:.2f}".format).add_suffix(", %")
+    return pd.concat([table["k"].rename("cases"), shown, table["method"]], axis="columns")

@@ -48,6 +48,14 @@ class Covariates:
             np.concatenate(strata) if strata else None,
         )
 
+    def by_stratum(self) -> dict[int, Indices]:
+        """Return the people of each baseline."""
+        if self.stratum is None:
+            return {0: np.arange(self.size)}
+        order = np.argsort(self.stratum, kind="stable")
+        codes, starts = np.unique(self.stratum[order], return_index=True)
+        return dict(zip(codes.tolist(), np.split(order, starts[1:]), strict=False))
+
     def distinct(self) -> tuple[Indices, Indices]:
         """Return one person with each distinct set of covariates, and everyone's set."""
         table = np.column_stack([np.zeros(self.size), *self.keys()])

@@ -14,7 +14,7 @@ from pimix_core._steps import count_at_most
 
 _MOST_COUNTS = 8_192
 _GRIDS = ((128, 32), (64, 16), (32, 8))  # cells of time and of a covariate, finest first
-_SAMPLE = 30_000  # values that settle where the cells lie
+_SAMPLE = 6_000  # values that settle where the cells lie
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class _Values(NamedTuple):
             return self.ordered
         running = np.cumsum(self.weight)
         shares = (np.arange(count) + 1 / np.pi) / count
-        return self.ordered[np.searchsorted(running, shares * running[-1])]
+        return np.asarray(self.ordered[np.searchsorted(running, shares * running[-1])])
 
 
 def _time_cells(cohort: Cohort, edges: Floats) -> Callable[[int], Cells]:
@@ -158,17 +158,25 @@ def _sampled(cohort: Cohort) -> Cohort:
 def digest(cohort: Cohort, edges: Floats, is_step: bool) -> tuple[Cohort, Cells]:
     """Return the counts on the finest grid that keeps them few, and its cells of time."""
     onsets, time_cells = cohort.onsets, _time_cells(cohort, edges)
-    for times, values in _GRIDS:
-        cells = time_cells(times)
-        moved = _on_grid(onsets, cells, is_step)
+
+    def gridded(rows: Cohort, cells: Cells, values: int) -> Cohort:
+        moved = _on_grid(rows.onsets, cells, is_step)
         if isinstance(moved, Histories):  # only their totals matter
-            moved = replace(moved, tallies=np.zeros((0, len(cohort))))
-        gridded = replace(cohort, onsets=moved, covariates=_binned(cohort, values))
-        if (counts := gridded.counted(_MOST_COUNTS)) is not None:
+            moved = replace(moved, tallies=np.zeros((0, len(rows))))
+        return replace(rows, onsets=moved, covariates=_binned(rows, values))
+
+    stride = len(cohort) // (4 * _MOST_COUNTS)
+    probe = cohort.take(np.arange(0, len(cohort), stride)) if stride > 2 else None
+    for times, values in _GRIDS:
+        cells, is_last = time_cells(times), times == _GRIDS[-1][0]
+        if not is_last and probe and not gridded(probe, cells, values).counted(_MOST_COUNTS):
+            continue
+        counts = gridded(cohort, cells, values).counted(len(cohort) if is_last else _MOST_COUNTS)
+        if counts is not None:
             break
-    else:
-        counts = gridded.canonical()
-        counts = _sampled(counts) if counts.covariates.keys() else counts
+    assert counts is not None
+    if len(counts) > _MOST_COUNTS and counts.covariates.keys():
+        counts = _sampled(counts.canonical())
     counts = counts.canonical()  # an order that tells nothing of the rows'
     if isinstance(onsets, Histories):
         assert isinstance(counts.onsets, Histories)

@@ -64,10 +64,6 @@ class Curve(ABC):
         The gradient has a row per element of `theta`, and NaN where no Wald interval is valid.
         """
 
-    def slopes(self, people: Covariates, time: Floats) -> Floats:
-        """Return the gradient of `hazard`, with any step baseline held as it is."""
-        return self.hazard(people, time)[1]
-
     def levels(self, code: int, time: Floats, ahead: bool = False) -> Floats:
         """Return a step baseline's cumulative hazard; if `ahead`, with any jump under way."""
         raise NotImplementedError
@@ -160,6 +156,22 @@ class Precision:
         return np.asarray(
             excess > np.maximum(0.5 * self.variance(gradient), 1e-6 * _size(gradient))
         )
+
+    def slopes(self, curve: Curve, people: Covariates, time: Floats) -> Floats:
+        """Return the gradient of -log(1 - risk), in which step baselines follow `theta`.
+
+        Before a baseline's first jump, it is that just after.
+        """
+        if self.steps is None:
+            return curve.hazard(people, time)[1]
+        gradient = np.zeros((len(curve.theta), people.size))
+        for code, rows in people.by_stratum().items():
+            errors = self.steps[code]
+            ends = errors.level[min(1, len(errors.level) - 1)], errors.level[-1]
+            level = np.clip(curve.levels(code, time[rows]), ends[0] * (time[rows] > 0), ends[1])
+            _, own, relative = curve.at_level(people.take(rows), level)
+            gradient[:, rows] = own + relative * errors.at(level)[1]
+        return gradient
 
     def on_boundary(self, curve: Curve, gradient: Floats) -> Flags:
         """Return which risks have a prevalent or an incident part that the data do not determine.

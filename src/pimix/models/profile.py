@@ -1,5 +1,6 @@
 """Profile-likelihood limits of risk, from the counts on a grid that a fit keeps."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -7,6 +8,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from scipy.special import rel_entr
 
 from pimix._types import Floats
 from pimix.data.cohort import Cohort, Covariates
@@ -14,9 +16,10 @@ from pimix.data.digest import Cells
 from pimix.models.curve import Curve
 from pimix.solvers.newton import maximise
 from pimix.solvers.profile import CERTAIN, limit
+from pimix_core._sparse import critical_drop
 
-# Where a step pools many candidates, its deviance follows the law of Banerjee and Wellner (2001),
-# whose quantiles are this share of those of chi-squared.
+# Where a step pools many candidates, the deviance tends to the law of Banerjee and Wellner (2001),
+# whose quantiles are this share of chi-squared's.
 _POOLED = 0.6
 
 
@@ -120,21 +123,41 @@ class Path:
         rows = self._told(person, 0.0, True, weight).joined(self._told(person, time, False, weight))
         return self._climb(rows.joined(Cohort(later, person, np.array([weight]))), self.curve)[0]
 
-    def _pooling(self, time: float) -> float:
-        """Return the factor of the deviance's quantile, from the steps around a time."""
-        if not self.is_step or time == 0:
+    def _unpooled(self, time: float) -> float:
+        """Return the share of the candidates around a time that are steps of an NPMLE."""
+        if not self.is_step or time == 0 or self.counts.covariates.keys():
             return 1.0
         right, steps = self.counts.onsets.right, np.unique(self.curve.edges())
         place = int(np.searchsorted(steps := steps[steps > 0], time))
         if len(steps := steps[max(place - 4, 0) : place + 4]) < 2:
             return 1.0
         candidates = len(np.unique(right[(right > steps[0]) & (right <= steps[-1])]))
-        return _POOLED + (1 - _POOLED) * min((len(steps) - 1) / max(candidates, 1), 1.0) ** 2
+        return min((len(steps) - 1) / max(candidates, 1), 1.0)
+
+    def _goal(self, time: float, estimate: float, side: int) -> Callable[[float], float]:
+        """Return the fall in log-likelihood that would make a hazard the limit.
+
+        It is chi-squared's where every candidate is a step, or where the limits are as near as if
+        everyone had been examined at that time. It moves to the pooled law as neither holds.
+        """
+        effect = float(np.interp(time, self.profile.times, self.profile.effects))
+        usual, exact = effect * self.drops[0], effect * self.drops[1]
+        unpooled, risk = self._unpooled(time) ** 2, -np.expm1(-estimate)
+        people = self.counts.weights().sum()
+
+        def goal(hazard: float) -> float:
+            other = -np.expm1(-hazard)
+            binomial = people * (rel_entr(risk, other) + rel_entr(1 - risk, 1 - other))
+            regular = max(unpooled, np.sqrt(usual / max(binomial, usual)))
+            ratio = risk / max(other, 1e-300) if side > 0 else np.exp(min(hazard - estimate, 0.0))
+            return critical_drop(usual * (_POOLED + (1 - _POOLED) * regular), exact, ratio)
+
+        return goal
 
     def reach(self, person: Covariates, time: float, side: int) -> tuple[float, float, Curve]:
         """Return one person's hazard on the counts, its limit, and the curve there."""
         moment, latest = np.array([time]), self.curve
-        estimate = float(self.curve.hazard(person, moment)[0][0])
+        estimate = min(float(self.curve.hazard(person, moment)[0][0]), CERTAIN)
         if time == 0 and not self.counts.onsets.has_prevalence and estimate == 0:
             return 0.0, 0.0, latest
         if np.isnan(self.highest) or (estimate < 1e-8 if side < 0 else estimate > CERTAIN / 2):
@@ -149,9 +172,10 @@ class Path:
             own = np.log(max(-np.expm1(-hazard), 1e-300)) if side > 0 else -hazard
             return hazard, self.highest - (value - weight * own)
 
-        effect = float(np.interp(time, self.profile.times, self.profile.effects))
-        usual, exact = effect * self.drops[0] * self._pooling(time), effect * self.drops[1]
+        goal = self._goal(time, estimate, side)
         risk = max(-np.expm1(-estimate), 1e-8)
         spared, events = max(1 - risk, 0.01), risk * self.counts.weights().sum() / 4
-        weight = (np.sqrt(usual * events / spared) + exact) * (1.0 if side > 0 else spared / risk)
-        return estimate, limit(pull, estimate, side, weight, (usual, exact)), latest
+        weight = np.sqrt(goal(estimate) * (events / spared + 4 * goal(estimate))) * (
+            1.0 if side > 0 else spared / risk
+        )
+        return estimate, limit(pull, estimate, side, weight, goal), latest

@@ -66,9 +66,9 @@ def decide(
         """Return the share of the draws, a column each, that lead to the action."""
         unmet, count = np.ones(met.shape[1], dtype=bool), 0
         for rule, row in zip(actions, [*met, unmet], strict=True):
-            count += np.count_nonzero(row & unmet) if rule == action else 0
+            count += int(np.count_nonzero(row & unmet)) if rule == action else 0
             unmet = unmet & ~row
-        return count / met.shape[1]
+        return count / len(unmet)
 
     own, cuts = group.own, -np.log1p(-cuts)
     if own is not None and set(figures.method) == {"model"}:
@@ -106,6 +106,8 @@ def _met_by_limits(figures: Floats, times: Floats, cuts: Floats) -> Flags:
     needed = normal_quantile(0.95) * (goal - middle) / np.maximum(arm, 1e-100)
     order = np.argsort(times, kind="stable")
     variance = np.maximum.accumulate(np.maximum(upper - lower, 1e-100)[order] ** 2)
-    walk = np.empty((len(times), len(times)))
-    walk[order] = np.sqrt(np.tril(np.diff(variance, prepend=0.0) / variance[:, None]))
-    return np.asarray(np.einsum("ij,jn->in", walk, _normal_draws(len(times))) >= needed[:, None])
+    met, walk, before = np.empty((len(times), _DRAWS), dtype=bool), np.zeros(_DRAWS), 0.0
+    for j, total, draws in zip(order, variance, _normal_draws(len(times)), strict=True):
+        walk += draws * (total - before) ** 0.5
+        met[j], before = walk >= needed[j] * total**0.5, total
+    return met

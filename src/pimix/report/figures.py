@@ -20,8 +20,8 @@ METHODS = {
     "model": "The group had ample events, and the model was fitted to it with its usual limits.",
     "profile": "The model was fitted to the group, but few cases or none lie behind this risk, so "
     "its limits come from the profile likelihood.",
-    "few events": "The group had too few events for the usual limits. Its risk is that of a Weibull "
-    "curve whose shape leans on the whole cohort's, and its limits come from the profile "
+    "few events": "Too few events lie behind this risk for the usual limits. It is that of a "
+    "Weibull curve whose shape leans on the whole cohort's, and its limits come from the profile "
     "likelihood. With no events, the upper one is the exact binomial limit.",
     "blend": f"Between {FEW} and {AMPLE} events, the figures pass smoothly from those for few "
     "events to the model's own.",
@@ -38,41 +38,38 @@ def ample(events: float) -> float:
     return min(max((events - FEW) / (AMPLE - FEW), 0.0), 1.0)
 
 
-def _shares(risk: Floats, error: Floats) -> Floats:
-    """Return `ample` of the events that would give each risk its relative error."""
-    with np.errstate(all="ignore"):
-        events = np.nan_to_num((np.log1p(-risk) * (1 - risk) / error) ** 2, posinf=0.0)
-    return np.array([ample(count) for count in events.tolist()])
-
-
 @dataclass(frozen=True)
 class ModelFit:
     """The model's own fit to a group.
 
-    `share` is what the incident events earn it, and `prevalence_share` what the prevalent ones earn
-    its usual limits. The few-events estimate is the profile likelihood of a Weibull model.
+    `share` is what its incident events earn it. `diagnoses` are the times of the earliest cases,
+    and `prevalence_share` is what the prevalent ones earn its usual limits.
     """
 
     curve: Curve
     precision: Precision
-    replicates: tuple[Curve, ...]
-    share: float
-    prevalence_share: float
-    is_weibull: bool
+    is_weibull: bool  # so that the few-events estimate is its own profile likelihood
     converged: bool
+    share: float
+    diagnoses: Floats
+    prevalence_share: float = 1.0
+    replicates: tuple[Curve, ...] = ()
 
     @property
     def leans_on_sparse(self) -> bool:
-        """Whether the few-events estimate gives its profile limits."""
-        return self.is_weibull and self.prevalence_share < 1
+        """Whether the few-events estimate has a part in any figure within follow-up."""
+        return self.share < 1 or (self.is_weibull and self.prevalence_share < 1)
 
-    def at_baseline(self, person: Covariates) -> float:
-        """Return the share that the prevalence's relative error earns the usual limits."""
-        if not self.converged or person.prevalence is None:
-            return float(self.converged)
-        hazard, gradient = self.curve.hazard(person, np.zeros(1))
-        variance = self.precision.variance(gradient)[0]
-        return ample(hazard[0] ** 2 / variance) if variance > 0 else 0.0
+    def usual_shares(self, times: Floats, hazard: Floats, error: Floats) -> Floats:
+        """Return the share that the events behind each cumulative hazard earn the usual limits.
+
+        They are as many as would give its relative error. Those beyond the cases diagnosed by then
+        are borrowed through the model's shape, where normal limits hold less well.
+        """
+        with np.errstate(all="ignore"):
+            events = np.nan_to_num((hazard / error) ** 2, posinf=0.0) * self.converged
+        seen = np.searchsorted(self.diagnoses, times, "right")
+        return np.array([ample(x) for x in np.minimum(events, seen + events / 3).tolist()])
 
     def figures(self, people: Covariates, times: Floats, level: float, profiled: bool) -> Floats:
         """Return rows of risks, errors, and lower and upper limits."""
@@ -145,7 +142,9 @@ class GroupFit:
         found = own.figures(self.people(len(times)), within, level, profiled=False)
         usual = np.full(len(times), own.prevalence_share)
         if own.converged and own.prevalence_share < 1:
-            usual = np.maximum(usual, _shares(found[0], found[1]))
+            with np.errstate(all="ignore"):
+                hazards = -np.log1p(-found[0]), found[1] / (1 - found[0])
+            usual = np.maximum(usual, own.usual_shares(within, *hazards))
         if own.converged and not own.is_weibull and len(rows := np.flatnonzero(usual < 1)):
             careful = own.figures(self.people(len(rows)), within[rows], level, profiled=True)
             found[:, rows] += (1 - usual[rows]) * (careful - found[:, rows])

@@ -16,7 +16,14 @@ from pimix.models.identification import baseline_notes
 from pimix.models.mixture.parametric import Parametric
 from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import Test
-from pimix.report.figures import NO_CASE_AT_BASELINE, NOBODY_AT_BASELINE, GroupFit, ModelFit, ample
+from pimix.report.figures import (
+    AMPLE,
+    NO_CASE_AT_BASELINE,
+    NOBODY_AT_BASELINE,
+    GroupFit,
+    ModelFit,
+    ample,
+)
 from pimix.report.sparse import Pooled, SparseEstimate, family_of
 from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort, replicates
@@ -123,7 +130,7 @@ class GroupFitter:
                 group.notes.append(_reason(str(error)))
         own = group.own
         extended = own is not None and own.curve.is_step and self.latest > group.horizon
-        if own is not None and own.share == 1 and not (own.leans_on_sparse or extended):
+        if own is not None and not (own.leans_on_sparse or extended):
             return group
         group.notes.extend(self.pooled.accuracy[2])
         return replace(group, sparse=SparseEstimate.of(sample, self.pooled))
@@ -144,13 +151,18 @@ class GroupFitter:
         if not estimate.converged and not estimate.precision.flat.size:
             return replace(group, notes=[_reason(estimate.notes[0].message)])
         precision = risk_precision(self.model, analysis)
-        own = ModelFit(curve, precision, (), share, 0.0, is_weibull, estimate.converged)
-        own = replace(own, prevalence_share=own.at_baseline(group.people(1)))
+        cohort = sample.selection.cohort
+        cases = np.flatnonzero(cohort.onsets.right < np.inf)
+        heads = 1 if sample.is_weighted else np.minimum(cohort.weights()[cases], AMPLE).astype(int)
+        diagnoses = np.sort(np.repeat(cohort.onsets.right[cases], heads))[:AMPLE]
+        own = ModelFit(curve, precision, is_weibull, estimate.converged, share, diagnoses)
+        if group.has_prevalence or not estimate.converged:
+            hazard, gradient = curve.hazard(group.people(1), np.zeros(1))
+            error = np.sqrt(precision.variance(gradient))
+            own = replace(own, prevalence_share=own.usual_shares(np.zeros(1), hazard, error)[0])
         if own.prevalence_share < 1 and precision.profile is None and not is_weibull:
             precision = risk_precision(self.model, analysis, profiled=True)
-        said = (
-            baseline_notes(sample.selection.cohort.onsets.totals(None)) if group.unexamined else []
-        )
+        said = baseline_notes(cohort.onsets.totals(None)) if group.unexamined else []
         notes = [*estimate.notes, *analysis.for_risk().doubts(precision)]
         notes = [note for note in notes if note not in said and not note.about_convergence]
         if self.effort.bootstrap and estimate.converged:

@@ -69,7 +69,8 @@ class Pooled:
         with suppress(DataError):
             model = ScreenedRegression(Parametric("weibull"), test)
             estimate = model.estimate(self._thinned, Workers())
-            assert isinstance(curve := estimate.curve, ScreenedCurve)
+            curve = estimate.curve
+            assert isinstance(curve, ScreenedCurve)
             slope = np.eye(len(curve.theta))[:, [len(curve.base.theta)]]
             error = np.sqrt((estimate.released or estimate.precision).variance(slope)[0])
             if (worst := curve.accuracy[0] - 1.96 * error) >= 0.1:
@@ -170,7 +171,8 @@ class SparseEstimate:
             cases = weight[cohort.onsets.right < np.inf]
             unit = float(cases @ cases + _PRIOR_CASES * expected**2)
             unit /= float(cases.sum() + _PRIOR_CASES * expected)
-        cohort = cohort.collapsed()[0]
+        if np.count_nonzero(cohort.onsets.right < np.inf) > _POOLED_CASES:
+            cohort = cohort.collapsed()[0]
         curve = SparseCurve.of(cohort.onsets, cohort.weights() / unit, pooled.background)
         if group.is_weighted:
             dispersion = Dispersion.of(group, curve, expected)

@@ -108,7 +108,7 @@ class RiskTable:
 
     def _curve(self, j: int) -> dict[str, Floats]:
         fit, level = self._fits[j], self.settings["level"]
-        grid = plots.time_grid(fit.own and fit.own.curve, fit.horizon)
+        grid = plots.time_grid(fit.own.curve if fit.own else None, fit.horizon)
         if fit.own is not None and fit.own.precision.profile is not None:
             grid = plots.band_times(grid)
         return {"time": grid, **fit.figures(grid, level).columns()}

@@ -121,8 +121,8 @@ def _average(
     risk, survival = -np.expm1(-hazard), np.exp(-hazard)
     deviation = averager.deviation(centred, cell.rows)
     shares = averager.share(cell.rows) * (1 - centred)
-    if precision.profile is not None:
-        slope = (curve.slopes(people, times) if curve.is_step else gradient) @ shares
+    if precision.profile is not None and precision.flat.size:
+        slope = precision.slopes(curve, people, times) @ shares
         if precision.on_boundary(curve, slope[:, None])[0]:
             return [risk, *_on_boundary(curve, averager, cell, time, level)]
     if replicates:
@@ -156,8 +156,7 @@ def _of_steps(
     """Return the error and the limits of a mean risk from step baselines."""
     steps, analysis, people = averager.precision.steps, averager.population.analysis, cell.people
     assert steps is not None
-    codes = np.zeros(people.size, dtype=np.intp) if people.stratum is None else people.stratum
-    members = {code: np.flatnonzero(codes == code) for code in np.unique(codes).tolist()}
+    members = people.by_stratum()
     reaches = {code: Reach.of(curve, steps[code], code, np.array([time])) for code in members}
     stretch, found = max(reach.stretch[0] for reach in reaches.values()), []
     for side, sign in enumerate((-1, 1)):
@@ -173,7 +172,7 @@ def _of_steps(
             variance, response, covariance = steps[code].at(reaches[code].levels[side])
             slope, cross = slope + factor * response[:, 0], cross + factor * covariance[:, 0]
             own += factor**2 * variance[0]
-        own += 2 * slope @ cross
+        own += 2 * float(slope @ cross)
         if analysis is not None and averager.scores is not None:
             levels_at = {code: (reaches[code].levels[side, 0], f) for code, f in factors.items()}
             pulls, own = analysis.through_baselines(levels_at)
@@ -196,7 +195,7 @@ def _on_boundary(
     assert profile is not None
     person, times = people.mean(averager.share(cell.rows)), np.full(people.size, time)
     if people.stratum is not None:
-        person = replace(person, stratum=np.bincount(people.stratum).argmax(keepdims=True))
+        person = replace(person, stratum=np.array([np.bincount(people.stratum).argmax()]))
     path, hazards = Path(profile, curve, level), []
     estimate, centred = averager.hazard(curve.hazard(people, times)[0], cell.rows)
     centre = averager.hazard(path.curve.hazard(people, times)[0], cell.rows)[0]

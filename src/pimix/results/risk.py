@@ -158,9 +158,7 @@ def risk_at(
     if precision.profile is None:
         return columns
     if precision.flat.size:
-        failed |= precision.on_boundary(
-            curve, curve.slopes(people, time) if curve.is_step else gradient
-        )
+        failed |= precision.on_boundary(curve, precision.slopes(curve, people, time))
     silent = curve.is_step & (time > curve.last_times(people))
     if len(rows := np.flatnonzero((failed | profiled) & ~silent)):
         limits = precision.profile.limits(curve, people.take(rows), time[rows], level)

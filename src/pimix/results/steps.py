@@ -57,9 +57,8 @@ def step_limits(
     """Return the standard error of -log(1 - risk), and its lower and upper limit."""
     assert precision.steps is not None
     error, limits = np.full(people.size, np.nan), np.full((2, people.size), np.nan)
-    codes = np.zeros(people.size, dtype=np.intp) if people.stratum is None else people.stratum
-    for code in set(np.unique(codes).tolist()) & set(precision.steps):
-        rows, errors = np.flatnonzero(codes == code), precision.steps[code]
+    for code, rows in people.by_stratum().items():
+        errors = precision.steps[code]
         some, reach = people.take(rows), Reach.of(curve, errors, code, time[rows])
         for side, sign in [(1, 1), (0, -1)]:
             hazard, gradient, relative = curve.at_level(some, reach.levels[side])

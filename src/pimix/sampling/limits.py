@@ -17,7 +17,7 @@ from pimix.models.step.semiparametric import Semiparametric
 from pimix.sampling.analysis import Analysis
 from pimix.sampling.dispersion import case_weight, typical_weight
 
-_ELEMENTS = 4_000_000  # rows times jumps up to which every jump gets the design's own variance
+_ELEMENTS = 2_000_000  # rows times jumps up to which every jump gets the design's own variance
 _FEW_NODES = 12
 _CHUNK = 24
 
@@ -124,7 +124,7 @@ def _boundary_effect(analysis: Analysis, precision: Precision) -> float:
     weight, case = cohort.weights(), cohort.onsets.right < np.inf
     rows = np.arange(0, len(cohort), 1 + len(cohort) // 50_000)
     people, time = cohort.covariates.take(rows), np.full(len(rows), estimate.curve.horizon / 2)
-    touched = precision.on_boundary(estimate.curve, estimate.curve.slopes(people, time))
+    touched = precision.on_boundary(estimate.curve, precision.slopes(estimate.curve, people, time))
     typical = typical_weight(weight[rows[touched]]) if touched.any() else None
     own = estimate.precision.covariance
     rank = np.linalg.matrix_rank(own, hermitian=True) if own.size else 0

@@ -28,6 +28,10 @@ class Quadratic(NamedTuple):
                 self.information + weight * other.information,
             )
 
+    def damped(self, ridge: float) -> "Quadratic":
+        """Add curvature, so that directions with less to gain than that take no step."""
+        return self._replace(information=self.information + ridge * np.eye(len(self.gradient)))
+
 
 Objective = Callable[[Floats], Quadratic]
 Bounds = tuple[Floats, Floats]
@@ -128,10 +132,11 @@ def maximise(
         return Ascent(x, at._replace(value=-np.inf), np.inf, 0, "stuck", np.zeros_like(x))
     radius, drift = 2.0, Drift()
     for iteration in range(most_iterations + 1):
+        model = at.damped(tolerance) if flat_ends else at
         if bounds is None:
-            step = damped_solve(at.information, at.gradient)
+            step = damped_solve(model.information, model.gradient)
         else:
-            step = _bounded_step(at, bounds[0] - x, bounds[1] - x)
+            step = _bounded_step(model, bounds[0] - x, bounds[1] - x)
         slope, length = float(at.gradient @ step), float(np.abs(step).max(initial=0.0))
         if slope / 2 <= tolerance and length < max(1e-4, tolerance):
             return Ascent(_moved(x, step, bounds), at, slope / 2, iteration, "maximum", step)

@@ -8,8 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pimix_core._sparse import critical_drop
-
 Pull = Callable[[float], tuple[float, float]]
 """From a weight to the hazard at the new maximum, and the fall in the data's log-likelihood."""
 
@@ -17,25 +15,16 @@ CERTAIN = 30.0  # a cumulative hazard at which risk is 1 to all intents
 
 
 def limit(
-    pull: Pull, estimate: float, side: int, weight: float, drops: tuple[float, float]
+    pull: Pull, estimate: float, side: int, weight: float, goal: Callable[[float], float]
 ) -> float:
-    """Return the hazard at which the profile has fallen enough, trying `weight` first.
-
-    `drops` are the first arguments of `critical_drop`.
-    """
-
-    def goal(hazard: float) -> float:
-        if side < 0:
-            return critical_drop(*drops, np.exp(min(hazard - estimate, 0.0)))
-        return critical_drop(*drops, np.expm1(-estimate) / min(np.expm1(-hazard), -1e-300))
-
+    """Return the hazard at which the profile has fallen by `goal` of it, trying `weight` first."""
     inside, outside = (-np.inf, estimate, 0.0), (np.inf, np.nan, np.nan)
     x, before = float(np.log(weight)), None
     for count in range(25):
         hazard, fall = pull(np.exp(x))
         if np.isnan(hazard + fall):
             break
-        excess = float(np.log(max(fall, 1e-12 * drops[0]) / goal(hazard)))
+        excess = float(np.log(max(fall / goal(hazard), 1e-12)))
         if abs(excess) < 0.01 and 0 < hazard < CERTAIN:  # finish along the profile's tangent
             found, slope = hazard, np.exp(x) / np.expm1(hazard) if side > 0 else -np.exp(x)
             for _ in range(3):

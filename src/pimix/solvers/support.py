@@ -100,6 +100,9 @@ def reduce_support(
         support = scout.propose(at, derivative)
         jumps = at.on(support)
         system, gradient = problem.system(at, support), derivative[support]
+        if flat_ends:
+            ridge = problem.tolerance * np.eye(len(system.score))
+            system = system._replace(information=system.information + ridge)
         change, shift = (coupled_step if system.product else joint_step)(system, jumps, gradient)
         slope = inner(gradient, change) + inner(system.score, shift)
         gap = abs(slope) / 2 if bound is None else bound

@@ -1,6 +1,7 @@
 """Step baselines under proportional hazards: where they can jump, and the curves they give."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -182,22 +183,13 @@ class CoxCurve(Curve):
 
     def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
         """Return -log(1 - risk), with a gradient at time 0 alone."""
-        baseline = self._baseline(people, time)
-        hazard, gradient, _ = self.at_level(people, baseline)
-        gradient[:, (time > 0) | (baseline > 0)] = np.nan
-        return hazard, gradient
-
-    def _baseline(self, people: Covariates, time: Floats) -> Floats:
         baseline = np.full(people.size, np.nan)
         for code, steps in self.baselines.items():
             rows = slice(None) if people.stratum is None else people.stratum == code
             baseline[rows] = steps.at(time[rows])
-        return baseline
-
-    def slopes(self, people: Covariates, time: Floats) -> Floats:
-        """Return the gradient with the baselines held, but kept finite and above 0 after time 0."""
-        level = np.clip(self._baseline(people, time), 1e-8 * (time > 0), 1e3)
-        return self.at_level(people, level)[1]
+        hazard, gradient, _ = self.at_level(people, baseline)
+        gradient[:, (time > 0) | (baseline > 0)] = np.nan
+        return hazard, gradient
 
     def levels(self, code: int, time: Floats, ahead: bool = False) -> Floats:
         """Return one baseline's cumulative hazard."""
@@ -241,27 +233,25 @@ def baseline_errors(
 ) -> dict[int, BaselineErrors]:
     """Return each baseline's errors, given the jumps' information and their fall with `theta`."""
     edges, people, errors, start = chain.edge_list(), cohort.covariates, {}, 0
-    exposure = cohort.weights() * curve.at_level(people, np.zeros(len(cohort)))[2]
+    members = cache(people.by_stratum)
     if len(curve.baselines) > 1:
         order = np.argsort(edges[1], kind="stable")
         edges = edges[0][order], edges[1][order], edges[2][order]
     for code, steps in curve.baselines.items():
         jumps, grid = steps.jump[np.isfinite(steps.jump)], layout.grids[code]
-        stop, own = start + len(jumps), slice(None)
+        stop, part = start + len(jumps), slice(None)
         if len(curve.baselines) > 1:
-            own = slice(*np.searchsorted(edges[1], [start, stop], "right"))
+            part = slice(*np.searchsorted(edges[1], [start, stop], "right"))
         variances = level_variances(
-            chain, (edges[0][own], edges[1][own], edges[2][own]), start, stop
+            chain, (edges[0][part], edges[1][part], edges[2][part]), start, stop
         )
         quiet = np.zeros(0), np.zeros(0)
         if not len(jumps) or (steps.left == steps.right).all():
-            rows = None if people.stratum is None else np.flatnonzero(people.stratum == code)
             until = steps.right[0] if len(steps.right) else steps.horizon
-            quiet = quiet_stretch(
-                cohort.onsets if rows is None else cohort.onsets.take(rows),
-                exposure if rows is None else exposure[rows],
-                until,
-            )
+            own = cohort if people.stratum is None else cohort.take(members()[code])
+            predictor = curve.predictors.linear(curve.theta, own.covariates)[0]
+            exposure = own.weights() * np.exp(np.clip(predictor, -300, 300))
+            quiet = quiet_stretch(own.onsets, exposure, until)
         pooled = 1 - len(jumps) / max(len(grid.candidates), 1) if len(jumps) else 0.0
         errors[code] = BaselineErrors.of(
             jumps, *variances, -response[:, start:stop], 1 + _STRETCH * pooled, quiet

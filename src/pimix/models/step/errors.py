@@ -95,7 +95,7 @@ def summed_variances(variances: Floats) -> tuple[Indices, Floats]:
 def level_variances(
     chain: Chain, edges: tuple[Codes, Codes, Floats], start: int, stop: int
 ) -> tuple[Indices, Floats]:
-    """Return nodes and variances for the jumps `start` to `stop`, given their information's edges."""
+    """Return nodes and variances for the jumps `start` to `stop`, which have these edges."""
     low, high, weight, size = edges[0] - start, edges[1] - start, edges[2], stop - start
     if (high - low == 1).all():
         return summed_variances(1 / np.maximum(np.bincount(low, weight, size), 1e-200))

@@ -2,6 +2,9 @@
 
 from functools import partial
 
+import numpy as np
+import pandas as pd
+
 import pimix
 
 CLR, LR = pimix.Intervals("L", "R", "C"), pimix.Intervals("L", "R")
@@ -16,3 +19,9 @@ JOINT = partial(pimix.fit_joint, outcomes=EVENTS, formula="x1 + x2", id="id", te
 PANEL = partial(
     pimix.fit_panel, outcome=pimix.Counts("id", "time", "count", "type"), formula="x1 + x2"
 )
+
+
+def paper_knots(data: pd.DataFrame, count: int = 5) -> np.ndarray:
+    """Return Hyun's knots: equally spaced quantiles of the distinct times in columns L and R."""
+    times = np.append(data[["L", "R"]].to_numpy(float), 0.0)
+    return np.quantile(np.unique(times[(times >= 0) & (times < np.inf)]), np.linspace(0, 1, count))

@@ -126,6 +126,116 @@ cdef inline double outer_mode(
     return z
 
 
+cdef void finish(
+    const Shape* shape, double mass, double* score, double* H, double* effects
+) noexcept nogil:
+    # Turns weighted sums over the nodes into posterior means and the information.
+    cdef Py_ssize_t k, other, size = 2 * shape.types + shape.censored + shape.groups
+    cdef double x
+    for k in range(1 + shape.groups):
+        effects[k] /= mass
+    for k in range(size):
+        score[k] /= mass
+        for other in range(k + 1):
+            x = score[k] * score[other] - H[k * size + other] / mass
+            H[k * size + other] = H[other * size + k] = x
+
+
+cdef inline void add_score(
+    Py_ssize_t size, double p, const double* f, double* score, double* H
+) noexcept nogil:
+    cdef Py_ssize_t k, other
+    for k in range(size):
+        score[k] += p * f[k]
+        for other in range(k + 1):
+            H[k * size + other] += p * f[k] * f[other]
+
+
+cdef inline Py_ssize_t outwards(const Rule* rule, Py_ssize_t j) noexcept nogil:
+    # From the middle node outwards, so that the first sets the scale of the others.
+    cdef Py_ssize_t i = rule.size // 2 + j
+    return i if i < rule.size else rule.size - 1 - j
+
+
+cdef double integrate_jointly(
+    const Shape* shape,
+    const double* local,
+    const double* count,
+    const unsigned char* hit,
+    double* score,
+    double* H,
+    double* effects,
+) noexcept nogil:
+    # As integrate_subject, where a window of the one group's types holds an event. The inner
+    # integral then depends on more than a total, so every pair of nodes is visited. They are
+    # placed as if that event were exact.
+    cdef Py_ssize_t types = shape.types, loads = types + shape.censored, last = loads + types
+    cdef Py_ssize_t size = last + 1, i, j, k, m, n
+    cdef double[MOST_LOCALS] near, f
+    cdef double[MOST_TYPES] counts, rate, odds
+    cdef unsigned char[MOST_TYPES] hits
+    cdef double events = 0.0, t = 0.0, mass = 0.0, peak = 0.0, scale = local[last]
+    cdef double width, centre, z, y, own, total, spread, middle, value, p, x, slope, bent, bend
+    for k in range(size):
+        near[k] = local[k]
+    for k in range(types):
+        counts[k], hits[k] = count[k], hit[k]
+        if k < shape.censored and hit[k] and shape.group[k] >= 0:
+            counts[k], hits[k], near[k] = count[k] + 1.0, 0, local[k] + min(local[types + k] / 2, 1)
+        events += counts[k] if shape.group[k] >= 0 else 0.0
+    centre = outer_mode(shape, near, counts, hits, &events, &t, &width)
+    for j in range(shape.outer.size):
+        i = outwards(&shape.outer, j)
+        z, total = centre + width * shape.outer.node[i], 0.0
+        for k in range(types):
+            if shape.group[k] >= 0:
+                total += exp(min(local[loads + k] * z, 100.0)) * near[k]
+        spread = 1.0 / sqrt(1.0 + scale * scale * inner_mode(events, total, scale, &t))
+        middle = t / scale if scale != 0.0 else 0.0
+        for n in range(shape.inner.size):
+            m = outwards(&shape.inner, n)
+            y = middle + spread * shape.inner.node[m]
+            value = shape.outer.log_weight[i] + shape.inner.log_weight[m] - 0.5 * (z * z + y * y)
+            for k in range(types):
+                x = min(local[loads + k] * z + (scale * y if shape.group[k] >= 0 else 0.0), 100.0)
+                rate[k], odds[k] = exp(x), 0.0
+                value += count[k] * x - rate[k] * local[k]
+                if k < shape.censored and hit[k]:
+                    x = -expm1(-rate[k] * local[types + k])
+                    value += log(x)
+                    odds[k] = (1.0 - x) / x
+            peak = value if j == n == 0 else peak
+            p = exp(value - peak) * spread
+            mass += p
+            if score == NULL or not p > 1e-18:
+                continue
+            effects[0] += p * z
+            effects[1] += p * y
+            f[last] = 0.0
+            for k in range(types):
+                own, x = y if shape.group[k] >= 0 else 0.0, 0.0
+                if k < shape.censored:
+                    x, f[types + k] = rate[k] * local[types + k], rate[k] * odds[k]
+                bent = odds[k] * (1.0 - x * (1.0 + odds[k]))
+                slope = count[k] - rate[k] * local[k] + x * odds[k]
+                bend = x * bent - rate[k] * local[k]
+                f[k], f[loads + k] = -rate[k], z * slope
+                f[last] += own * slope
+                H[(loads + k) * size + k] -= p * z * rate[k]
+                H[last * size + k] -= p * own * rate[k]
+                H[(loads + k) * (size + 1)] += p * z * z * bend
+                H[last * size + loads + k] += p * z * own * bend
+                H[last * (size + 1)] += p * own * own * bend
+                if k < shape.censored:
+                    H[(types + k) * (size + 1)] -= p * f[types + k] * rate[k] * (1.0 + odds[k])
+                    H[(loads + k) * size + types + k] += p * z * rate[k] * bent
+                    H[last * size + types + k] += p * own * rate[k] * bent
+            add_score(size, p, f, score, H)
+    if score != NULL:
+        finish(shape, mass, score, H, effects)
+    return peak + log(mass * width)
+
+
 cdef double integrate_subject(
     const Shape* shape,
     const double* local,
@@ -151,15 +261,16 @@ cdef double integrate_subject(
     for k in range(types):
         if shape.group[k] >= 0:
             group_count[shape.group[k]] += count[k]
-    centre = outer_mode(shape, local, count, hit, group_count, t, &width)
     if derivatives:
         memset(score, 0, size * sizeof(double))
         memset(H, 0, size * size * sizeof(double))
         memset(effects, 0, (1 + shape.groups) * sizeof(double))
+    for k in range(shape.censored):
+        if hit[k] and shape.group[k] >= 0:
+            return integrate_jointly(shape, local, count, hit, score, H, effects)
+    centre = outer_mode(shape, local, count, hit, group_count, t, &width)
     for j in range(shape.outer.size):
-        # From the middle node outwards, so that the first sets the scale of the others.
-        i = shape.outer.size // 2 + j
-        i = i if i < shape.outer.size else shape.outer.size - 1 - j
+        i = outwards(&shape.outer, j)
         z = centre + width * shape.outer.node[i]
         value = shape.outer.log_weight[i] - 0.5 * z * z
         for g in range(shape.groups):
@@ -214,19 +325,9 @@ cdef double integrate_subject(
                         H[(loads + k) * size + other] += x * a
                         H[k * size + other] += x
                         H[(loads + k) * size + loads + other] += x * a * z * local[other]
-        for k in range(size):
-            x = p * f[k]
-            score[k] += x
-            for other in range(k + 1):
-                H[k * size + other] += x * f[other]
+        add_score(size, p, f, score, H)
     if derivatives:
-        for k in range(1 + shape.groups):
-            effects[k] /= mass
-        for k in range(size):
-            score[k] /= mass
-            for other in range(k + 1):
-                x = score[k] * score[other] - H[k * size + other] / mass
-                H[k * size + other] = H[other * size + k] = x
+        finish(shape, mass, score, H, effects)
     return peak + log(mass * width)
 
 
@@ -257,10 +358,13 @@ cdef class Quadrature:
             raise ValueError("there may be at most 16 types")
         self.shape.types, self.shape.censored, self.shape.groups = group.shape[0], censored, 0
         for k in range(group.shape[0]):
-            if not -1 <= group[k] < (0 if k < censored else group.shape[0]):
+            if not -1 <= group[k] < (1 if k < censored else group.shape[0]):
                 raise ValueError("a group is out of range")
             self.shape.group[k] = group[k]
             self.shape.groups = max(self.shape.groups, group[k] + 1)
+        for k in range(censored):
+            if group[k] >= 0 and self.shape.groups > 1:
+                raise ValueError("a type with a window can only be in the one group")
         set_rule(&self.shape.outer, outer)
         set_rule(&self.shape.inner, inner)
 

@@ -69,7 +69,7 @@ def onset_passes(workers: Workers) -> Iterator[Pass]:
     followed, common = share[Kind.CENSORED :].sum(), 1 + share[Kind.FIRST :].sum()
     ends = followed + share[Kind.INTERVAL]
     for model in ["weibull", "loglogistic", "lognormal", "gengamma", "spline"]:
-        fit = pimix.fit(frame[:20_000], CLR, "x1 + x2", model=model)
+        fit = pimix.fit(frame[:20_000], CLR, "x1 + x2", model=model, knots=5)
         packed = fit._recipe.model.pack(cohort, order, fit._curve, workers)
         run = partial(packed.objective(workers), fit._curve.theta + 1e-6)
         exps = common + (followed if model == "spline" else ends)

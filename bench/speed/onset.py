@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import pimix
-from bench.calls import CLR, FOLLOW_UP, LR, VISITS
+from bench.calls import CLR, FOLLOW_UP, LR, VISITS, paper_knots
 from bench.speed import peers, scale
 from bench.speed.races import beside_own, ours, race, seconds
 from bench.witte_em import witte_em
@@ -62,6 +62,7 @@ def logistic_cox() -> pd.DataFrame:
     large = pimix.simulate.cheung(10**6, seed=1)
     weibull = ours(lambda: pimix.fit(large, CLR, "x1 + x2"), name="pimix's Weibull fit")
     step = ours(lambda: pimix.fit(large, CLR, "x1 + x2", model="semiparametric"))
+    knots = paper_knots(cohort)
     own = beside_own("semiparametric logistic-Cox, 1,000,000 rows", step, weibull)
     return pd.DataFrame(
         race(
@@ -71,7 +72,7 @@ def logistic_cox() -> pd.DataFrame:
         )
         + race(
             "spline logistic-Cox, 10,000 rows",
-            ours(lambda: pimix.fit(cohort, CLR, "x1 + x2", model="spline"), 25),
+            ours(partial(pimix.fit, cohort, CLR, "x1 + x2", model="spline", knots=knots), 25),
             peers.pimixture(cohort, "weakly-parametric"),
         )
         + [own]

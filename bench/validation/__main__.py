@@ -3,7 +3,18 @@
 from functools import partial
 
 from bench import pages
-from bench.validation import cheung, coverage, hyun, li, screening, slides, sparse, steps, witte
+from bench.validation import (
+    awkward,
+    cheung,
+    coverage,
+    hyun,
+    li,
+    screening,
+    slides,
+    sparse,
+    steps,
+    witte,
+)
 
 STUDIES = {
     "cheung": cheung.as_printed,
@@ -28,6 +39,8 @@ STUDIES = {
     "steps": steps.table,
     "steps-exact": partial(steps.other, steps.exact_times),
     "steps-designs": partial(steps.other, steps.under_designs),
+    "awkward": partial(steps.several, awkward.STUDIES),
+    "verdicts": awkward.verdicts,
     "coverage": partial(coverage.table, coverage.WALD),
     "coverage-bootstrap": partial(coverage.table, coverage.RESAMPLED),
     "coverage-predictions": partial(coverage.table, coverage.PREDICTIONS),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pimix
-from bench.calls import CLR, PERSON
+from bench.calls import CLR, PERSON, paper_knots
 from bench.validation.tables import coefficient_rows, replicate, risk_rows, shown, summary
 
 COHORTS = 4000
@@ -44,7 +44,8 @@ def hyun_replicate(scenario: int, seed: int) -> pd.DataFrame:
     design = pimix.TwoPhase("weight", "stratum")
     truth = pimix.simulate.hyun_risk(times, 1, 0.5, scenario=scenario)
     for model in ("spline", "semiparametric", "weibull"):
-        fit = pimix.fit(sample, CLR, "x1 + x2", model=model, design=design, n_jobs=1)
+        options = {"design": design, "knots": paper_knots(sample) if model == "spline" else "auto"}
+        fit = pimix.fit(sample, CLR, "x1 + x2", model=model, n_jobs=1, **options)
         if model == "weibull":  # its scale is 1 or 2
             own = [coefficient_rows(fit, [-3.5, 1, 1, np.nan, *[-0.3 * scenario] * 2])]
         else:

@@ -174,3 +174,7 @@ def sparse_categories(seed: int) -> Rows:
 
 def other(study: object, count: int = 1000) -> pd.DataFrame:
     return pd.DataFrame(_rows(study, count))
+
+
+def several(studies: list) -> pd.DataFrame:
+    return pd.concat([other(*study) for study in studies], ignore_index=True)

@@ -47,8 +47,10 @@ def _report(fit: Any, frame: Any, options: flags.Options) -> None:
     level = options["level"]
     if options["newdata"] is not None:
         title = ""
-        tables = [fit.risk(times, options["newdata"], event=k, level=level) for k in names]
+        asked = {"level": level, "start": options["start"]}
+        tables = [fit.risk(times, options["newdata"], event=k, **asked) for k in names]
     else:
+        flags.refuse(options, "start", "needs --newdata")
         chosen = flags.pick(options, "covariates level")
         title = ", averaged over the cohort"
         tables = [fit.marginal_risk(frame, times, event=k, **chosen) for k in names]
@@ -66,6 +68,9 @@ def _report(fit: Any, frame: Any, options: flags.Options) -> None:
 @click.option("--event", multiple=True, metavar="NAME=TIME,EVENT", help="A right-censored event.")
 @click.option("--terminal", metavar="NAME", help="The event that prevents all others.")
 @flags.column("--id", "The subject.")
+@click.option(
+    "--ties", type=click.Choice(["breslow", "grouped"]), default="breslow", show_default=True
+)
 @_common
 def joint(file: Path, **options: Any) -> None:
     """Fit interval-censored and right-censored events jointly."""
@@ -84,7 +89,7 @@ def joint(file: Path, **options: Any) -> None:
             outcomes[name] = kind(*text.split(","))
     if not outcomes:
         raise click.UsageError("Name the events with --interval and --event.")
-    chosen = flags.pick(options, "id terminal covariates bootstrap seed n_jobs")
+    chosen = flags.pick(options, "id terminal ties covariates bootstrap seed n_jobs")
     frame = inputs.read(file)
     _report(
         pimix.fit_joint(frame, outcomes, _formulas(options, outcomes), **chosen), frame, options

@@ -29,16 +29,8 @@ def demo(n: int, seed: int) -> None:
 regression = flags.combine(
     click.option("--formula", default="1", show_default=True, help="Terms for incidence."),
     click.option("--prevalence", help="Terms for prevalence.  [default: the formula]"),
-    click.option(
-        "--knots", callback=flags.numbers, help="A spline's count of knots, or positions."
-    ),
+    flags.knots,
 )
-
-
-def knots_of(options: flags.Options) -> Any:
-    """Return the knots as the Python interface takes them."""
-    knots = options["knots"] or [5.0]
-    return int(knots[0]) if len(knots) == 1 and knots[0].is_integer() else knots
 
 
 @click.command()
@@ -46,7 +38,13 @@ def knots_of(options: flags.Options) -> Any:
 @flags.outcome
 @click.option("--model", type=click.Choice(flags.MODELS), default="weibull", show_default=True)
 @regression
-@flags.column("--baseline-strata", "Groups that each get their own semiparametric baseline.")
+@flags.columns("--baseline-strata", "Groups that each get their own semiparametric baseline.")
+@click.option(
+    "--ties",
+    type=click.Choice(["breslow", "efron", "grouped"]),
+    default="breslow",
+    show_default=True,
+)
 @click.option("--prior", type=click.Choice(["log-f"]), help="Keep sparse categories finite.")
 @flags.design
 @flags.effort
@@ -66,12 +64,14 @@ def fit(file: Path, **options: Any) -> None:
         flags.refuse(options, "knots", "goes with --model spline")
     outcome = inputs.outcome(frame := inputs.read(file), options)
     frame, design = inputs.design(frame, options, outcome)
+    if (strata := options["baseline_strata"]) and ",".join(strata) in frame.columns:
+        options["baseline_strata"] = ",".join(strata)
     result = pimix.fit(
         frame,
         outcome,
         design=design,
-        knots=knots_of(options),
-        **flags.pick(options, f"formula prevalence model baseline_strata prior {_SHARED}"),
+        knots=flags.knots_of(options),
+        **flags.pick(options, f"formula prevalence model baseline_strata ties prior {_SHARED}"),
     )
     if not options["check"]:
         output.report(result, frame, options)
@@ -82,7 +82,8 @@ def fit(file: Path, **options: Any) -> None:
     check = pimix.check_fit(result, frame, options["newdata"], level=options["level"], ax=axes)
     if options["plot"] is not None:
         output.save_figure(axes, options["plot"])
-    output.report(result, frame, options | {"plot": None}, step_outside_band=check.outside)
+    tables = {"check_of_fit": check._verdict(), "step_outside_band": check.outside}
+    output.report(result, frame, options | {"plot": None}, **tables)
 
 
 @click.command()
@@ -120,7 +121,7 @@ def compare(file: Path, **options: Any) -> None:
         frame,
         outcome,
         design=design,
-        knots=knots_of(options),
+        knots=flags.knots_of(options),
         **flags.pick(options, "formula prevalence models sensitivity specificity domain"),
     )
     output.echo_table(table.reset_index(), options["layout"])
@@ -130,6 +131,7 @@ def compare(file: Path, **options: Any) -> None:
 @click.argument("saved", type=flags.INPUT)
 @click.argument("newdata", type=flags.INPUT, required=False)
 @flags.times
+@flags.start
 @flags.level
 @flags.interpolate
 @click.option("--event", metavar="NAME", help="Joint and panel fits: the event to predict.")
@@ -145,7 +147,9 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     if result.model not in ("joint", "panel"):
         flags.refuse(options, "event history landmark covariates", "goes with a joint or panel fit")
     given = {name: value for name, value in options.items() if value is not None}
-    risk = result.risk(given.pop("times", None) or output.round_times(result), people, **given)
+    risk = result.risk(
+        given.pop("times", None) or output.round_times(result, options["start"]), people, **given
+    )
     if layout == "json":
         click.echo(output.as_document(result, risk=risk))
     else:

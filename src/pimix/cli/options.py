@@ -50,6 +50,18 @@ def names(context: click.Context, option: click.Parameter, text: str | None) -> 
     return None if text is None else [item.strip() for item in text.split(",")]
 
 
+def _knots(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None or text == "auto":
+        return text
+    given = numbers(context, option, text) or []
+    return int(given[0]) if len(given) == 1 and given[0].is_integer() else given
+
+
+knots = click.option(
+    "--knots", callback=_knots, help="A spline's count of knots, or positions.  [default: auto]"
+)
+
+
 def column(flag: str, text: str) -> Decorator:
     """Return an option that names a column."""
     return click.option(flag, metavar="COLUMN", help=text)
@@ -112,6 +124,7 @@ effort = combine(
 times = click.option(
     "--times", callback=numbers, metavar="T,T,...", help="Times of the risk table."
 )
+start = click.option("--start", type=float, help="Give risk for those disease-free at this time.")
 level = click.option("--level", default=0.95, show_default=True, help="Coverage of risk limits.")
 layout = click.option(
     "--format",
@@ -130,6 +143,7 @@ subjects = combine(
 )
 output = combine(
     times,
+    start,
     level,
     layout,
     click.option("--save", type=OUTPUT, help="Write the fit as JSON, for pimix predict."),
@@ -157,6 +171,11 @@ def with_reading(command: click.Command) -> click.Command:
         option = click.Option([flag], type=kind, help=text, expose_value=False, callback=_remember)
         command.params.append(option)
     return command
+
+
+def knots_of(options: Options) -> Any:
+    """Return the knots as the Python interface takes them."""
+    return "auto" if options["knots"] is None else options["knots"]
 
 
 def pick(options: Options, wanted: str) -> Options:

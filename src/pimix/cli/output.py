@@ -16,9 +16,9 @@ from pimix.cli.options import Options, refuse
 from pimix.results.summary import as_text
 
 
-def round_times(fit: pimix.Fit) -> list[float]:
+def round_times(fit: pimix.Fit, start: float | None = None) -> list[float]:
     """Return a few round times within the data."""
-    first = float(getattr(fit._curve, "breaks", [0])[0])
+    first = float(getattr(fit._curve, "breaks", [0])[0]) if start is None else start
     baselines: Any = getattr(fit._curve, "baselines", [fit._curve])
     baselines = baselines.values() if isinstance(baselines, dict) else baselines
     span = min(baseline.horizon for baseline in baselines) - first
@@ -85,18 +85,19 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
     """Save a fit, draw it, and print its summary and risk table."""
     if options["save"] is not None:
         fit.save(options["save"])
-    times, level = options["times"] or round_times(fit), options["level"]
+    times, level = options["times"] or round_times(fit, options["start"]), options["level"]
     newdata, title = None, "Cumulative risk"
     style = {"interpolate": True} if options.get("interpolate") else {}
     if options.get("newdata") is not None:
         refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
         newdata = pimix.read(options["newdata"])
     if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
+        refuse(options, "start", "needs --newdata if the model has covariates")
         at = inputs.settings(frame, options.get("at", ()))
         risk = fit.marginal_risk(frame, times, at=at, by=options.get("by"), level=level)
         title += ", averaged over the cohort"
     else:
-        risk = fit.risk(times, newdata, level=level, **style)
+        risk = fit.risk(times, newdata, level=level, start=options["start"], **style)
     if options["plot"] is not None:
         save_figure(fit.plot(newdata, level=level, ax=blank_axes(), **style), options["plot"])
     echo_fit(fit, risk, title, options, **more)

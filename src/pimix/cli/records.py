@@ -7,7 +7,6 @@ import click
 
 import pimix
 from pimix.cli import options as flags
-from pimix.cli.onset import knots_of
 
 _SIMULATIONS = (
     "health-records cheung hyun rare-disease witte screening-programme li joint panel".split()
@@ -110,7 +109,7 @@ def _thresholds(context: click.Context, option: click.Parameter, given: tuple[st
     default="weibull",
     show_default=True,
 )
-@click.option("--knots", callback=flags.numbers, help="A spline's count of knots, or positions.")
+@flags.knots
 @click.option("--breaks", callback=flags.numbers, help="The piecewise model's intervals.")
 @click.option(
     "--threshold",
@@ -146,7 +145,7 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     shared = flags.pick(
         options, "model breaks sensitivity specificity domain level bootstrap seed n_jobs"
     )
-    shared |= {"design": design, "knots": knots_of(options)}
+    shared |= {"design": design, "knots": flags.knots_of(options)}
     result: Any
     if options["markers"] is None:
         flags.refuse(options, "bands", "goes with --markers")

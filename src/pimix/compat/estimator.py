@@ -1,6 +1,5 @@
 """A scikit-learn estimator."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from pimix._types import Floats
 from pimix.data.frames import find, indicator, numbers
 from pimix.data.outcomes import Intervals, Kind
 from pimix.fitting.onset import fit
+from pimix.models.mixture.spline import Knots
 from pimix.sampling.survey import Survey
 
 _LEAST_CHANCE = 1e-12  # keeps one unforeseen row from making a score infinite
@@ -75,7 +75,7 @@ class RiskRegression(BaseEstimator):  # type: ignore[misc]
         self,
         model: str = "weibull",
         *,
-        knots: int | Sequence[float] = 5,
+        knots: Knots = "auto",
         horizon: float | None = None,
         n_jobs: int | None = 1,
     ) -> None:

@@ -13,6 +13,7 @@ from pimix._types import Data
 from pimix.data.frames import as_frame, find, numbers
 from pimix.data.outcomes import Intervals
 from pimix.fitting.onset import fit, fit_npmle
+from pimix.models.mixture.spline import PaperCount
 from pimix.results.fit import Fit
 from pimix.sampling.bootstrap import Seed
 from pimix.sampling.survey import Survey
@@ -187,8 +188,9 @@ def PIMixture(
         "bootstrap": 1000 * (conf_int and name in ("npmle", "semiparametric")),
     }
     if name != "npmle":
+        knots = PaperCount(n_knots) if isinstance(n_knots, int | np.integer) else n_knots
         result = fit(
-            frame, outcome, incidence, prevalence=prevalence, model=name, knots=n_knots, **options
+            frame, outcome, incidence, prevalence=prevalence, model=name, knots=knots, **options
         )
     elif prevalence == incidence == "1":
         result = fit_npmle(frame, outcome, **options)

@@ -80,12 +80,14 @@ class Cohort:
     """Outcomes, covariates and positive weights. A weight of None is 1 in every row.
 
     `prior` is the weight of the pseudo-observations that stand for a prior on the coefficients.
+    Under sampling weights, `case_weight` is that of a typical case; it is 0 if they count people.
     """
 
     onsets: Onsets
     covariates: Covariates
     weight: Floats | None
     prior: float = 0.0
+    case_weight: float = 0.0
 
     def __len__(self) -> int:
         return len(self.onsets)
@@ -97,12 +99,19 @@ class Cohort:
     def take(self, rows: Indices) -> Self:
         """Return the given rows."""
         weight = None if self.weight is None else self.weight[rows]
-        return type(self)(self.onsets.take(rows), self.covariates.take(rows), weight, self.prior)
+        onsets, people = self.onsets.take(rows), self.covariates.take(rows)
+        return type(self)(onsets, people, weight, self.prior, self.case_weight)
+
+    def in_units(self, unit: float) -> Self:
+        """Return the cohort with every weight divided by `unit`."""
+        weights = self.weights() / unit, self.prior / unit, self.case_weight / unit
+        return type(self)(self.onsets, self.covariates, *weights)
 
     def joined(self, other: Self) -> Self:
         """Return these rows and then the other's."""
         onsets, people = self.onsets.joined(other.onsets), self.covariates.joined(other.covariates)
-        return type(self)(onsets, people, np.append(self.weights(), other.weights()), self.prior)
+        weight = np.append(self.weights(), other.weights())
+        return type(self)(onsets, people, weight, self.prior, self.case_weight)
 
     def reweighted(self, weight: Floats) -> Self:
         """Return the cohort under other weights, without the rows whose weight is zero."""

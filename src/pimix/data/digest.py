@@ -14,7 +14,29 @@ from pimix_core._steps import count_at_most
 
 _MOST_COUNTS = 8_192
 _GRIDS = ((128, 32), (64, 16), (32, 8))  # cells of time and of a covariate, finest first
+_UNTHINNED = 12_000
 _SAMPLE = 6_000  # values that settle where the cells lie
+
+
+class Values(NamedTuple):
+    """Distinct values in order, with their weights."""
+
+    ordered: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, values: Floats, weight: Floats) -> Self:
+        """Sort and merge."""
+        ordered, index = np.unique(values, return_inverse=True)
+        return cls(ordered, np.bincount(index, weight).astype(float))
+
+    def spaced(self, count: int) -> Floats:
+        """Return equally spaced quantiles, at shares that no whole count can tie with."""
+        if not len(self.ordered):
+            return self.ordered
+        running = np.cumsum(self.weight)
+        shares = (np.arange(count) + 1 / np.pi) / count
+        return np.asarray(self.ordered[np.searchsorted(running, shares * running[-1])])
 
 
 @dataclass(frozen=True)
@@ -26,7 +48,7 @@ class Cells:
     last: Floats
 
     @classmethod
-    def of(cls, values: "_Values", cuts: Floats, most: int) -> Self:
+    def of(cls, values: Values, cuts: Floats, most: int) -> Self:
         """Start a cell at each cut, or at each distinct value if there are at most `most`.
 
         A value at which two cuts fall is so common that it gets a cell of its own.
@@ -63,40 +85,23 @@ class Cells:
         return np.interp(before, self.centre, count), np.interp(after, self.centre, count)
 
 
-class _Values(NamedTuple):
-    """Distinct values in order, with their weights."""
-
-    ordered: Floats
-    weight: Floats
-
-    @classmethod
-    def of(cls, values: Floats, weight: Floats) -> Self:
-        ordered, index = np.unique(values, return_inverse=True)
-        return cls(ordered, np.bincount(index, weight).astype(float))
-
-    def spaced(self, count: int) -> Floats:
-        """Return equally spaced quantiles, at shares that no whole count can tie with."""
-        if not len(self.ordered):
-            return self.ordered
-        running = np.cumsum(self.weight)
-        shares = (np.arange(count) + 1 / np.pi) / count
-        return np.asarray(self.ordered[np.searchsorted(running, shares * running[-1])])
-
-
-def _time_cells(cohort: Cohort, edges: Floats) -> Callable[[int], Cells]:
+def _time_cells(cohort: Cohort, edges: Floats, is_step: bool) -> Callable[[int], Cells]:
     """Cut time evenly in the diagnoses, in all visits and in itself, and at `edges` if few."""
     onsets, weight = cohort.onsets, cohort.weights()
     cases = np.flatnonzero(onsets.right < np.inf)
     cases, some = cases[:: 1 + len(cases) // _SAMPLE], slice(None, None, 1 + len(weight) // _SAMPLE)
-    diagnoses = _Values.of(onsets.right[cases], weight[cases])
+    diagnoses = Values.of(onsets.right[cases], weight[cases])
     ends = np.array([0.0, onsets.last_time()]), np.full(2, 1e-9 * weight.min())
     parts = [ends, diagnoses]
     parts += [(x[some], weight[some]) for x in (onsets.left, onsets.entry) if x is not None]
-    times = _Values.of(*map(np.concatenate, zip(*parts, strict=True)))
+    times = Values.of(*map(np.concatenate, zip(*parts, strict=True)))
 
     def cells(count: int) -> Cells:
         cuts = [diagnoses.spaced(count // 2), times.spaced(count // 4), np.zeros(2)]
         cuts += [np.linspace(0, ends[0][1], count // 4)] + [edges] * (2 * len(edges) <= count)
+        if not is_step:  # a smooth hazard's ends rest on the first and the last few cases
+            ranks = 2 ** np.arange(6)[2 ** np.arange(6) < len(found := diagnoses.ordered)]
+            cuts += [np.setdiff1d(np.append(found[ranks], found[-ranks]), np.concatenate(cuts))]
         return Cells.of(times, np.concatenate(cuts), count)
 
     return cells
@@ -132,7 +137,7 @@ def _on_grid(onsets: Onsets, cells: Cells, is_step: bool) -> Onsets:
 
 def _binned(cohort: Cohort, count: int) -> Covariates:
     def to_grid(x: Floats) -> Floats:
-        values = _Values.of(x, cohort.weights())
+        values = Values.of(x, cohort.weights())
         cells = Cells.of(values, np.append(values.spaced(count), [0.0, 0.0]), count)
         return cells.centre[cells.index(x)]
 
@@ -155,9 +160,28 @@ def _sampled(cohort: Cohort) -> Cohort:
     return cohort.reweighted(picked * weight / chance)
 
 
+def thinned(cohort: Cohort) -> Cohort:
+    """Return a large cohort evenly thinned, but for its first and last cases."""
+    if len(cohort) <= _UNTHINNED:
+        return cohort
+    right = cohort.onsets.right
+    chance = np.full(len(cohort), _MOST_COUNTS / 4 / len(cohort))
+    chance[right == 0] = _MOST_COUNTS / 16 / max(int(np.sum(right == 0)), 1)
+    cases = np.flatnonzero((right > 0) & (right < np.inf))
+    cases = cases[np.argsort(right[cases])]
+    rank = np.minimum(np.arange(len(cases)), np.arange(len(cases))[::-1]) + 1.0
+    own, chance[cases] = np.minimum(_MOST_COUNTS / 4 / max(len(cases), 1) + 50 / rank, 1.0), 0.0
+    chance = np.minimum(chance, 1.0)
+    picked = [
+        np.flatnonzero(np.diff(np.floor(np.cumsum(x) + 0.5), prepend=0.0)) for x in (chance, own)
+    ]
+    kept = cohort.take(np.append(picked[0], cases[picked[1]]))
+    return replace(kept, weight=kept.weights() / np.append(chance[picked[0]], own[picked[1]]))
+
+
 def digest(cohort: Cohort, edges: Floats, is_step: bool) -> tuple[Cohort, Cells]:
     """Return the counts on the finest grid that keeps them few, and its cells of time."""
-    onsets, time_cells = cohort.onsets, _time_cells(cohort, edges)
+    onsets, time_cells = cohort.onsets, _time_cells(cohort, edges, is_step)
 
     def gridded(rows: Cohort, cells: Cells, values: int) -> Cohort:
         moved = _on_grid(rows.onsets, cells, is_step)

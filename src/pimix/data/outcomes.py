@@ -29,6 +29,9 @@ class Kind(IntEnum):
 BEFORE_BASELINE = -1.0
 """A left end that lets an interval hold time 0 itself."""
 
+ROUNDING = 1e-10
+"""Times whose difference is no more than this share of them are one time."""
+
 _COUNTED = {
     "prevalent": [Kind.PREVALENT],
     "exact": [Kind.EXACT],
@@ -64,13 +67,21 @@ class Onsets:
         ends = {"left": self.left[rows], "right": self.right[rows]}
         return replace(self, kind=self.kind[rows], entry=entry, **ends)  # type: ignore[arg-type]
 
-    def told(self, time: float, diseased: bool) -> Self:
-        """Return one row that says only that onset had come by a time, or that it had not."""
+    def never_at_risk(self) -> Flags | None:
+        """Return which rows left as soon as they entered, if rows enter."""
+        return None if self.entry is None else self.kind == Kind.SILENT.value
+
+    def told(self, time: float, diseased: bool, start: float | None = None) -> Self:
+        """Return one row that says only that onset had come by a time, or that it had not.
+
+        An onset is after `start`, if there is one.
+        """
         kind = Kind.CENSORED if time > 0 else Kind.FREE
         if diseased:
             later = Kind.UNKNOWN if self.has_prevalence else Kind.FIRST
             kind = later if time > 0 else Kind.PREVALENT
-        left, right = np.array([[0.0], [time]] if diseased else [[time], [np.inf]])
+            kind = kind if start is None else Kind.INTERVAL if start > 0 else Kind.FIRST
+        left, right = np.array([[start or 0.0], [time]] if diseased else [[time], [np.inf]])
         entry = None if self.entry is None else np.zeros(1)
         return replace(self, kind=np.array([kind], np.int8), left=left, right=right, entry=entry)
 
@@ -220,11 +231,11 @@ class RightCensored(ColumnNames):
             missing |= np.isnan(entry)
             refuse(
                 frame,
-                (entry > time) | ((entry == time) & happened),
+                entry > time * (1 + ROUNDING),
                 f"Column {self.entry!r} is not before column {self.time!r}",
                 "A person is at risk only after entry: correct those rows or remove them.",
             )
-            kind[entry == time] = Kind.SILENT
+            kind[entry >= time * (1 - ROUNDING)] = Kind.SILENT
         np.maximum(kind, happened.view(np.int8) * np.int8(Kind.EXACT), out=kind)
         onsets = Onsets(kind, time, np.where(happened, time, np.inf), entry, False)
         return Observed(frame, onsets, missing)

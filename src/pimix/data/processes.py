@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError
+from pimix._errors import DataError, Note
 from pimix._types import Floats, Indices
-from pimix.data.frames import SUBJECT, column, groups, numbers, refuse
+from pimix.data.frames import SUBJECT, column, groups, numbers, refuse, rows_at
 from pimix.data.outcomes import BEFORE_BASELINE, ColumnNames, Intervals, Kind, RightCensored
+from pimix.data.rounding import tied, tying
 from pimix.data.subjects import Subjects, starts_of, take_runs
 
 
@@ -60,19 +61,29 @@ def by_subject(frame: pd.DataFrame, id: str | None) -> pd.DataFrame:
 
 
 def event_processes(
-    people: pd.DataFrame, outcomes: Mapping[str, Intervals | RightCensored], terminal: str | None
+    people: pd.DataFrame,
+    outcomes: Mapping[str, Intervals | RightCensored],
+    terminal: str | None,
+    grouped: bool,
 ) -> dict[str, Process]:
-    """Read each event's columns. A missing outcome is no information on that event."""
+    """Read each event's columns. A missing outcome is no information on that event.
+
+    A `grouped` exact time is a window that holds a first event, as any interval is.
+    """
     processes = {}
     for name, outcome in outcomes.items():
         _, onsets, missing, _ = outcome._observe(people, [])
+        onsets = tied(onsets)
         known = np.ones(len(people), dtype=bool) if missing is None else ~missing
         cases = np.flatnonzero(known & (onsets.right < np.inf))
         exact = onsets.kind[cases] == Kind.EXACT
         left = np.where(exact, np.nextafter(onsets.right[cases], -np.inf), onsets.left[cases])
         unseen = ~known if missing is not None else onsets.kind == Kind.FREE
         followed = np.where(unseen, BEFORE_BASELINE, onsets.left)
-        processes[name] = Process(followed, cases, left, onsets.right[cases], exact.astype(float))
+        if grouped:
+            followed[cases[exact]] = left[exact]
+        count = (exact & (not grouped)).astype(float)
+        processes[name] = Process(followed, cases, left, onsets.right[cases], count)
     if terminal is not None:
         ended = np.full(len(people), np.inf)
         ended[processes[terminal].subject] = processes[terminal].right
@@ -123,9 +134,10 @@ class Counts(ColumnNames):
     def _columns(self) -> list[str]:
         return [self.count] if isinstance(self.count, str) else list(self.count)
 
-    def _processes(self, frame: pd.DataFrame) -> tuple[Subjects, dict[str, Process]]:
-        """Return the subjects, and each type's examinations that found events."""
-        subjects = Subjects.of(frame, self.id, numbers(frame, self.time))
+    def _processes(self, frame: pd.DataFrame) -> tuple[Subjects, dict[str, Process], list[Note]]:
+        """Return the subjects, each type's examinations that found events, and any warning."""
+        time = numbers(frame, self.time)
+        subjects = Subjects.of(frame, self.id, time if (tie := tying(time)) is None else tie(time))
         subjects.refuse(
             ~((subjects.time >= 0) & (subjects.time < np.inf)),
             f"Column {self.time!r} is negative, infinite or missing",
@@ -142,6 +154,7 @@ class Counts(ColumnNames):
                 f"Column {name!r} has events at time 0",
                 "Counting starts at baseline: make earlier events a covariate.",
             )
+        missing = {name: np.isnan(count) & (subjects.time > 0) for name, count in counts.items()}
         if self.type is None:
             subjects.refuse(subjects.is_repeat(), *_REPEAT)
         else:
@@ -150,7 +163,19 @@ class Counts(ColumnNames):
                 raise DataError(f"There are {len(labels):,} types; the limit is {MOST_TYPES}.")
             codes = codes[subjects.order]
             counts = {str(x): np.where(codes == k, count, np.nan) for k, x in enumerate(labels)}
-        return subjects, {name: _examined(subjects, count) for name, count in counts.items()}
+            (blank,) = missing.values()
+            missing = {str(x): blank & (codes == k) for k, x in enumerate(labels)}
+        processes = {name: _examined(subjects, count) for name, count in counts.items()}
+        passed = np.zeros(len(frame), dtype=bool)
+        for name, process in processes.items():
+            later = process.followed[subjects.owner] > subjects.time
+            passed[subjects.order] |= missing[name] & later
+        message = (
+            f"A count is missing before a later examination, in {rows_at(frame, passed)}. That is "
+            "read as no examination, so the next count must include its events. If it was only "
+            "lost, remove the subject's later rows."
+        )
+        return subjects, processes, [Note(message)] if passed.any() else []
 
 
 MOST_TYPES = 16

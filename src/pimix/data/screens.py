@@ -37,11 +37,13 @@ class Histories(Onsets):
         points, tallies = self.points[places], self.tallies[:, rows]
         return replace(super().take(rows), starts=starts, points=points, tallies=tallies)
 
-    def told(self, time: float, diseased: bool) -> Self:
+    def told(self, time: float, diseased: bool, start: float | None = None) -> Self:
         """Return one subject with a definitive result at a time, and no screens."""
         origin = BEFORE_BASELINE if self.has_prevalence else 0.0
-        points = np.array([origin, time] if diseased else [time, np.inf])
-        row = super().told(time, diseased)
+        points = np.array(
+            [origin if start is None else start, time] if diseased else [time, np.inf]
+        )
+        row = super().told(time, diseased, start)
         return replace(row, starts=np.array([0, 2]), points=points, tallies=np.zeros((4, 1)))
 
     def joined(self, other: Self) -> Self:

@@ -1,6 +1,7 @@
 """From a table to a cohort: which rows are used, and the account of the others."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,15 @@ from pimix.data.columns import category_codes, incomplete, suspect_codes
 from pimix.data.formulas import Terms
 from pimix.data.frames import column, groups, refuse, rows_at, subset
 from pimix.data.matrix import INTERCEPT, Matrix
-from pimix.data.outcomes import Intervals, Observed, RightCensored
+from pimix.data.outcomes import Intervals, Kind, Observed, Onsets, RightCensored
 from pimix.data.screens import Screens
 from pimix.data.syntax import quoted, variables
 
 Outcome = Intervals | RightCensored | Screens
+
+
+def _named(strata: str | tuple[str, ...] | None) -> list[str]:
+    return [] if strata is None else list(strata) if isinstance(strata, tuple) else [strata]
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Variables:
     outcome: Outcome
     formula: str = "1"
     prevalence: str | None = None
-    baseline_strata: str | None = None
+    baseline_strata: str | tuple[str, ...] | None = None
     domain: str | None = None
     has_baseline: bool = False
     id: str | None = None  # the subject, where one has several rows of follow-up
@@ -47,7 +52,7 @@ class Variables:
     def covariates(self) -> list[str]:
         """Return the columns that the model's terms read."""
         names = variables(self.formula) + variables(self.prevalence or "1")
-        return list(dict.fromkeys(names + ([self.baseline_strata] if self.baseline_strata else [])))
+        return list(dict.fromkeys(names + _named(self.baseline_strata)))
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
         """Return the columns that the terms and the domain read."""
@@ -67,15 +72,13 @@ class Formulas:
 
     incidence: Terms
     prevalence: Terms | None
-    strata: str | None = None
+    strata: str | tuple[str, ...] | None = None
     stratum_labels: tuple[object, ...] = ()
 
     def columns(self) -> list[str]:
         """Return the columns that a prediction needs."""
         other = self.prevalence.columns if self.prevalence else {}
-        return list(
-            {**other, **self.incidence.columns, **({self.strata: 0} if self.strata else {})}
-        )
+        return list({**other, **self.incidence.columns, **dict.fromkeys(_named(self.strata))})
 
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Return the model matrices of a table's rows."""
@@ -85,10 +88,30 @@ class Formulas:
             prevalence = self.prevalence.matrix(frame)
         stratum = None
         if self.strata is not None:
-            values = column(frame, self.strata)
-            refuse(frame, values.isna().to_numpy(), f"{self.strata!r} is missing", "Fill it in.")
-            stratum = category_codes(frame, self.strata, values, self.stratum_labels)
+            stratum = self._stratum(frame)
         return Covariates(len(frame), incidence, prevalence, stratum)
+
+    def _stratum(self, frame: pd.DataFrame) -> Indices:
+        names = _named(self.strata)
+        known: list[Any] = [x if len(names) > 1 else (x,) for x in self.stratum_labels]
+        own, seen = [], []
+        for name, labels in zip(names, zip(*known, strict=True), strict=True):
+            values, distinct = column(frame, name), tuple(dict.fromkeys(labels))
+            refuse(frame, values.isna().to_numpy(), f"{name!r} is missing", "Fill it in.")
+            own.append(category_codes(frame, name, values, distinct))
+            seen.append(
+                pd.Index(distinct, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+            )
+        codes = pd.MultiIndex.from_arrays(seen).get_indexer(pd.MultiIndex.from_arrays(own))
+        fault = f"No fitted row has the combination of {listing(map(repr, names))}"
+        refuse(frame, codes < 0, fault, "It has no baseline.")
+        return np.asarray(codes, dtype=np.intp)
+
+    def stratum_names(self) -> list[str]:
+        """Name each baseline by its columns' values."""
+        names = _named(self.strata)
+        rows: list[Any] = [x if len(names) > 1 else (x,) for x in self.stratum_labels]
+        return [", ".join(f"{k} = {v}" for k, v in zip(names, row, strict=True)) for row in rows]
 
 
 @dataclass(frozen=True)
@@ -102,11 +125,12 @@ class Selection:
     notes: list[Note]
 
 
-def select(
-    observed: Observed, wanted: Variables, weight: Floats | None, weights_are_people: bool
-) -> Selection:
-    """Leave out the people who cannot be used, and build the model matrices."""
-    frame, onsets, no_outcome, sizes = observed
+def select(observed: Observed, wanted: Variables, weight: Floats | None, zero: str) -> Selection:
+    """Leave out the people who cannot be used, and build the model matrices.
+
+    `zero` is the reason given for a weight of 0: "zero_count" where weights count people.
+    """
+    (frame, onsets, no_outcome, sizes), weights_are_people = observed, zero == "zero_count"
     if not onsets.has_prevalence and wanted.prevalence is not None:
         raise ValueError(
             "A prevalence formula needs an outcome with a prevalent column, or screens at time 0."
@@ -114,11 +138,10 @@ def select(
     needed = wanted.covariates()
     gaps = incomplete(frame, needed)
     reasons: dict[str, Flags | None] = {
-        "zero_count" if weights_are_people else "not_sampled": (
-            None if weight is None else weight == 0
-        ),
+        zero: None if weight is None else weight == 0,
         "outside_domain": None if wanted.domain is None else ~members(frame, wanted.domain, weight),
         "missing_outcome": no_outcome,
+        "no_time_at_risk": onsets.never_at_risk(),
         "missing_covariate": np.logical_or.reduce(list(gaps.values())) if gaps else None,
     }
     rows, counts, notes = leave_out(frame, reasons, list(gaps), sizes)
@@ -128,9 +151,35 @@ def select(
     notes += suspect_codes(frame, needed)
     people = weight if weights_are_people else None
     formulas, covariates = learn(frame, wanted, onsets.has_prevalence, people)
+    notes += _unexamined(frame, onsets, formulas.prevalence)
     counts["people"] = len(onsets) if people is None else round(people.sum())
     counts |= onsets.counts(people)
     return Selection(Cohort(onsets, covariates, weight), formulas, rows, counts, notes)
+
+
+def _unexamined(frame: pd.DataFrame, onsets: Onsets, terms: Terms | None) -> list[Note]:
+    """Warn of categories whose cases may be prevalent, though nobody was examined at baseline."""
+    if terms is None or not terms.columns or not (onsets.kind == Kind.PREVALENT.value).any():
+        return []
+    unknown = np.flatnonzero(onsets.kind == Kind.UNKNOWN.value)
+    if not len(unknown):
+        return []
+    examined = np.flatnonzero((onsets.kind <= Kind.FREE.value) | (onsets.kind == Kind.FIRST.value))
+    found = []
+    for name, categories in terms.columns.items():
+        values = column(frame, name).array
+        listed = categories is not None or any(f"C({name}" in factor for factor in terms.levels)
+        if not listed and len(pd.unique(values[:: 1 + len(values) // 200])) > 2:
+            continue
+        doubtful = pd.Index(pd.unique(values.take(unknown)))
+        lacking = doubtful.difference(pd.Index(pd.unique(values.take(examined))), sort=False)
+        if len(lacking) and (listed or len(pd.unique(values)) <= 2):
+            found += [f"{name} is {label!r}" for label in lacking.tolist()]
+    message = (
+        f"Nobody was examined at baseline where {listing(found)}. The prevalence there, and risk "
+        "before the first tests, rest on the model's assumptions alone."
+    )
+    return [Note(message)] if found else []
 
 
 def learn(
@@ -148,9 +197,15 @@ def learn(
     stratum = None
     labels: list[object] = []
     if wanted.baseline_strata is not None:
-        codes, labels = groups(frame, wanted.baseline_strata)
-        stratum = codes.astype(np.intp)
-        labels = [label if isinstance(label, str | int | float) else str(label) for label in labels]
+        codes, values = zip(
+            *(groups(frame, x) for x in _named(wanted.baseline_strata)), strict=True
+        )
+        plain = [[x if isinstance(x, str | int | float) else str(x) for x in own] for own in values]
+        stratum, labels = codes[0].astype(np.intp), list(plain[0])
+        if len(codes) > 1:
+            distinct, index = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+            labels = [tuple(own[j] for own, j in zip(plain, row, strict=True)) for row in distinct]
+            stratum = index.ravel().astype(np.intp)
     return (
         Formulas(incidence, other[0], wanted.baseline_strata, tuple(labels)),
         Covariates(len(frame), matrix, other[1], stratum),
@@ -192,6 +247,7 @@ def leave_out(
     reasons: dict[str, Flags | None],
     gaps: list[str],
     sizes: Indices | None = None,
+    quiet_zero: bool = False,
 ) -> tuple[Indices | None, dict[str, int], list[Note]]:
     """Return the rows kept (None for all), the counts by first reason, and the warnings.
 
@@ -205,12 +261,16 @@ def leave_out(
             continue
         dropped |= flagged
         by_reason[f"dropped_{reason}"] = int((flagged if sizes is None else sizes[flagged]).sum())
-        if reason.startswith("missing"):
-            what = listing(map(repr, gaps)) if reason == "missing_covariate" else "the outcome"
+        faults = {
+            "missing_covariate": f"a missing value in {listing(map(repr, gaps))}",
+            "missing_outcome": "a missing value in the outcome",
+            "no_time_at_risk": "no time at risk",
+        } | ({} if quiet_zero else {"zero_weight": "a weight of zero"})
+        if reason in faults:
             notes.append(
                 Note(
                     f"Dropped {flagged.sum():,} of {len(frame):,} "
-                    f"{'rows' if sizes is None else 'subjects'} with a missing value in {what}: "
+                    f"{'rows' if sizes is None else 'subjects'} with {faults[reason]}: "
                     f"{rows_at(frame, flagged)}."
                 )
             )

@@ -1,6 +1,7 @@
 """Fitting interval-censored and right-censored events that share random effects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,6 +26,7 @@ def fit_joint(
     terminal: str | None = None,
     covariates: Data | None = None,
     random: Sequence[str] | None = ("b1", "b2"),
+    ties: str = "breslow",
     bootstrap: int = 0,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -51,8 +53,10 @@ def fit_joint(
         Time-varying covariates: a table with the columns `id`, start and stop, and their values in
         ``(start, stop]``.
     random
-        The random effects to include. None holds both variances at zero. The other parameters are
-        those of `fit`.
+        The random effects to include. None holds both variances at zero.
+    ties
+        ``"breslow"``, or ``"grouped"`` for exact times that stand for whole periods, such as years.
+        The other parameters are those of `fit`.
 
     Examples
     --------
@@ -86,12 +90,16 @@ def fit_joint(
         raise ValueError(
             f"random lists the effects to include, from 'b1' and 'b2', not {random!r}."
         )
+    if ties not in ("breslow", "grouped"):
+        raise ValueError(f"A joint model's ties are 'breslow' or 'grouped', not {ties!r}.")
     names = sorted(outcomes, key=lambda name: isinstance(outcomes[name], RightCensored))
     censored = sum(isinstance(outcome, Intervals) for outcome in outcomes.values())
     structure, notes = _joint_structure(names, censored, wanted)
+    if grouped := ties == "grouped":
+        structure = replace(structure, censored=len(names))
     people = by_subject(as_frame(data), id)
-    processes = event_processes(people, {name: outcomes[name] for name in names}, terminal)
-    layout = Layout(dict(outcomes), id, (), (), terminal)
+    processes = event_processes(people, {name: outcomes[name] for name in names}, terminal, grouped)
+    layout = Layout(dict(outcomes), id, (), (), terminal, grouped)
     spans = None if covariates is None else as_frame(covariates)
     table = Table(people, processes, spans, None, by_name(formula, names))
     constants = ["1"] * len(structure.effects)

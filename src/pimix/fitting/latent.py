@@ -113,7 +113,8 @@ def run_latent(
     )
     study = layout.study(processes, segments, frame, scalings, [effect.terms for effect in effects])
     with Workers(effort.n_jobs) as workers:
-        found = estimate(study, replace(structure, effects=effects), names, scalings, workers)
+        structure = replace(structure, effects=effects)
+        found = estimate(study, structure, names, scalings, workers, recurrent=model == "panel")
     assert isinstance(found.curve, LatentCurve)
     extra: tuple[tuple[Curve, ...], dict[str, Any], list[Note]] = (), {}, []
     if effort.bootstrap:

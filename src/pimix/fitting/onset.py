@@ -1,9 +1,6 @@
 """Fitting the distribution of onset, with or without covariates."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from pimix._errors import suggestion
 from pimix._types import Data, Progress
@@ -14,15 +11,16 @@ from pimix.fitting.partitions import fit_partitions, is_partitioned
 from pimix.fitting.pipeline import announced, run
 from pimix.models.mixture.families import FAMILIES
 from pimix.models.mixture.parametric import Parametric
-from pimix.models.mixture.spline import Spline
+from pimix.models.mixture.spline import Knots, Spline, is_default
 from pimix.models.prior import PRIORS
 from pimix.models.screens.accuracy import Test
 from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.screens.regression import ScreenedRegression
 from pimix.models.step.npmle import Npmle
-from pimix.models.step.semiparametric import Semiparametric
+from pimix.models.step.semiparametric import TIES, Semiparametric
 from pimix.results.fit import Fit
 from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.recipe import Design, Recipe
 
 MODELS = (*FAMILIES, "spline", "semiparametric")
@@ -36,10 +34,11 @@ def fit(
     prevalence: str | None = None,
     model: str = "weibull",
     design: Design | None = None,
-    knots: int | Sequence[float] = 5,
+    knots: Knots = "auto",
     sensitivity: float | None = None,
     specificity: float | None = None,
-    baseline_strata: str | None = None,
+    baseline_strata: Columns | None = None,
+    ties: str = "breslow",
     prior: str | None = None,
     domain: str | None = None,
     bootstrap: int = 0,
@@ -70,11 +69,14 @@ def fit(
     design
         How the rows were sampled. None is a whole cohort or a simple random sample.
     knots
-        The spline's number of knots, ends included, or their positions.
+        The spline's number of knots, ends included, or their positions. ``"auto"`` chooses both.
     sensitivity, specificity
         For `Screens`: a number holds the value fixed, and None estimates it.
     baseline_strata
-        A column whose groups each get their own semiparametric baseline.
+        A column, or columns, whose groups each get their own semiparametric baseline.
+    ties
+        How the semiparametric model takes tied exact times: ``"breslow"``, ``"efron"``, or
+        ``"grouped"`` for times that stand for whole periods, such as years.
     prior
         ``"log-f"`` keeps the coefficients of sparse categories finite, by the log-F(1, 1) prior on
         every one but the intercepts. It does not go with `bootstrap`.
@@ -115,6 +117,12 @@ def fit(
     recipe = regression_recipe(
         outcome, formula, prevalence, model, design, knots, baseline_strata, domain, test
     )
+    if ties not in TIES:
+        raise ValueError(f"There are no ties {ties!r}. {suggestion(ties, TIES)}")
+    if ties != "breslow":
+        if model != "semiparametric":
+            raise ValueError(f"ties applies to the semiparametric model only, not to {model!r}.")
+        recipe = replace(recipe, model=Semiparametric(ties))
     if prior not in PRIORS:
         raise ValueError(f"prior must be None or 'log-f', not {prior!r}.")
     if prior is not None and bootstrap:
@@ -134,16 +142,18 @@ def regression_recipe(
     prevalence: str | None,
     model: str,
     design: Design | None,
-    knots: int | Sequence[float],
-    baseline_strata: str | None,
+    knots: Knots,
+    baseline_strata: Columns | None,
     domain: str | None,
     test: Test,
 ) -> Recipe:
     """Check the arguments of `fit` that define the model."""
+    names = tuple(dict.fromkeys(as_list(baseline_strata)))
+    strata = names if len(names) > 1 else next(iter(names), None)
     variables = Variables(
-        outcome, formula, prevalence, baseline_strata, domain, has_baseline=model not in FAMILIES
+        outcome, formula, prevalence, strata, domain, has_baseline=model not in FAMILIES
     )
-    chosen = _model(model, knots, baseline_strata)
+    chosen = _model(model, knots, strata)
     if not _is_screened(outcome, test):
         return Recipe(chosen, variables, design)
     if isinstance(chosen, Semiparametric):
@@ -160,11 +170,11 @@ def npmle_recipe(outcome: Outcome, design: Design | None, domain: str | None, te
 
 
 def _model(
-    name: str, knots: int | Sequence[float], baseline_strata: str | None
+    name: str, knots: Knots, baseline_strata: Columns | None
 ) -> Parametric | Spline | Semiparametric:
     if name not in MODELS:
         raise ValueError(f"There is no model {name!r}. {suggestion(name, MODELS)}")
-    if name != "spline" and not np.array_equal(knots, 5):
+    if name != "spline" and not is_default(knots):
         raise ValueError(f"knots applies to the spline model only, not to {name!r}.")
     if name != "semiparametric" and baseline_strata is not None:
         raise ValueError(f"baseline_strata applies to the semiparametric model only, not {name!r}.")

@@ -55,7 +55,7 @@ def fit_panel(
     if not isinstance(outcome, Counts):
         raise TypeError("fit_panel needs a Counts outcome.")
     effort, frame = Effort(bootstrap, seed, n_jobs, progress), as_frame(data)
-    subjects, processes = outcome._processes(frame)
+    subjects, processes, notes = outcome._processes(frame)
     names, types = list(processes), len(processes)
     if types == 1 and shared not in ("1", None):
         raise ValueError("With one type there is no shared effect: give its terms as random=.")
@@ -76,4 +76,4 @@ def fit_panel(
     people = subjects.table(frame, [name for name in needed if name not in varying])
     table = Table(people, processes, spans, np.diff(subjects.starts), formulas)
     layout = Layout(outcome, outcome.id, (), ())
-    return run_latent(PanelFit, "panel", table, layout, structure, random_formulas, effort, [])
+    return run_latent(PanelFit, "panel", table, layout, structure, random_formulas, effort, notes)

@@ -18,10 +18,11 @@ from pimix.data.columns import incomplete, suspect_codes
 from pimix.data.digest import digest
 from pimix.data.formulas import categorical_values
 from pimix.data.frames import subset
-from pimix.data.outcomes import Kind, Onsets
+from pimix.data.outcomes import Onsets
 from pimix.data.selection import Formulas, Variables, learn
 from pimix.models.curve import Curve
 from pimix.models.identification import require_events
+from pimix.models.mixture.knots import tally
 from pimix.models.mixture.packed import Order, Packed
 from pimix.models.mixture.parametric import Parametric, with_runaway_shape
 from pimix.models.mixture.search import conclude
@@ -35,7 +36,6 @@ from pimix.sampling.recipe import Recipe, plan_of
 from pimix.solvers.newton import Quadratic, maximise
 
 _PILOT_ROWS = 200_000  # the most that gather in one place, besides a row for each category
-_DISTINCT_TIMES = 2_000_000  # above this, knots come from an even sample of the times
 
 
 def is_partitioned(data: object) -> bool:
@@ -61,6 +61,7 @@ class _Rows:
         reasons: dict[str, Any] = {
             "zero_count": [weight == 0],
             "missing_outcome": [missing],
+            "no_time_at_risk": [onsets.never_at_risk()],
             "missing_covariate": gaps,
         }
         kept, counts = np.ones(len(frame), dtype=bool), Counter(rows_read=len(frame))
@@ -77,8 +78,8 @@ class _Rows:
         return cls(subset(frame, wanted.covariates()).take(rows), onsets, weight, counts)
 
 
-def _survey(recipe: Recipe, share: int, most_times: int, frame: pd.DataFrame) -> dict[str, Any]:
-    """Return a partition's counts, some distinct times, and a few rows that show every category."""
+def _survey(recipe: Recipe, share: int, frame: pd.DataFrame) -> dict[str, Any]:
+    """Return a partition's counts, and a few rows that show every category."""
     rows, wanted = _Rows.of(recipe, frame), recipe.variables
     size, onsets = len(rows.frame), rows.onsets
     keys = [
@@ -93,14 +94,10 @@ def _survey(recipe: Recipe, share: int, most_times: int, frame: pd.DataFrame) ->
         )
     picked = np.flatnonzero(chosen)
     weight = np.ones(size) if rows.weight is None else rows.weight
-    times = np.zeros(0)
-    if isinstance(recipe.model, Spline):
-        times = np.unique(np.append(onsets.left, onsets.right[np.isfinite(onsets.right)]))
     return {
         "counts": rows.counts,
         "totals": onsets.totals(rows.weight),
         "last": onsets.last_time(),
-        "times": times[:: 1 + len(times) // most_times],
         "origin": 0.0 if onsets.entry is None else onsets.entry.min(initial=np.inf),
         "suspects": [note.message for note in suspect_codes(rows.frame, wanted.covariates())],
         "pilot": (
@@ -126,6 +123,12 @@ def _pack(recipe: Recipe, formulas: Formulas, curve: Curve, frame: pd.DataFrame)
     cohort = _cohort(recipe, formulas, frame).collapsed()[0]
     packed: Packed = model.pack(cohort, Order.by_kind(cohort), curve, Workers())
     return packed
+
+
+def _tally(
+    recipe: Recipe, formulas: Formulas, origin: float, last: float, frame: pd.DataFrame
+) -> Floats:
+    return tally(_cohort(recipe, formulas, frame), origin, last)
 
 
 def _digest(recipe: Recipe, formulas: Formulas, frame: pd.DataFrame) -> Cohort | None:
@@ -176,8 +179,7 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
     def each(task: Callable[..., Any], items: Any) -> list[Any]:
         return [dask.delayed(task, pure=False)(item) for item in items]
 
-    shares = 1 + _PILOT_ROWS // len(parts), 1 + _DISTINCT_TIMES // len(parts)
-    found = dask.compute(*each(partial(_survey, recipe, *shares), parts))
+    found = dask.compute(*each(partial(_survey, recipe, 1 + _PILOT_ROWS // len(parts)), parts))
     counts: Counter[str] = Counter()
     for part in found:
         counts.update(part["counts"])
@@ -188,10 +190,10 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
     require_events(totals)
     formulas, pilot = _pilot(recipe.variables, list(found))
     if isinstance(model, Spline):
-        times = np.concatenate([[last], *(part["times"] for part in found)])
-        entry = np.array([min(part["origin"] for part in found)])
-        spread = Onsets(np.full(len(times), Kind.CENSORED, np.int8), times, times, entry, False)
-        model = Spline(tuple(model.positions(spread).tolist()))
+        origin = float(min(part["origin"] for part in found))
+        tables = each(partial(_tally, recipe, formulas, origin, last), parts)
+        knots = model.within(origin, last, lambda: dask.delayed(sum)(tables).compute())
+        model = Spline(tuple(knots.tolist()))
     term_sums = dask.compute(*each(partial(_term_sums, recipe, formulas), parts))
     sums = iter(np.sum(term_sums, axis=0) / counts["people"])
     average = pilot.covariates.mapped(lambda x: x, 1)
@@ -218,18 +220,19 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
     )
     estimate = without_penalty(estimate, prior)
     for_risk = estimate.released or estimate.precision
-    if for_risk.flat.size:
+    if for_risk.flat.size or estimate.score is not None:
         digests = dask.compute(*each(partial(_digest, recipe, formulas), parts))
         pooled = replace(reduce(Cohort.joined, filter(None, digests)), prior=prior)
-        profile = Profile(model, *digest(pooled, curve.edges(), False), np.zeros(1), np.ones(1))
+        summary = digest(pooled, curve.edges(), False)
+        profile = Profile(model, *summary, np.zeros(1), np.ones(1), estimate.score)
         for_risk = replace(for_risk, profile=profile)
     if isinstance(curve, SplineCurve):
         estimate.diagnostics["knots"] = curve.knots.tolist()
     counts["rows_dropped"] = counts["rows_read"] - counts["rows_used"]
     lost = [
-        f"{n:,} rows with a {k[8:].replace('_', ' ')}"
+        f"{n:,} rows with {'a ' * ('missing' in k)}{k[8:].replace('_', ' ')}"
         for k, n in counts.items()
-        if n and "missing" in k
+        if n and ("missing" in k or "no_time" in k)
     ]
     notes = [Note(f"Dropped {listing(lost)}.")] if lost else []
     notes += [Note(text) for part in found for text in part["suspects"]][:1]

@@ -8,9 +8,13 @@ import pandas as pd
 
 from pimix._threads import Workers
 from pimix.data.cohort import Covariates
+from pimix.data.frames import refuse
+from pimix.data.outcomes import Kind
 from pimix.data.selection import Selection
 from pimix.models.curve import Curve
+from pimix.models.mixture.parametric import AT_ZERO, Parametric
 from pimix.results.fit import Fit
+from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort, replicates
 from pimix.sampling.limits import risk_precision
 from pimix.sampling.recipe import Recipe
@@ -29,6 +33,7 @@ def run_as(
     """Fit a recipe to a table. The fit's warnings are in it, not yet issued."""
     with Workers(effort.n_jobs) as workers:
         sample = recipe.prepare(frame)
+        _refuse_onsets_at_zero(recipe, sample)
         analysis = sample.analyse(recipe.model, workers)
         precision = analysis.precision()
         for_risk = risk_precision(recipe.model, analysis, precision)
@@ -60,6 +65,14 @@ def run_as(
         curves,
         limits,
     )
+
+
+def _refuse_onsets_at_zero(recipe: Recipe, sample: Sample) -> None:
+    """Name the rows that a parametric model refuses, while they still have their labels."""
+    onsets = sample.selection.cohort.onsets
+    if isinstance(recipe.model, Parametric) and (exact := onsets.kind == Kind.EXACT.value).any():
+        at_zero = exact & (onsets.right == 0)
+        refuse(sample.used(sample.frame) if at_zero.any() else sample.frame, at_zero, *AT_ZERO)
 
 
 def announced(fit: Result) -> Result:

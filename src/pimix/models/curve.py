@@ -9,9 +9,11 @@ import numpy as np
 
 from pimix._errors import Note
 from pimix._threads import Workers
-from pimix._types import Flags, Floats, RowTerms
+from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
+from pimix.models.reference import NORMAL, Reference
+from pimix.models.thin import Thin
 from pimix.solvers.ellipsoid import farthest
 
 if TYPE_CHECKING:
@@ -64,8 +66,24 @@ class Curve(ABC):
         The gradient has a row per element of `theta`, and NaN where no Wald interval is valid.
         """
 
-    def levels(self, code: int, time: Floats, ahead: bool = False) -> Floats:
-        """Return a step baseline's cumulative hazard; if `ahead`, with any jump under way."""
+    def since(
+        self, people: Covariates, time: Floats, start: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Return `hazard` for people who are disease-free at `start`, if there is one."""
+        hazard, gradient = self.hazard(people, time)
+        if start is None:
+            return hazard, gradient
+        before, slopes = self.hazard(people, start)
+        with np.errstate(invalid="ignore"):
+            return np.maximum(hazard - before, 0.0), gradient - slopes
+
+    def levels(
+        self, code: int, time: Floats, ahead: bool = False, start: Floats | None = None
+    ) -> Floats:
+        """Return a step baseline's cumulative hazard; if `ahead`, with any jump under way.
+
+        Infinite jumps up to `start` are passed over.
+        """
         raise NotImplementedError
 
     def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
@@ -113,13 +131,31 @@ class Curve(ABC):
         return len(self.theta)
 
 
+class Asked(NamedTuple):
+    """Risks by each person's time, of those disease-free at their start if there is one."""
+
+    people: Covariates
+    time: Floats
+    start: Floats | None = None
+
+    def take(self, rows: Indices) -> "Asked":
+        """Return some of them."""
+        start = None if self.start is None else self.start[rows]
+        return Asked(self.people.take(rows), self.time[rows], start)
+
+    def hazard(self, curve: Curve) -> tuple[Floats, Floats]:
+        """Return -log(1 - risk) under a curve, and its gradient."""
+        return curve.since(*self)
+
+
 @dataclass(frozen=True)
 class Precision:
     """The covariance of `theta`, kept apart from directions that the data do not determine.
 
     Those are the columns of `flat`, scaled to their huge standard errors. Added to the rest,
-    they would swamp it in rounding error. `room`, if given, is how far each parameter can fall.
-    Risk limits also draw on the errors of step baselines, and on counts for a profile likelihood.
+    they would swamp it in rounding error. Risk limits also draw on the errors of step baselines,
+    and on counts for a profile likelihood. A spline saved in format 1 has no such counts, but the
+    `room` by which each parameter can fall.
     """
 
     covariance: Floats
@@ -127,6 +163,8 @@ class Precision:
     room: Floats | None = None
     steps: "dict[int, BaselineErrors] | None" = None
     profile: "Profile | None" = None
+    reference: Reference = NORMAL
+    thin: tuple[Thin, ...] = ()
 
     def variance(self, gradient: Floats) -> Floats:
         """Return the variance of the functions whose gradients are the columns given."""
@@ -197,7 +235,8 @@ class Estimate:
     `precision` takes parameters on a bound as known. Risk intervals would then be too narrow, so
     they use `released`, where there is one, in which those parameters vary too, within
     their bounds. `profile` returns profile-likelihood limits, given each parameter's design
-    effect. A step estimate has a `response`.
+    effect. A step estimate has a `response`. A spline, whose risk limits all come from the
+    profile likelihood, has the `score` at its maximum, which is not 0 at a bound.
     """
 
     curve: Curve
@@ -210,6 +249,7 @@ class Estimate:
     released: Precision | None = None
     profile: Callable[[Floats], tuple[Limits, list[Note]]] | None = None
     response: "Response | None" = None
+    score: Floats | None = None
 
     def criteria(self, people: int) -> tuple[float, float]:
         """Return AIC and BIC, for independent people."""

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cache
-from statistics import NormalDist
-from typing import Any
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import rel_entr
 
-from pimix._types import Floats
+from pimix._errors import DataError
+from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.digest import Cells
-from pimix.models.curve import Curve
-from pimix.solvers.newton import maximise
+from pimix.models.curve import Asked, Curve, Precision
+from pimix.solvers.newton import Objective, Quadratic, is_finite, maximise
 from pimix.solvers.profile import CERTAIN, limit
 from pimix_core._sparse import critical_drop
 
@@ -23,54 +23,86 @@ from pimix_core._sparse import critical_drop
 _POOLED = 0.6
 
 
-def drops(level: float) -> tuple[float, float]:
-    """Return the fall in log-likelihood at a limit: with many events, and exactly with none."""
-    return NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2, -float(np.log((1 - level) / 2))
+class Question(NamedTuple):
+    """One person's risk by a time, from any start."""
+
+    person: Covariates
+    time: float
+    start: float | None = None
+
+    def hazard(self, curve: Curve) -> tuple[float, Floats]:
+        """Return -log(1 - risk) under a curve, and its gradient."""
+        start = None if self.start is None else np.array([self.start])
+        hazard, gradient = curve.since(self.person, np.array([self.time]), start)
+        return min(float(hazard[0]), CERTAIN), gradient[:, 0]
+
+
+def _distinct(asked: Asked, owner: Floats | Indices) -> tuple[list[Any], Indices]:
+    """Return the distinct owners, times and starts, and each risk's place among them."""
+    start = np.full(len(asked.time), -1.0) if asked.start is None else asked.start
+    keys, index = np.unique(
+        np.column_stack([owner, asked.time, start]), axis=0, return_inverse=True
+    )
+    return [(int(j), t, None if s < 0 else s) for j, t, s in keys.tolist()], index.ravel()
+
+
+def _shifted(ends: Floats, centre: Floats, estimate: Floats) -> Floats:
+    """Carry limits about `centre` over to `estimate`, in roots, where a count's arms are even."""
+    shift = np.sqrt(np.minimum(estimate, CERTAIN)) - np.sqrt(np.minimum(centre, CERTAIN))
+    kept = np.isnan(shift) | (ends == 0) | (np.maximum(centre, estimate) > CERTAIN / 5)
+    return np.asarray(np.maximum(np.sqrt(ends) + np.where(kept, 0.0, shift), 0.0) ** 2)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A model with the counts to refit it on. `effects` are the design's, at `times`."""
+    """A model with the counts to refit it on. `effects` are the design's, at `times`.
+
+    A spline has the `score` of its rows at the maximum, which keeps that maximum in place.
+    """
 
     model: Any
     counts: Cohort
     cells: Cells
     times: Floats
     effects: Floats
+    score: Floats | None = None
 
-    def limits(self, curve: Curve, people: Covariates, time: Floats, level: float) -> Floats:
-        """Return the lower and the upper limit of -log(1 - risk), for each person's time."""
-        path = Path(self, curve, level)
-        estimate = curve.hazard(people, time)[0]
-        first, owner = people.distinct()
-        pairs, index = np.unique(np.column_stack([owner, time]), axis=0, return_inverse=True)
+    def limits(self, curve: Curve, precision: Precision, asked: Asked, level: float) -> Floats:
+        """Return the lower and the upper limit of -log(1 - risk), by refits for each risk."""
+        path, (first, owner) = Path(self, curve, precision, level), asked.people.distinct()
+        estimate, (keys, index) = asked.hazard(curve)[0], _distinct(asked, owner)
 
         @cache
-        def at(person: int, moment: float, side: int) -> tuple[float, float]:
-            return path.reach(people.take(first[[person]]), moment, side)[:2]
+        def at(person: int, time: float, start: float | None, side: int) -> tuple[float, float]:
+            return path.reach(Question(asked.people.take(first[[person]]), time, start), side)[:2]
 
-        def between(person: int, position: float, side: int) -> Floats:
-            cell, share = int(position), position % 1
-            ends = [(cell, 1 - share), (cell + 1, share)][: 1 + (share > 0)]
-            centre = self.cells.centre
-            risks = sum(w * -np.expm1(-np.array(at(person, centre[j], side))) for j, w in ends)
+        def between(person: int, time: float, start: float | None, side: int) -> Floats:
+            cell, share = divmod(self.cells.positions(np.array([time]))[side > 0][0], 1)
+            ends = [(int(cell), 1 - share), (int(cell) + 1, share)][: 1 + bool(share)]
+            found = [(w, at(person, self.cells.centre[j], start, side)) for j, w in ends]
+            risks = sum(w * -np.expm1(-np.array(hazards)) for w, hazards in found)
             with np.errstate(divide="ignore"):
                 return np.asarray(-np.log1p(-np.minimum(risks, 1.0)))
 
-        found = np.empty((2, len(pairs), 2))
-        for j, side in enumerate((-1, 1)):
-            places = self.cells.positions(pairs[:, 1])[j] if curve.is_step else pairs[:, 1]
-            find = between if curve.is_step else at
-            found[j] = [find(int(p), x, side) for p, x in zip(pairs[:, 0], places, strict=True)]
-        centre, ends = found[:, index.ravel()].transpose(2, 0, 1)
-        if len(self.counts.covariates.keys()) or not curve.is_step:
-            # The grid shifts the estimate a little. Arms carry over on a count's own scale.
-            shift = np.sqrt(np.minimum(estimate, CERTAIN)) - np.sqrt(np.minimum(centre, CERTAIN))
-            shift[np.isnan(shift) | (ends == 0) | (np.maximum(centre, estimate) > CERTAIN / 5)] = (
-                0.0
-            )
-            ends = np.maximum(np.sqrt(ends) + shift, 0.0) ** 2
+        find = between if curve.is_step else at
+        found = np.array([[find(j, t, s, side) for j, t, s in keys] for side in (-1, 1)])
+        centre, ends = found[:, index].transpose(2, 0, 1)
+        if self.counts.covariates.keys() or not curve.is_step:  # the grid shifts the estimate
+            ends = _shifted(ends, centre, estimate)
         return np.array([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
+
+    def carried(self, curve: Curve, precision: Precision, asked: Asked, level: float) -> Floats:
+        """Return the same from refits for the average case alone, once for each time."""
+        path, limits = Path(self, curve, precision, level), np.empty((2, len(asked.time)))
+        keys, index = _distinct(asked, 0 * asked.time)
+        for j, (_, time, start) in enumerate(keys):
+            own = asked.take(rows := np.flatnonzero(index == j))
+            gradient = own.hazard(curve)[1]
+            with np.errstate(over="ignore", invalid="ignore"):
+                variance = precision.variance(gradient)
+            measure = partial(lambda own, other: own.hazard(other)[0], own)
+            limits[:, rows] = path.carry(time, start, measure, gradient, variance)
+        return limits
 
 
 class Path:
@@ -79,20 +111,72 @@ class Path:
     A climb that fails would make a limit too near, so it gives the bound of 0 or 1 instead.
     """
 
-    def __init__(self, profile: Profile, curve: Curve, level: float) -> None:
+    def __init__(self, profile: Profile, curve: Curve, precision: Precision, level: float) -> None:
         self.profile, self.model, self.counts = profile, profile.model, profile.counts
-        self.drops, self.is_step, self.curve = drops(level), curve.is_step, curve
-        self.tolerance = 1e-6 * float(profile.effects.min())
+        self.fitted, self.precision, self.is_step = curve, precision, curve.is_step
+        self.drops, self.tolerance = precision.reference.drops(level), 1e-6 * profile.effects.min()
+        self.tolerance *= 1.0 if profile.score is None or precision.flat.size else 1e-4
         if not self.is_step:
             self.objective, self.bounds = self.model.likelihood(self.counts, curve)
-            # On the grid, a spline's weight of 0 could make some row impossible.
-            weights = np.array([label.link == "weight" for label in curve.labels()])
-            curve = curve.moved(curve.theta + 1e-3 * weights * curve.theta[weights].sum())
+            if profile.score is not None and is_finite(at := self.objective(curve.theta)):
+                self.objective = partial(_tilted, self.objective, profile.score - at.gradient)
+                self.curve, self.highest = curve, self.objective(curve.theta).value
+                return
+            curve = _off_bounds(curve)
         self.curve, self.highest = self._climb(None, curve)
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        """The inverse of the counts' information, with parameters on a bound held there."""
+        free = self.precision.covariance.diagonal() > 0
+        information = np.nan_to_num(self.objective(self.curve.theta).information)
+        scale = free / np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
+        scale = np.outer(scale, scale)
+        return np.asarray(np.linalg.pinv(information * scale, 1e-12, hermitian=True) * scale)
+
+    def carry(
+        self,
+        time: float,
+        start: float | None,
+        measure: Callable[[Curve], Floats],
+        gradient: Floats,
+        variance: Floats,
+    ) -> Floats:
+        """Return the limits of some cumulative hazards, given their gradients and variances.
+
+        They are the hazards' values at the average case's limits, lengthened on the log scale by
+        the variance that does not move with that case's hazard.
+        """
+        cases = self.counts.take(np.flatnonzero(self.counts.onsets.right < np.inf))
+        question = Question(cases.covariates.mean(cases.weight), time, start)
+        hazard, slope = question.hazard(self.curve)
+        along, effect = self._covariance @ slope, float(self.profile.effects[0])
+        counted, designed = float(along @ slope), float(slope @ self.precision.covariance @ slope)
+        explained = np.zeros(len(variance))
+        if counted > 0 and designed > 0:  # with few events, the design's own variance says little
+            events = min(hazard**2 / designed, hazard**2 / counted / effect)
+            effect = (events * designed / counted + 2 * effect) / (events + 2)
+            explained = designed * (along @ gradient / counted) ** 2
+        estimate, centre, limits = measure(self.fitted), measure(self.curve), []
+        for side in (-1, 1):
+            _, end, there = self.reach(question, side, effect, counted)
+            reached = question.hazard(there)[0]
+            ends = np.full(len(estimate), end)
+            if 0 < end < np.inf and reached != hazard:  # the search stops just short of the limit
+                ends = np.maximum(
+                    centre + (measure(there) - centre) * (end - hazard) / (reached - hazard), 0
+                )
+                ends = _shifted(ends, centre, estimate)
+            with np.errstate(all="ignore"):
+                arm = np.log(ends / estimate) ** 2
+                rest = 2 * self.drops[0] * (variance - explained) / estimate**2
+                lengthened = estimate * np.exp(side * np.sqrt(np.maximum(arm + rest, arm / 4)))
+            limits.append(np.where(np.isfinite(arm + rest), lengthened, ends))
+        return np.array([np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)])
 
     def _climb(self, extra: Cohort | None, start: Curve) -> tuple[Curve, float]:
         """Return the maximum with some more rows, and its value, which is NaN if none is found."""
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, DataError):
             if self.is_step:
                 rows = self.counts if extra is None else self.counts.joined(extra)
                 found: tuple[Curve, float] = self.model.climb(rows, start, self.tolerance)
@@ -106,22 +190,30 @@ class Path:
                 most_iterations=80,
                 flat_ends=True,
             )
-            if ascent.gap < 1e4 * self.tolerance:
+            if ascent.gap < 0.01 * self.profile.effects.min():
                 return start.moved(ascent.x), ascent.at.value
         return start, np.nan
 
-    def _told(self, person: Covariates, time: float, diseased: bool, weight: float) -> Cohort:
-        return Cohort(self.counts.onsets.told(time, diseased), person, np.array([weight]))
+    def _told(self, question: Question, diseased: bool, weight: float) -> Cohort:
+        """Return rows whose likelihood is the risk, or 1 less it, to the power `weight`."""
+        (person, time, start), onsets = question, self.counts.onsets
+        row = Cohort(onsets.told(time, diseased, start), person, np.array([weight]))
+        if start is None:
+            return row
+        return row.joined(Cohort(onsets.told(start, False), person, np.array([-weight])))
 
-    def _lifted(self, person: Covariates, time: float) -> Curve:
+    def _lifted(self, question: Question) -> Curve:
         """Return a start off the boundary: a part of the risk that has vanished has no slope."""
-        is_concave = self.is_step and not self.counts.covariates.keys()
-        if is_concave or time == 0 or not self.counts.onsets.has_prevalence:
+        person, time, start = question
+        has_parts = time > 0 and start is None and self.counts.onsets.has_prevalence
+        if not has_parts or not self.precision.flat.size or (self.is_step and not person.keys()):
             return self.curve
         weight = 0.05 * float(self.profile.effects.min())
-        later = replace(self.counts.onsets, has_prevalence=False).told(time, diseased=True)
-        rows = self._told(person, 0.0, True, weight).joined(self._told(person, time, False, weight))
-        return self._climb(rows.joined(Cohort(later, person, np.array([weight]))), self.curve)[0]
+        rows = self._told(Question(person, 0.0), True, weight).joined(
+            self._told(question, False, weight)
+        )
+        later = Cohort(self.counts.onsets.told(time, True, 0.0), person, np.array([weight]))
+        return self._climb(rows.joined(later), self.curve)[0]
 
     def _unpooled(self, time: float) -> float:
         """Return the share of the candidates around a time that are steps of an NPMLE."""
@@ -134,13 +226,14 @@ class Path:
         candidates = len(np.unique(right[(right > steps[0]) & (right <= steps[-1])]))
         return min((len(steps) - 1) / max(candidates, 1), 1.0)
 
-    def _goal(self, time: float, estimate: float, side: int) -> Callable[[float], float]:
+    def _goal(
+        self, time: float, estimate: float, side: int, effect: float
+    ) -> Callable[[float], float]:
         """Return the fall in log-likelihood that would make a hazard the limit.
 
         It is chi-squared's where every candidate is a step, or where the limits are as near as if
         everyone had been examined at that time. It moves to the pooled law as neither holds.
         """
-        effect = float(np.interp(time, self.profile.times, self.profile.effects))
         usual, exact = effect * self.drops[0], effect * self.drops[1]
         unpooled, risk = self._unpooled(time) ** 2, -np.expm1(-estimate)
         people = self.counts.weights().sum()
@@ -154,28 +247,54 @@ class Path:
 
         return goal
 
-    def reach(self, person: Covariates, time: float, side: int) -> tuple[float, float, Curve]:
-        """Return one person's hazard on the counts, its limit, and the curve there."""
-        moment, latest = np.array([time]), self.curve
-        estimate = min(float(self.curve.hazard(person, moment)[0][0]), CERTAIN)
-        if time == 0 and not self.counts.onsets.has_prevalence and estimate == 0:
+    def reach(
+        self, question: Question, side: int, effect: float | None = None, variance: float = 0.0
+    ) -> tuple[float, float, Curve]:
+        """Return one person's hazard on the counts, its limit, and the curve there.
+
+        The hazard's `variance` on the counts, if known, shortens the search.
+        """
+        (_, time, start), latest = question, self.curve
+        estimate = question.hazard(self.curve)[0]
+        is_empty = (
+            time <= start
+            if start is not None
+            else time == 0 and not self.counts.onsets.has_prevalence
+        )
+        if is_empty and not estimate > 0:
             return 0.0, 0.0, latest
-        if np.isnan(self.highest) or (estimate < 1e-8 if side < 0 else estimate > CERTAIN / 2):
+        failed = np.isnan(self.highest + estimate)
+        if failed or (estimate < 1e-8 if side < 0 else estimate > CERTAIN / 2):
             return estimate, 0.0 if side < 0 else np.inf, latest
-        lifted = self._lifted(person, time)
+        lifted = self._lifted(question)
 
         def pull(weight: float) -> tuple[float, float]:
             nonlocal latest
-            start = latest if lifted is self.curve else lifted
-            latest, value = self._climb(self._told(person, time, side > 0, weight), start)
-            hazard = float(latest.hazard(person, moment)[0][0])
+            near = latest if lifted is self.curve else lifted
+            if side > 0 and not self.is_step and question.hazard(near)[0] == 0:
+                near = _off_bounds(near)
+            latest, value = self._climb(self._told(question, side > 0, weight), near)
+            hazard = question.hazard(latest)[0]
             own = np.log(max(-np.expm1(-hazard), 1e-300)) if side > 0 else -hazard
             return hazard, self.highest - (value - weight * own)
 
-        goal = self._goal(time, estimate, side)
-        risk = max(-np.expm1(-estimate), 1e-8)
-        spared, events = max(1 - risk, 0.01), risk * self.counts.weights().sum() / 4
-        weight = np.sqrt(goal(estimate) * (events / spared + 4 * goal(estimate))) * (
-            1.0 if side > 0 else spared / risk
-        )
+        if effect is None:
+            effect = float(np.interp(time, self.profile.times, self.profile.effects))
+        goal = self._goal(time, estimate, side, effect)
+        risk, fall = max(-np.expm1(-estimate), 1e-8), goal(estimate)
+        spared, events = max(1 - risk, 0.01), risk * self.counts.weights().sum() / 2
+        events = min(estimate**2 / variance * spared, 2 * events) if variance > 0 else events
+        weight = np.sqrt(2 * fall * events / spared) + 1.3 * fall
+        weight *= 1.0 if side > 0 else spared / risk
         return estimate, limit(pull, estimate, side, weight, goal), latest
+
+
+def _tilted(objective: Objective, slope: Floats, theta: Floats) -> Quadratic:
+    at = objective(theta)
+    return Quadratic(at.value + float(slope @ theta), at.gradient + slope, at.information)
+
+
+def _off_bounds(curve: Curve) -> Curve:
+    """Raise a spline's weights a little, since one of 0 can make a row impossible."""
+    weights = np.array([label.link == "weight" for label in curve.labels()])
+    return curve.moved(curve.theta + 1e-3 * weights * curve.theta[weights].sum())

@@ -9,7 +9,7 @@ from pimix._types import Floats
 from pimix.data.outcomes import BEFORE_BASELINE, Kind, Onsets
 from pimix.data.screens import Histories
 from pimix.data.subjects import take_runs
-from pimix.models.profile import drops
+from pimix.models.reference import NORMAL
 from pimix_core._sparse import SparseLikelihood, binned_logs
 
 SHAPE_DEVIATION = 0.5
@@ -93,12 +93,17 @@ class SparseCurve:
         with np.errstate(over="ignore"):
             return np.asarray(self.incident * np.minimum(elapsed ** np.exp(self.log_shape), 1e100))
 
-    def hazards(self, time: Floats, level: float, effect: Floats) -> Floats:
-        """Return -log(1 - risk) and its two limits, given the design's effect at each time."""
-        (usual, exact), incident = drops(level), self.incidence(time)
+    def hazards(self, time: Floats, level: float, effect: Floats, stretch: float = 1.0) -> Floats:
+        """Return -log(1 - risk) and its two limits, given the design's effect at each time.
+
+        `stretch` lengthens the arms of a design with few clusters.
+        """
+        (usual, exact), incident = NORMAL.drops(level), self.incidence(time)
         elapsed = np.maximum(time - self.background.origin, 0.0)
         maximum = self.at_baseline, incident, self.log_shape, self.value
-        limits = self._kernel().limits(*maximum, elapsed, usual * effect, exact * effect)
+        limits = self._kernel().limits(
+            *maximum, elapsed, usual * effect * stretch**2, exact * effect
+        )
         return np.vstack([self.at_baseline + incident, limits])
 
     def residuals(self, onsets: Onsets) -> tuple[Floats, Floats]:

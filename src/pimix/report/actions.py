@@ -8,9 +8,9 @@ import numpy as np
 
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Covariates
+from pimix.models.reference import NORMAL, normal_quantile
 from pimix.report.figures import Figures, GroupFit, ModelFit
-from pimix.results.coefficients import normal_quantile
-from pimix.results.risk import moved, within_bounds
+from pimix.results.risk import moved
 
 _DRAWS = 10_000
 _MEDIAN_OF_NONE = np.log(2) / np.log(40)  # with no events, the median over the upper limit
@@ -71,13 +71,13 @@ def decide(
         return count / len(unmet)
 
     own, cuts = group.own, -np.log1p(-cuts)
-    if own is not None and set(figures.method) == {"model"}:
+    if own is not None and set(figures.method) == {"model"} and own.precision.reference == NORMAL:
         people = group.people(len(times))
         if own.replicates:
             draws = np.array([other.hazard(people, times)[0] for other in own.replicates])
             if (share := chance(cuts[:, None] <= draws.T)) < 1:  # or else too few to tell
                 return action, share
-        elif not own.curve.is_step:
+        elif not own.curve.is_step and own.precision.profile is None:
             return action, chance(cuts[:, None] <= _wald_draws(own, people, times).T)
     return action, chance(_met_by_limits(figures.values, times, cuts))
 
@@ -90,8 +90,7 @@ def _wald_draws(own: ModelFit, people: Covariates, times: Floats) -> Floats:
     flat = precision.flat.T @ slopes
     values, vectors = np.linalg.eigh(slopes.T @ precision.covariance @ slopes + flat.T @ flat)
     noise = (vectors * np.sqrt(np.maximum(values, 0))) @ _normal_draws(len(times))
-    shares = None if precision.room is None else within_bounds(precision, slopes, 0.95)[1:]
-    return moved(hazard, unit * noise.T, shares)
+    return moved(hazard, unit * noise.T)
 
 
 def _met_by_limits(figures: Floats, times: Floats, cuts: Floats) -> Flags:

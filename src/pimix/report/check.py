@@ -1,6 +1,8 @@
 """The check of fit: a smooth model's curve and band over the step estimate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +15,13 @@ from pimix.data.cohort import Covariates
 from pimix.data.frames import as_frame
 from pimix.data.outcomes import Kind, Onsets
 from pimix.fitting.pipeline import run
+from pimix.models.curve import Curve
 from pimix.models.screens.accuracy import ScreenedCurve, Test
 from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.product_limit import product_limit
 from pimix.models.step.semiparametric import Semiparametric
+from pimix.report.shape import shape_test
 from pimix.results import marginal, plots
 from pimix.results.fit import Fit
 from pimix.results.population import cells_of
@@ -37,30 +41,37 @@ class FitCheck:
     Attributes
     ----------
     table
-        At each time, the model's risk and limits, the step estimate, and whether it is outside.
+        At each time where the step estimate is determined, the model's risk and limits, that
+        estimate, and whether it is outside. It never is if the model passes the test.
     outside
         The stretches of time in which the step estimate is outside the band: start, end, side,
         and the largest distance from the band.
     axes
         The plot, or None if none was drawn.
+    p, passed
+        The p-value of the test of the model's shape, and whether it is above 1 less the level.
     """
 
     table: pd.DataFrame
     outside: pd.DataFrame
     axes: "Axes | None"
+    p: float = np.nan
+    passed: bool = True
+
+    def _verdict(self) -> pd.DataFrame:
+        return pd.DataFrame({"p": [self.p], "passed": [self.passed]})
 
     def __repr__(self) -> str:
-        if self.outside.empty:
-            return "The step estimate stays inside the model's band."
+        if np.isnan(self.p):
+            return "The data are too few, or at too few times, to test the model's shape."
+        if self.passed:
+            return f"The model's shape fits the data (p = {self.p:.2g})."
         stretches = [
-            f"{row.side} it from {row.start:.4g} to {row.end:.4g}, by up to {row.distance:.2g}"
+            f"\n  the step estimate is {row.side} its band from {row.start:.4g} to {row.end:.4g}, "
+            f"by up to {row.distance:.2g}"
             for row in self.outside.itertuples()
         ]
-        share = self.table["outside"].mean()
-        return (
-            f"The step estimate is outside the model's band at {share:.0%} of the times checked:"
-            + "".join(f"\n  {stretch}" for stretch in stretches)
-        )
+        return f"The model's shape does not fit the data (p = {self.p:.2g})." + "".join(stretches)
 
 
 def check_fit(
@@ -73,10 +84,10 @@ def check_fit(
     plot: bool = True,
     ax: "Axes | None" = None,
 ) -> FitCheck:
-    """Compare a smooth model with the step estimate, and say where the step leaves its band.
+    """Test a smooth model's shape in time, and show where the step estimate leaves its band.
 
-    The band is pointwise and holds the model's uncertainty alone, while the step estimate is
-    noisy too. So brief exits are usual, and a long run on one side is the sign of a poor fit.
+    The verdict is a score test against hazards that differ from the model's by period. The band
+    is pointwise and holds the model's uncertainty alone, so exits count only if the test fails.
 
     Parameters
     ----------
@@ -86,11 +97,12 @@ def check_fit(
         The table that was fitted.
     newdata
         One row of covariates, at which the model is compared with the semiparametric fit. By
-        default the model's risk is averaged over the cohort and compared with the NPMLE.
+        default both are averaged over the cohort; with no covariates, or `Screens`, the step
+        estimate is the NPMLE.
     naive
         Add the cohort's Kaplan-Meier curve that takes each diagnosis as the time of onset.
     level
-        The coverage of the band.
+        The coverage of the band, and the share of true models that pass.
     plot, ax
         Whether to draw, and on which axes.
 
@@ -111,28 +123,63 @@ def check_fit(
     averager = fit._averager(frame, [], None)
     if (analysis := averager.population.analysis) is None:
         raise DataError("check_fit needs the very table that was fitted, and this one differs.")
-    times = np.linspace(0, fit._curve.horizon, _POINTS)
+    if newdata is not None and len(as_frame(newdata)) != 1:
+        raise DataError("newdata must have exactly one row: check one profile at a time.")
+    name, step, risks = _step_estimate(fit, frame, newdata, averager)
+    times = np.unique(determined(step, np.linspace(0, fit._curve.horizon, _POINTS)))
     if newdata is None:
-        accuracy = getattr(fit._curve, "accuracy", None)
-        step, people, name = step_curve(accuracy, analysis.sample), None, "NPMLE"
         cells = cells_of(averager.population, fit._formulas, [{}], None)
         table = marginal.marginal_table(fit._curve, (), averager, cells, times, level)
     else:
-        if len(as_frame(newdata)) != 1:
-            raise DataError("newdata must have exactly one row: check one profile at a time.")
-        variables = replace(fit._recipe.variables, has_baseline=True)
-        recipe = replace(fit._recipe, model=Semiparametric(), variables=variables)
-        other = run("semiparametric", recipe, frame, Effort(0, None, None, False))
-        other._warn_if_unsettled()
-        step, people, name = other._curve, other._subjects(newdata)[1], "semiparametric"
         table = fit.risk(times, newdata, level=level)
-    table = table[["time", "risk", "lower", "upper"]].assign(step=_risk(step, people, times))
-    table["outside"] = (table["step"] < table["lower"]) | (table["step"] > table["upper"])
-    curves = {name: step} | ({"naive Kaplan-Meier": _naive(analysis.sample)} if naive else {})
+    verdict = shape_test(analysis)
+    passed = verdict.p > 1 - level
+    table = table[["time", "risk", "lower", "upper"]].assign(step=risks(times))
+    table["outside"] = ~table["step"].between(table["lower"], table["upper"]) & (not passed)
+    curves = {name: (step, risks)}
     if naive:
-        table["naive"] = _risk(curves["naive Kaplan-Meier"], None, times)
-    axes = _draw(plots.new_axes(ax), fit, table, curves, people) if plot else None
-    return FitCheck(table, _stretches(table), axes)
+        curve = _naive(analysis.sample)
+        curves["naive Kaplan-Meier"] = curve, partial(_risk, curve, None)
+        table["naive"] = _risk(curve, None, times)
+    axes = _draw(plots.new_axes(ax), fit, table, curves) if plot else None
+    return FitCheck(table, _stretches(table), axes, verdict.p if verdict.df else np.nan, passed)
+
+
+def _step_estimate(
+    fit: Fit, frame: pd.DataFrame, newdata: Data | None, averager: marginal.Averager
+) -> tuple[str, Curve, Callable[[Floats], Floats]]:
+    """Return the name, the curve and the risks of a step estimate with the fit's covariates."""
+    analysis, accuracy = averager.population.analysis, getattr(fit._curve, "accuracy", None)
+    assert analysis is not None
+    if accuracy is not None or not fit._formulas.columns():
+        curve = step_curve(accuracy, analysis.sample)
+        return "NPMLE", curve, partial(_risk, curve, None)
+    variables = replace(fit._recipe.variables, has_baseline=True)
+    recipe = replace(fit._recipe, model=Semiparametric("grouped"), variables=variables)
+    other = run("semiparametric", recipe, frame, Effort(0, None, None, False))
+    if fit.converged:
+        other._warn_if_unsettled()
+    curve, weight = other._curve, averager.population.weight
+    if newdata is not None:
+        return "semiparametric", curve, partial(_risk, curve, other._subjects(newdata)[1])
+    everyone = other._formulas.covariates(averager.population.frame)
+    prevalent, _, relative = curve.at_level(everyone, np.zeros(everyone.size))
+
+    def risks(times: Floats) -> Floats:
+        levels, index = np.unique(curve.levels(0, times), return_inverse=True)
+        means = [np.average(-np.expm1(-prevalent - relative * x), weights=weight) for x in levels]
+        return np.asarray(np.array(means)[index])
+
+    return "semiparametric", curve, risks
+
+
+def determined(step: Curve, times: Floats) -> Floats:
+    """Move each time that lies inside the interval of a step's mass to that interval's end."""
+    masses = step.masses()
+    assert masses is not None
+    place = np.minimum(np.searchsorted(masses["right"], times), len(masses["right"]) - 1)
+    left, right = masses["left"][place], masses["right"][place]
+    return np.where((left < times) & (times < right), np.where(right < np.inf, right, left), times)
 
 
 def step_curve(accuracy: Floats | None, sample: Sample) -> Any:
@@ -159,7 +206,7 @@ def _risk(curve: Any, person: Covariates | None, times: Floats) -> Floats:
 
 def _stretches(table: pd.DataFrame) -> pd.DataFrame:
     over, under = table["step"] - table["upper"], table["lower"] - table["step"]
-    side = pd.Series(np.where(over > 0, "above", np.where(under > 0, "below", "")))
+    side = pd.Series(np.where(over > 0, "above", "below")).where(table["outside"], "")
     runs = table.assign(side=side, distance=np.maximum(over, under))[side != ""]
     return (
         runs.groupby((side != side.shift()).cumsum())
@@ -173,13 +220,11 @@ def _stretches(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _draw(
-    ax: "Axes", fit: Fit, table: pd.DataFrame, curves: dict[str, Any], person: Covariates | None
-) -> "Axes":
+def _draw(ax: "Axes", fit: Fit, table: pd.DataFrame, curves: dict[str, Any]) -> "Axes":
     plots.draw(ax, table, fit.model, step=False)
-    for (label, curve), dashes in zip(curves.items(), ["-", ":"], strict=False):
+    for (label, (curve, risk)), dashes in zip(curves.items(), ["-", ":"], strict=False):
         times = plots.time_grid(curve, fit._curve.horizon)
-        risks = {"time": times, "risk": _risk(curve, person, times)}
+        risks = {"time": times, "risk": risk(times)}
         plots.draw(ax, risks, label, step=True, color="0.15", linewidth=1, linestyle=dashes)
     if (outside := table[table["outside"]]).size:
         ax.plot(outside["time"], outside["step"], ".", color="tab:red", label="outside the band")

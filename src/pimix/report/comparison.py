@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
@@ -11,6 +10,7 @@ from pimix.data.frames import as_frame
 from pimix.data.selection import Outcome
 from pimix.fitting.onset import MODELS, regression_recipe
 from pimix.fitting.pipeline import run
+from pimix.models.mixture.spline import Knots, is_default
 from pimix.models.screens.accuracy import Test
 from pimix.sampling.bootstrap import Effort
 from pimix.sampling.recipe import Design
@@ -24,7 +24,7 @@ def compare_models(
     models: Sequence[str] | None = None,
     prevalence: str | None = None,
     design: Design | None = None,
-    knots: int | Sequence[float] = 5,
+    knots: Knots = "auto",
     sensitivity: float | None = None,
     specificity: float | None = None,
     domain: str | None = None,
@@ -55,7 +55,7 @@ def compare_models(
             "models must name smooth models. A step baseline has no fixed number of parameters, "
             "so AIC and BIC do not apply to it: use check_fit."
         )
-    if "spline" not in names and not np.array_equal(knots, 5):
+    if "spline" not in names and not is_default(knots):
         raise ValueError("knots applies to the spline model, which is not among the models.")
     frame, effort, rows = as_frame(data), Effort(0, None, n_jobs, False), {}
     shared: dict[Note, None] = {}
@@ -66,7 +66,7 @@ def compare_models(
             prevalence,
             name,
             design,
-            knots if name == "spline" else 5,
+            knots if name == "spline" else "auto",
             None,
             domain,
             Test(sensitivity, specificity),

@@ -8,9 +8,10 @@ import numpy as np
 from pimix._types import Flags, Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.data.matrix import INTERCEPT, Matrix
-from pimix.models.curve import Curve, Precision
+from pimix.models.curve import Asked, Curve, Precision
+from pimix.models.reference import normal_quantile
+from pimix.models.thin import Thin
 from pimix.report.sparse import SparseEstimate
-from pimix.results.coefficients import normal_quantile
 from pimix.results.risk import COLUMNS, risk_at
 
 FEW, AMPLE = 15, 30
@@ -74,7 +75,9 @@ class ModelFit:
     def figures(self, people: Covariates, times: Floats, level: float, profiled: bool) -> Floats:
         """Return rows of risks, errors, and lower and upper limits."""
         replicates = () if profiled else self.replicates
-        found = risk_at(self.curve, self.precision, replicates, people, times, level, profiled)
+        found = risk_at(
+            self.curve, self.precision, replicates, Asked(people, times), level, profiled
+        )
         return np.array([found[name] for name in COLUMNS[1:]])
 
 
@@ -107,6 +110,7 @@ class GroupFit:
     unexamined: tuple[float, str] | None = None
     own: ModelFit | None = None
     sparse: SparseEstimate | None = None
+    thin: tuple[Thin, ...] = ()
 
     @property
     def is_blank(self) -> bool:
@@ -123,7 +127,7 @@ class GroupFit:
         said = [f"Follow-up ends at {self.horizon:.3g}."] if time > self.horizon else []
         if self.unexamined is not None and time < self.unexamined[0]:
             said.append(self.unexamined[1])
-        return said
+        return said + [thin.fault() for thin in self.thin if thin.touches(0.0, time)]
 
     def _few(self, times: Floats, level: float) -> Floats:
         assert self.sparse is not None
@@ -145,6 +149,10 @@ class GroupFit:
             with np.errstate(all="ignore"):
                 hazards = -np.log1p(-found[0]), found[1] / (1 - found[0])
             usual = np.maximum(usual, own.usual_shares(within, *hazards))
+        # A spline's usual limits are the profile likelihood's already.
+        is_profiled = own.precision.profile is not None and own.precision.profile.score is not None
+        if is_profiled and not own.replicates:
+            usual[:] = own.converged
         if own.converged and not own.is_weibull and len(rows := np.flatnonzero(usual < 1)):
             careful = own.figures(self.people(len(rows)), within[rows], level, profiled=True)
             found[:, rows] += (1 - usual[rows]) * (careful - found[:, rows])

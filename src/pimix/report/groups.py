@@ -14,6 +14,7 @@ from pimix.fitting.onset import npmle_recipe, regression_recipe
 from pimix.models.curve import Curve, Model
 from pimix.models.identification import baseline_notes
 from pimix.models.mixture.parametric import Parametric
+from pimix.models.mixture.spline import Knots, is_default
 from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import Test
 from pimix.report.figures import (
@@ -27,7 +28,7 @@ from pimix.report.figures import (
 from pimix.report.sparse import Pooled, SparseEstimate, family_of
 from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort, replicates
-from pimix.sampling.limits import risk_precision
+from pimix.sampling.limits import risk_precision, thin_of
 from pimix.sampling.recipe import Design, Recipe
 
 _PILOT_ROWS = 20_000
@@ -37,7 +38,7 @@ def group_recipe(
     outcome: Outcome,
     model: str,
     design: Design | None,
-    knots: int | Sequence[float],
+    knots: Knots,
     breaks: Sequence[float] | None,
     test: Test,
     domain: str | None,
@@ -47,7 +48,7 @@ def group_recipe(
         raise ValueError("breaks goes with model='piecewise', which needs it.")
     if model not in ("npmle", "piecewise"):
         return regression_recipe(outcome, "1", None, model, design, knots, None, domain, test)
-    if not np.array_equal(knots, 5):
+    if not is_default(knots):
         raise ValueError(f"knots applies to the spline model only, not to {model!r}.")
     recipe = npmle_recipe(outcome, design, domain, test)
     if breaks is None:
@@ -118,6 +119,7 @@ class GroupFitter:
             reason = "Nobody in the group has a result." if people else "Nobody is in the group."
             return GroupFit(counts, [reason], onsets.has_prevalence)
         group = GroupFit(counts, [], onsets.has_prevalence, onsets.last_time())
+        group = replace(group, thin=thin_of(self.model, sample.selection.cohort))
         if counts["undetermined"] and not counts["prevalent"]:
             examined = kinds["baseline_only"] or (onsets.kind == Kind.FIRST.value).any()
             first = float(onsets.right[onsets.kind == Kind.UNKNOWN.value].min())

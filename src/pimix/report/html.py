@@ -59,18 +59,20 @@ def _check_of_fit(result: Any) -> list[str]:
     figure, shares = Figure(figsize=(10, 2.6 * rows), layout="constrained"), []
     for place, j in enumerate(chosen, 1):
         ax, curve = figure.add_subplot(rows, 3, place), result._curve(j)
-        step = result._step(j, curve["time"])
+        (step, settled), times = result._step(j, curve["time"])
         plots.draw(ax, curve, "", step=False)
         plots.draw(
             ax, {"time": curve["time"], "risk": step}, "", step=True, color="0.15", linewidth=1
         )
         plots.finish(ax).set_title(plots.plain(names[j]), fontsize=10)
-        outside = (step < curve["lower"]) | (step > curve["upper"])
+        lower, upper = (np.interp(times, curve["time"], curve[x]) for x in ("lower", "upper"))
+        outside = (settled < lower) | (settled > upper)
         shares.append(f"{np.average(outside[:-1], weights=np.diff(curve['time'])):.0%}")
     return [
         "<p>The model's curve and band (blue) over the nonparametric estimate (black), for the "
         f"largest {len(chosen)} groups fitted. Brief exits from the band are usual; a long run on "
-        "one side means that the model fits poorly.</p>",
+        "one side means that the model fits poorly. The step lags between visits, so the table "
+        "compares the two at the visits.</p>",
         _image(figure, "Each group's model over its nonparametric estimate"),
         _table(
             pd.DataFrame({"group": [names[j] for j in chosen], "time outside the band": shares})

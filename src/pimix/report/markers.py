@@ -12,6 +12,7 @@ from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Data, Flags, Floats, Indices, Progress
 from pimix.data.frames import as_frame, indicator, refuse
 from pimix.data.selection import Outcome
+from pimix.models.mixture.spline import Knots
 from pimix.models.screens.accuracy import Test
 from pimix.report.groups import GroupFitter, group_recipe
 from pimix.results.risk import checked_times
@@ -71,7 +72,7 @@ def rank_markers(
     bands: Sequence[float] = (),
     model: str = "weibull",
     design: Design | None = None,
-    knots: int | Sequence[float] = 5,
+    knots: Knots = "auto",
     breaks: Sequence[float] | None = None,
     sensitivity: float | None = None,
     specificity: float | None = None,

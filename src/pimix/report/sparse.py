@@ -14,6 +14,7 @@ from pimix.data.cohort import Cohort
 from pimix.models.curve import Model
 from pimix.models.mixture.parametric import Parametric
 from pimix.models.piecewise.likelihood import Piecewise
+from pimix.models.reference import Reference
 from pimix.models.screens.accuracy import ScreenedCurve, Test
 from pimix.models.screens.regression import ScreenedRegression
 from pimix.models.sparse import Background, SparseCurve
@@ -22,6 +23,7 @@ from pimix.sampling.dispersion import CaseWeights, typical_weight
 
 _POOLED_CASES, _POOLED_OTHERS = 2_000, 20_000
 _PRIOR_CASES = 2.0  # the weight that a case would have had counts as much as this many seen
+_CLUSTERED_CASES = 15.0  # at which a design with few clusters gets half its longer arms
 _UNKNOWN_SENSITIVITY = 0.5, 0.25  # assumed, and at worst, where the cohort cannot tell
 
 
@@ -121,6 +123,7 @@ class Dispersion:
     counted: Floats
     events: Floats
     expected: float  # the weight that a case would have had
+    reference: Reference
 
     @classmethod
     def of(cls, sample: Sample, curve: SparseCurve, expected: float) -> Self:
@@ -132,7 +135,14 @@ class Dispersion:
             sample.spread(lambda rows: residuals[:, rows]) + sample.plan.adds_to_model * counted
         )
         effective = (events @ weight) ** 2 / np.maximum(events @ weight**2, 1e-300)
-        return cls(design, (residuals * weight**2) @ residuals.T, counted, effective, expected)
+        return cls(
+            design,
+            (residuals * weight**2) @ residuals.T,
+            counted,
+            effective,
+            expected,
+            sample.reference(lambda rows: residuals[:, rows]),
+        )
 
     def at(self, parts: Floats) -> Floats:
         """Return the people that an event stands for, given the prevalent and incident hazards.
@@ -181,13 +191,18 @@ class SparseEstimate:
 
     def hazards(self, time: Floats, level: float) -> Floats:
         """Return -log(1 - risk) and its two limits."""
-        curve, effect = self.curve, np.ones(len(time))
+        curve, effect, stretch = self.curve, np.ones(len(time)), 1.0
         if self.dispersion is not None:
             parts = np.vstack([curve.at_baseline * effect, curve.incidence(time)])
             effect = self.dispersion.at(np.minimum(parts, 1e3)) / self.unit
-        found = curve.hazards(time, level, effect)
+            # The fewer the events, the less their clustering adds to a count's own doubt.
+            events, full = self.dispersion.events.sum(), self.dispersion.reference.stretch(level)
+            stretch = 1 + (full - 1) * events / (events + _CLUSTERED_CASES)
+        found = curve.hazards(time, level, effect, stretch)
         if self.worst is not None:  # doubt about the sensitivity lengthens the upper arm
             with np.errstate(invalid="ignore"):
-                shift = np.maximum(self.worst.hazards(time, level, effect)[2] - found[2], 0.0)
+                shift = np.maximum(
+                    self.worst.hazards(time, level, effect, stretch)[2] - found[2], 0.0
+                )
                 found[2] = np.fmax(found[2], found[0] + np.hypot(found[2] - found[0], shift))
         return found

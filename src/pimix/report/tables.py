@@ -15,14 +15,15 @@ from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
 from pimix._types import Data, Floats, Indices, Progress
 from pimix.data.frames import as_frame, subset
 from pimix.data.selection import Outcome
+from pimix.models.mixture.spline import Knots
+from pimix.models.reference import normal_quantile
 from pimix.models.screens.accuracy import Test
 from pimix.report import export
 from pimix.report.actions import Threshold, checked_thresholds, decide
-from pimix.report.check import step_curve
+from pimix.report.check import determined, step_curve
 from pimix.report.figures import METHODS, GroupFit
 from pimix.report.groups import GroupFitter, group_recipe
 from pimix.results import plots
-from pimix.results.coefficients import normal_quantile
 from pimix.results.population import subgroups
 from pimix.results.risk import beside, checked_times
 from pimix.sampling.analysis import Sample
@@ -113,12 +114,15 @@ class RiskTable:
             grid = plots.band_times(grid)
         return {"time": grid, **fit.figures(grid, level).columns()}
 
-    def _step(self, j: int, times: Floats) -> Floats:
-        """Return a group's nonparametric risk."""
+    def _step(self, j: int, times: Floats) -> tuple[Floats, Floats]:
+        """Return a group's nonparametric risks at some times and where it is next determined."""
         fit = self._fits[j]
         accuracy = getattr(fit.own and fit.own.curve, "accuracy", self._fitter.pooled.accuracy[0])
         step = step_curve(accuracy, self._fitter.subset(self._rows[j]))
-        return np.asarray(-np.expm1(-step.hazard(fit.people(len(times)), times)[0]))
+        both = np.append(times, determined(step, times))
+        return -np.expm1(-step.hazard(fit.people(len(both)), both)[0]).reshape(2, -1), both[
+            len(times) :
+        ]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the curves and bands of the largest groups, twelve at most."""
@@ -149,7 +153,7 @@ def risk_table(
     design: Design | None = None,
     thresholds: Sequence[tuple[float, float, str]] = (),
     otherwise: str = "routine",
-    knots: int | Sequence[float] = 5,
+    knots: Knots = "auto",
     breaks: Sequence[float] | None = None,
     sensitivity: float | None = None,
     specificity: float | None = None,
@@ -267,6 +271,8 @@ def _warnings(
         said.append(f"In {blank:,} of {len(fits):,} groups nobody has a result, so they are blank.")
     if unexamined := sum(x.unexamined is not None and earliest < x.unexamined[0] for x in fits):
         said.append(f"The prevalence of {unexamined:,} groups rests on the model: see their notes.")
+    if thin := sum(any(x.touches(0.0, latest) for x in fit.thin) for fit in fits):
+        said.append(f"In {thin:,} groups few or none were at risk at some time: see their notes.")
     if doubtful := sum(bool(fit.notes) and not fit.is_blank for fit in fits):
         said.append(f"{doubtful:,} fitted groups have a warning in their notes.")
     warnings: list[tuple[str, type[Warning]]] = [(message, DataWarning) for message in said]

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from math import erfc
-from statistics import NormalDist
 from typing import Self
 
 import numpy as np
@@ -12,6 +10,7 @@ import pandas as pd
 
 from pimix._types import Flags, Floats
 from pimix.models.curve import Curve, Label, Precision
+from pimix.models.reference import NORMAL, Reference
 
 View = Callable[[Curve], tuple[Floats, Floats]]
 """Some functions of a curve's parameters, and their Jacobian."""
@@ -19,22 +18,25 @@ View = Callable[[Curve], tuple[Floats, Floats]]
 _COLUMNS = pd.Index(["estimate", "se", "lower", "upper", "p"])
 
 
-def normal_quantile(level: float) -> float:
-    """Return the half-width, in standard errors, of a two-sided interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
+def percentiles(draws: Floats, level: float, reference: Reference = NORMAL) -> Floats:
+    """Return the percentile limits of each column, passing over replicates that have no value.
 
-
-def percentiles(draws: Floats, level: float) -> Floats:
-    """Return the percentile limits of each column, passing over replicates that have no value."""
-    ends = [(1 - level) / 2, (1 + level) / 2]
+    Where the replicates rest on few clusters, the limits move apart as t's do from the normal's.
+    """
+    ends = [(1 - level) / 2, 0.5, (1 + level) / 2]
+    limits = np.full((3, draws.shape[1]), np.nan)
     if not np.isnan(draws).any():
-        return np.asarray(np.quantile(draws, ends, axis=0, method="weibull"))
-    limits = np.full((2, draws.shape[1]), np.nan)
-    known = ~np.isnan(draws).all(axis=0)
-    limits[:, known] = np.nanquantile(draws[:, known], ends, axis=0, method="weibull")
-    return limits
+        limits = np.quantile(draws, ends, axis=0, method="weibull")
+    elif (known := ~np.isnan(draws).all(axis=0)).any():
+        limits[:, known] = np.nanquantile(draws[:, known], ends, axis=0, method="weibull")
+    if reference == NORMAL:
+        return limits[::2]
+    return np.asarray(limits[1] + reference.stretch(level) * (limits[::2] - limits[1]))
+
+
+def risk_percentiles(draws: Floats, level: float, reference: Reference) -> Floats:
+    """Return `percentiles` of risks."""
+    return np.clip(percentiles(draws, level, reference), 0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Inference:
     estimate: Floats
     covariance: Floats
     draws: Floats | None
+    reference: Reference
 
     @classmethod
     def of(
@@ -59,7 +62,7 @@ class Inference:
         lost = precision.undetermined(jacobian.T)
         covariance = (covariance + covariance.T) / 2
         covariance[lost] = covariance[:, lost] = np.nan
-        return cls(estimate, covariance, draws)
+        return cls(estimate, covariance, draws, precision.reference)
 
     def natural(self, links: Sequence[str]) -> tuple[Floats, Floats]:
         """Return the estimates on their own scales, and the slope of that change."""
@@ -69,14 +72,16 @@ class Inference:
     def table(self, links: Sequence[str], index: pd.Index, level: float = 0.95) -> pd.DataFrame:
         """Return estimates, standard errors, limits, and p-values for zero on the link scale."""
         error = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
-        reach = np.array([[-1], [1]]) * normal_quantile(level)
+        reach = np.array([[-1], [1]]) * self.reference.radius(level)
         value, slope = self.natural(links)
         bounded = _is(links, "proportion", "weight", "variance")
         error[(bounded | np.isnan(value)) & (error == 0)] = np.nan  # held on its bound
         with np.errstate(all="ignore"):
-            p = np.array([erfc(abs(z) / 2**0.5) for z in (self.estimate / error).tolist()])
+            p = self.reference.p(self.estimate / error)
             if self.draws is not None:
-                limits = np.where(np.isnan(error), np.nan, percentiles(self.draws, level))
+                limits = np.where(
+                    np.isnan(error), np.nan, percentiles(self.draws, level, self.reference)
+                )
             else:
                 limits = _wald_limits(self.estimate, reach * error, links)
             lower, upper = _inverse(limits, links)

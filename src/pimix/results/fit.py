@@ -14,7 +14,7 @@ from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
 from pimix._types import Data
 from pimix.data.cohort import Covariates
 from pimix.data.columns import incomplete
-from pimix.data.frames import as_frame
+from pimix.data.frames import as_frame, numbers
 from pimix.data.matrix import INTERCEPT
 from pimix.data.selection import Formulas
 from pimix.models.curve import Curve, Limits, Precision
@@ -160,6 +160,7 @@ class Fit:
         *,
         level: float = 0.95,
         interpolate: bool = False,
+        start: float | str | None = None,
     ) -> pd.DataFrame:
         """Return the cumulative risk of disease, prevalent or incident, by each time.
 
@@ -171,10 +172,13 @@ class Fit:
             A row of covariates per subject. A model without covariates needs none.
         level
             The coverage of the limits: percentiles after a bootstrap, and otherwise Wald limits
-            from the complementary log-log scale. On a boundary, and for the NPMLE of
+            from the complementary log-log scale. On a boundary, for the spline and for the NPMLE of
             interval-censored times, they come from the profile likelihood.
         interpolate
             Spread each of the NPMLE's masses evenly over its interval, for a curve with no steps.
+        start
+            A time, or a column of `newdata` that holds one. Risk is then that of someone who is
+            disease-free at that time.
 
         Returns
         -------
@@ -189,7 +193,13 @@ class Fit:
         [0.1, 0.2]
         """
         moments, (frame, people) = checked_times(times), self._subjects(newdata)
-        columns = risk_columns(*self._curves(interpolate), people, moments, level)
+        starts = None
+        if start is not None:
+            named = isinstance(start, str)
+            starts = numbers(frame, str(start)) if named else np.full(len(frame), float(start))
+            if not ((starts >= 0) & (starts <= moments.min(initial=np.inf))).all():
+                raise DataError("start must lie between 0 and every time.")
+        columns = risk_columns(*self._curves(interpolate), people, moments, level, starts)
         return beside(frame, len(moments), columns)
 
     def marginal_risk(

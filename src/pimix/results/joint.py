@@ -50,7 +50,7 @@ class JointFit(LatentFit):
         people = by_subject(both.assign(**absent), layout.id if layout.id in both else None)
         if layout.id in both and layout.id not in frame:
             frame = both[[layout.id]].join(frame) if frame.index.is_unique else frame
-        processes = event_processes(people, layout.outcome, layout.terminal)
+        processes = event_processes(people, layout.outcome, layout.terminal, layout.grouped)
         return frame, people, [processes[name] for name in self._curve.names]
 
     def _condition(

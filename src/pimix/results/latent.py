@@ -18,8 +18,9 @@ from pimix.models.latent.estimation import LatentCurve
 from pimix.models.latent.layout import Layout
 from pimix.models.latent.prediction import Forecast
 from pimix.models.latent.problem import Study
+from pimix.models.reference import normal_quantile
 from pimix.results import plots
-from pimix.results.coefficients import coefficient_view, normal_quantile, percentiles
+from pimix.results.coefficients import coefficient_view, percentiles
 from pimix.results.fit import Fit
 from pimix.results.population import settings_of, subgroups
 from pimix.results.risk import beside, checked_times
@@ -139,6 +140,7 @@ class LatentFit(Fit):
         history: Data | None = None,
         landmark: Landmark = None,
         covariates: Data | None = None,
+        start: Landmark = None,
     ) -> pd.DataFrame:
         """Return the chance of an event after the landmark and by each time, given a history.
 
@@ -160,7 +162,12 @@ class LatentFit(Fit):
             each subject's history.
         covariates
             Time-varying covariates up to the landmark at least. The last values carry on.
+        start
+            Another name for `landmark`, as in `Fit.risk`.
         """
+        if start is not None and landmark is not None:
+            raise ValueError("start is another name for landmark: give one of them.")
+        landmark = start if landmark is None else landmark
         self._curves(interpolate)
         k, moments = self._type(event), checked_times(times)
         request = self._request(newdata, history, landmark, covariates, k)

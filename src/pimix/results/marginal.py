@@ -1,15 +1,17 @@
 """Risk averaged over a population, with its linearised variance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from pimix._types import Floats, Indices, RowTerms
-from pimix.models.curve import Curve, Precision
-from pimix.models.profile import Path
-from pimix.results.coefficients import normal_quantile, percentiles
+from pimix.models.curve import Asked, Curve, Precision
+from pimix.models.profile import Path, Question
+from pimix.models.reference import Reference
+from pimix.results.coefficients import percentiles
 from pimix.results.population import Cell, Population
 from pimix.results.risk import (
     COLUMNS,
@@ -17,6 +19,7 @@ from pimix.results.risk import (
     past_the_data,
     risk_at,
     wald_interval,
+    warn_of_thin_times,
     within_bounds,
 )
 from pimix.results.steps import Reach, log_limit
@@ -112,53 +115,96 @@ def _average(
     people, times = cell.people, np.full(len(cell.rows), time)
     if past_the_data(curve, people, times).any():
         return [np.nan] * 4
-    precision = averager.precision
-    if curve.is_step and precision.profile is not None and not people.keys():
-        found = risk_at(curve, precision, replicates, people.take(np.arange(1)), times[:1], level)
+    precision, profile = averager.precision, averager.precision.profile
+    warn_of_thin_times(precision, people, times, None)
+    if curve.is_step and profile is not None and not people.keys():
+        found = risk_at(
+            curve, precision, replicates, Asked(people, times).take(np.arange(1)), level
+        )
         return [found[name][0] for name in COLUMNS[1:]]
     hazards, gradient = curve.hazard(people, times)
     hazard, centred = averager.hazard(hazards, cell.rows)
     risk, survival = -np.expm1(-hazard), np.exp(-hazard)
     deviation = averager.deviation(centred, cell.rows)
     shares = averager.share(cell.rows) * (1 - centred)
-    if precision.profile is not None and precision.flat.size:
-        slope = precision.slopes(curve, people, times) @ shares
-        if precision.on_boundary(curve, slope[:, None])[0]:
-            return [risk, *_on_boundary(curve, averager, cell, time, level)]
+    slope, radius = np.einsum("in,n->i", gradient, shares), precision.reference.radius(level)
+
+    def listed(limits: Callable[[float], Floats]) -> list[float]:
+        return [risk, *(x[0] for x in from_limits(limits, level, precision.reference).values())]
+
+    def mean_under(other: Curve) -> Floats:
+        return np.array(averager.hazard(other.hazard(people, times)[0], cell.rows)[:1])
+
+    if profile is not None and precision.flat.size:
+        mean_slope = precision.slopes(curve, people, times) @ shares
+        if precision.on_boundary(curve, mean_slope[:, None])[0]:
+            return listed(partial(_on_boundary, curve, averager, cell, time))
     if replicates:
-        draws = np.array(
-            [averager.hazard(other.hazard(people, times)[0], cell.rows)[0] for other in replicates]
-        )
-        risks, mixture = -np.expm1(-draws), averager.variance(np.zeros(len(curve.theta)), deviation)
-        error = np.sqrt(np.nanvar(risks, ddof=1) + survival**2 * mixture)
-        if curve.is_step and (error > 0 or precision.steps is None):
-            return [risk, error, *_widened(risks, survival**2 * mixture, level)]
-        if not curve.is_step:
-            with np.errstate(invalid="ignore", over="ignore"):
-                spread = np.sqrt(np.nanvar(draws, ddof=1) + mixture)
-            return [risk, error, *_wald(hazard, spread, level)]
+        draws = np.concatenate([mean_under(other) for other in replicates])
+        if precision.steps is not None:
+            errors = [_of_steps(curve, averager, cell, time, level, x)[0] for x in (True, False)]
+        else:
+            errors = [np.sqrt(averager.variance(slope, x * deviation)) for x in (1, 0)]
+        mixture = averager.variance(0.0 * curve.theta, deviation)
+        resampled = _resampled(curve, hazard, draws, errors, mixture, level, precision.reference)
+        if resampled[0] > 0 or (precision.steps is None and profile is None):
+            return [risk, *resampled]
     if precision.steps is not None:
         return [risk, *_of_steps(curve, averager, cell, time, level)]
-    slope = np.einsum("in,n->i", gradient, shares)
     if curve.is_step and (not len(slope) or np.isnan(slope).any()):
         return [risk, *[np.nan] * 3]
+    if profile is not None and profile.score is not None:
+        about = mean_under, slope[:, None], np.array([averager.variance(slope, deviation)])
+        paths = partial(Path, profile, curve, precision)
+        return listed(lambda x: paths(x).carry(time, None, *about))
     factors = within_bounds(precision, slope[:, None], level).ravel()
-    errors = {f: np.sqrt(averager.variance(f * slope, deviation)) for f in {1.0, *factors}}
+    spreads = {f: np.sqrt(averager.variance(f * slope, deviation)) for f in {1.0, *factors}}
     arms = None
-    if precision.room is not None and errors[1.0] > 0:
-        arms = np.array([[errors[f]] for f in factors]) / errors[1.0]
-    return [risk, survival * errors[factors[0]], *_wald(hazard, errors[1.0], level, arms)]
+    if precision.room is not None and spreads[1.0] > 0:
+        arms = np.array([[spreads[f]] for f in factors]) / spreads[1.0]
+    return [risk, survival * spreads[factors[0]], *_wald(hazard, spreads[1.0], radius, arms)]
+
+
+def _resampled(
+    curve: Curve,
+    hazard: float,
+    draws: Floats,
+    errors: list[float],
+    mixture: float,
+    level: float,
+    reference: Reference,
+) -> list[float]:
+    """Return the error and the limits of a mean risk, from its replicates' cumulative hazards.
+
+    Each replicate averages over the sample's own covariates. Sampling those adds to the variance
+    or, with case-control weights, takes from it. So the spread is scaled by the ratio of the
+    linearised `errors` with and without that, or failing those gains the variance `mixture`.
+    """
+    risks, factor = -np.expm1(-draws), 1.0
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        error, spread = np.nanstd(risks, ddof=1), np.nanstd(draws, ddof=1)
+        if errors[0] > 0 and errors[1] > 0:
+            factor = errors[0] / errors[1]
+        elif error > 0:
+            factor = np.sqrt(1 + mixture * (np.exp(-hazard) / error) ** 2)
+    if not curve.is_step:
+        return [factor * error, *_wald(hazard, factor * spread, reference.radius(level))]
+    # A step estimate is not normal, and its replicates lean towards the truth. Limits about the
+    # estimate itself would cover too seldom.
+    limits = percentiles(risks[:, None], level, reference).ravel()
+    return [factor * error, *np.clip(limits.mean() + factor * (limits - limits.mean()), 0.0, 1.0)]
 
 
 def _of_steps(
-    curve: Curve, averager: Averager, cell: Cell, time: float, level: float
+    curve: Curve, averager: Averager, cell: Cell, time: float, level: float, mixed: bool = True
 ) -> list[float]:
-    """Return the error and the limits of a mean risk from step baselines."""
+    """Return the error and limits of a mean risk from step baselines, `mixed` with its sampling."""
     steps, analysis, people = averager.precision.steps, averager.population.analysis, cell.people
     assert steps is not None
     members = people.by_stratum()
     reaches = {code: Reach.of(curve, steps[code], code, np.array([time])) for code in members}
     stretch, found = max(reach.stretch[0] for reach in reaches.values()), []
+    radius = averager.precision.reference.radius(level)
     for side, sign in enumerate((-1, 1)):
         levels = np.empty(people.size)
         for code, rows in members.items():
@@ -177,51 +223,39 @@ def _of_steps(
             levels_at = {code: (reaches[code].levels[side, 0], f) for code, f in factors.items()}
             pulls, own = analysis.through_baselines(levels_at)
         error = np.sqrt(
-            averager.variance(slope, averager.deviation(centred, cell.rows), own, pulls)
+            averager.variance(slope, averager.deviation(centred * mixed, cell.rows), own, pulls)
         )
         found += [np.exp(-hazard) * error] if sign < 0 else []
-        end = float(log_limit(np.array(hazard), np.array(error), sign * stretch, level))
+        end = float(log_limit(np.array(hazard), np.array(error), sign * stretch * radius))
         if sign > 0:
             end += sum(f * reaches[code].beyond(level)[0] for code, f in factors.items() if f > 0)
         found.append(-np.expm1(-end))
     return found
 
 
-def _on_boundary(
-    curve: Curve, averager: Averager, cell: Cell, time: float, level: float
-) -> list[float]:
-    """Return the error and limits of a mean risk: its values at the average person's limits."""
-    people, profile = cell.people, averager.precision.profile
-    assert profile is not None
+def _on_boundary(curve: Curve, averager: Averager, cell: Cell, time: float, level: float) -> Floats:
+    """Return the limits of a mean risk's hazard: its values at the average person's limits."""
+    people, precision = cell.people, averager.precision
+    assert precision.profile is not None
     person, times = people.mean(averager.share(cell.rows)), np.full(people.size, time)
     if people.stratum is not None:
         person = replace(person, stratum=np.array([np.bincount(people.stratum).argmax()]))
-    path, hazards = Path(profile, curve, level), []
+    path, question = Path(precision.profile, curve, precision, level), Question(person, time)
     estimate, centred = averager.hazard(curve.hazard(people, times)[0], cell.rows)
     centre = averager.hazard(path.curve.hazard(people, times)[0], cell.rows)[0]
     mixture = averager.variance(0.0 * curve.theta, averager.deviation(centred, cell.rows))
+    hazards = []
     for side in (-1, 1):
-        _, end, there = path.reach(person, time, side)
+        _, end, there = path.reach(question, side)
         if 0 < end < np.inf:
-            own = there.hazard(person, times[:1])[0][0]
-            end *= averager.hazard(there.hazard(people, times)[0], cell.rows)[0] / own
-            arm = np.hypot(end - centre, normal_quantile(level) * np.sqrt(mixture))
+            end *= averager.hazard(there.hazard(people, times)[0], cell.rows)[0]
+            end /= question.hazard(there)[0]
+            arm = np.hypot(end - centre, precision.reference.radius(level) * np.sqrt(mixture))
             end = max(estimate + side * arm, 0.0)
         hazards.append([end])
-    return [float(x[0]) for x in from_limits(np.array(hazards), level).values()]
+    return np.array(hazards)
 
 
-def _wald(hazard: float, error: float, level: float, shares: Floats | None = None) -> list[float]:
-    limits = wald_interval(np.array([hazard]), np.array([error]), level, shares)
+def _wald(hazard: float, error: float, radius: float, shares: Floats | None = None) -> list[float]:
+    limits = wald_interval(np.array([hazard]), np.array([error]), radius, shares)
     return [limits["lower"][0], limits["upper"][0]]
-
-
-def _widened(draws: Floats, variance: float, level: float) -> Floats:
-    """Return percentile limits, lengthened for a further variance.
-
-    A step estimate is not normal, and its replicates lean towards the truth. Limits about the
-    estimate itself would cover too seldom.
-    """
-    limits = percentiles(draws[:, None], level).ravel()
-    half = np.sqrt(np.ptp(limits) ** 2 / 4 + normal_quantile(level) ** 2 * variance)
-    return np.asarray(np.clip(limits.mean() + half * np.array([-1, 1]), 0.0, 1.0))

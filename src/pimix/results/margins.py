@@ -11,7 +11,6 @@ import pandas as pd
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.models.piecewise.rates import PiecewiseCurve
-from pimix.results.coefficients import normal_quantile
 from pimix.results.marginal import Averager
 from pimix.results.population import Cell
 from pimix.results.risk import wald_interval
@@ -70,8 +69,8 @@ def _record(curve: PiecewiseCurve, cell: Cell, k: int) -> dict[str, Any]:
     return {**cell.labels, "start": curve.breaks[k], "stop": curve.breaks[k + 1]}
 
 
-def _log_limits(value: float, error: float, level: float) -> dict[str, float]:
-    reach = np.exp(min(normal_quantile(level) * error / value, 700.0))
+def _log_limits(value: float, error: float, radius: float) -> dict[str, float]:
+    reach = np.exp(min(radius * error / value, 700.0))
     return {"se": error, "lower": value / reach, "upper": value * reach}
 
 
@@ -79,18 +78,18 @@ def margin_table(
     curve: PiecewiseCurve, averager: Averager, cells: list[Cell], measure: Measure, level: float
 ) -> pd.DataFrame:
     """Return a row for each group, setting and interval."""
-    records = []
+    records, radius = [], averager.precision.reference.radius(level)
     for cell in cells:
         for k in _intervals(curve, measure):
             margin = _margin(curve, averager, cell.people, cell.rows, k, measure)
             value = margin.value
             error = np.sqrt(averager.variance(margin.gradient, margin.deviation()))
             if measure == "probability":
-                found = wald_interval(np.array([value]), np.array([error]), level)
+                found = wald_interval(np.array([value]), np.array([error]), radius)
                 limits = {name: column[0] for name, column in found.items()}
                 value = limits.pop("risk")
             else:
-                limits = _log_limits(value, error, level)
+                limits = _log_limits(value, error, radius)
             records.append({**_record(curve, cell, k), measure: value, **limits})
     return pd.DataFrame(records)
 
@@ -111,7 +110,7 @@ def contrast_table(
     pairs = [(cell, reference) for cell, reference in pairs if cell is not reference]
     if not pairs:
         raise ValueError("A contrast needs two values in at, or two groups in by.")
-    records = []
+    records, radius = [], averager.precision.reference.radius(level)
     for cell, reference in pairs:
         for k in _intervals(curve, measure):
             top, bottom = (
@@ -123,8 +122,8 @@ def contrast_table(
             a, b = (1.0, 1.0) if kind == "difference" else (1 / bottom.value, value / bottom.value)
             deviation = a * top.deviation() - b * bottom.deviation()
             error = np.sqrt(averager.variance(a * top.gradient - b * bottom.gradient, deviation))
-            reach = normal_quantile(level) * error
+            reach = radius * error
             limits = {"se": error, "lower": value - reach, "upper": value + reach}
-            limits = limits if kind == "difference" else _log_limits(value, error, level)
+            limits = limits if kind == "difference" else _log_limits(value, error, radius)
             records.append({**_record(curve, cell, k), f"{measure}_{kind}": value, **limits})
     return pd.DataFrame(records)

@@ -42,7 +42,9 @@ class PanelFit(LatentFit):
         people = by_subject(frame, outcome.id if outcome.id in frame else None)
         if past is None or not len(past):
             return frame, people, blank_processes(len(names), len(frame))
-        subjects, found = outcome._processes(past)
+        subjects, found, notes = outcome._processes(past)
+        for note in notes:
+            note.issue()
         if strangers := set(found) - set(names):
             raise DataError(
                 f"The history has the type {strangers.pop()!r}, which the fit never saw."

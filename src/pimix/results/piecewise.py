@@ -18,7 +18,13 @@ from pimix.results.competing import cumulative_incidence, rate_table
 from pimix.results.fit import Fit
 from pimix.results.margins import Contrast, Measure, contrast_table, margin_table
 from pimix.results.population import Cell, cells_of, settings_of
-from pimix.results.risk import beside, checked_times, past_the_data, wald_interval
+from pimix.results.risk import (
+    beside,
+    checked_times,
+    past_the_data,
+    wald_interval,
+    warn_of_thin_times,
+)
 from pimix.sampling.partition import Columns
 
 
@@ -66,8 +72,9 @@ class PiecewiseFit(Fit):
         >>> fit.risk([70], start=65, competing=deaths)["risk"].round(3).tolist()
         [0.325]
         """
-        if interpolate or (start is None and competing is None):
-            return super().risk(times, newdata, level=level, interpolate=interpolate)
+        on_boundary = self._risk_precision.profile is not None
+        if interpolate or (competing is None and (start is None or on_boundary)):
+            return super().risk(times, newdata, level=level, interpolate=interpolate, start=start)
         moments, (frame, people), curve = checked_times(times), self._subjects(newdata), self._curve
         person, stop = np.repeat(np.arange(len(frame)), len(moments)), np.tile(moments, len(frame))
         origin = curve.breaks[0] if start is None else start
@@ -82,6 +89,7 @@ class PiecewiseFit(Fit):
             )
         people = people.take(person)
         past_the_data(curve, people, stop)
+        warn_of_thin_times(self._risk_precision, people, stop, begin)
         rates = curve.rates(people)
         breaks, others, variance_of = _competitor(competing, frame, person, begin, stop)
         risk, slopes = cumulative_incidence((curve.breaks, breaks), (rates, others), begin, stop)
@@ -94,7 +102,7 @@ class PiecewiseFit(Fit):
             exposure = curve.exposure(begin, stop)
             hazard[sure] = (rates * exposure).sum(axis=0)[sure]
             error[sure] = np.sqrt(precision.variance(curve.chain(people, rates, exposure)))[sure]
-        columns = wald_interval(hazard, error, level)
+        columns = wald_interval(hazard, error, precision.reference.radius(level))
         return beside(frame, len(moments), {"time": stop, **columns})
 
     def _cells(

@@ -46,7 +46,7 @@ def row_labels(frame: pd.DataFrame, columns: list[str]) -> list[str]:
 def average_labels(formulas: Formulas) -> list[str]:
     """Name the curves at mean covariates."""
     if formulas.strata is not None:
-        return [f"{formulas.strata} = {label}" for label in formulas.stratum_labels]
+        return formulas.stratum_names()
     return ["mean covariates" if formulas.columns() else ""]
 
 
@@ -125,7 +125,9 @@ def risk_curves(
         if precision.profile is None or times is not None:
             tables.append(risk_columns(curve, precision, replicates, person, grid, level))
             continue
-        table = risk_columns(curve, replace(precision, profile=None), (), person, grid, level)
+        table = risk_columns(
+            curve, replace(precision, profile=None, thin=()), (), person, grid, level
+        )
         band = risk_columns(curve, precision, replicates, person, band_times(grid), level)
         for name, bound in [("lower", np.minimum), ("upper", np.maximum)]:
             table[name] = bound(np.interp(grid, band["time"], band[name]), table["risk"])

@@ -87,7 +87,7 @@ def as_standard(
         "outside_domain": outside,
         "missing_covariate": np.logical_or.reduce(list(gaps.values())) if gaps else None,
     }
-    rows, _, notes = leave_out(frame, reasons, list(gaps))
+    rows, _, notes = leave_out(frame, reasons, list(gaps), quiet_zero=True)
     if rows is not None:
         frame, weight = frame.take(rows), weight[rows]
     return Population(frame, weight, None), notes

@@ -1,17 +1,20 @@
 """Risk at chosen times, with intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pimix._errors import DataError, ExtrapolationWarning, warn
+from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Covariates
-from pimix.models.curve import Curve, Precision
-from pimix.results.coefficients import normal_quantile, percentiles
+from pimix.data.outcomes import ROUNDING
+from pimix.models.curve import Asked, Curve, Precision
+from pimix.models.reference import Reference, normal_quantile
+from pimix.results.coefficients import risk_percentiles
 from pimix.results.steps import step_limits
 
 COLUMNS = ("time", "risk", "se", "lower", "upper")
@@ -32,7 +35,7 @@ def checked_times(times: ArrayLike) -> Floats:
 def past_the_data(curve: Curve, people: Covariates, time: Floats) -> Flags:
     """Return where a step curve is silent, and warn of any time past the data."""
     last = curve.last_times(people)
-    late = time > last
+    late = time > last * (1 + ROUNDING)
     if late.any():
         result = (
             "A step estimate says nothing there: NaN" if curve.is_step else "It is extrapolated"
@@ -66,14 +69,27 @@ def moved(hazard: Floats, step: Floats, shares: Floats | None = None) -> Floats:
     return np.where(step < 0, np.maximum(by_log, hazard + down), np.minimum(by_log, ceiling))
 
 
-def wald_interval(
-    hazard: Floats, error: Floats, level: float, shares: Floats | None = None
-) -> dict[str, Floats]:
-    """Return risk with limits from the complementary log-log scale, given -log(1 - risk).
+def warn_of_thin_times(
+    precision: Precision, people: Covariates, time: Floats, start: Floats | None
+) -> None:
+    """Warn of risks that run through a time at which few or none were at risk."""
+    for thin in precision.thin:
+        own = True if people.stratum is None else people.stratum == thin.stratum
+        if (own & thin.touches(0.0 if start is None else start, time)).any():
+            warn(
+                f"{thin.fault()} The data say little of risk across that time: use risk(start=).",
+                DataWarning,
+            )
 
-    `shares` are the factors of `within_bounds`.
+
+def wald_interval(
+    hazard: Floats, error: Floats, radius: float, shares: Floats | None = None
+) -> dict[str, Floats]:
+    """Return risk with limits `radius` errors off on the complementary log-log scale.
+
+    `hazard` is -log(1 - risk), and `shares` are the factors of `within_bounds`.
     """
-    sides = normal_quantile(level) * np.array([[-1], [1]])
+    sides = radius * np.array([[-1], [1]])
     lower, upper = moved(hazard, sides * error, None if shares is None else shares[1:])
     with np.errstate(all="ignore"):
         return {
@@ -101,18 +117,23 @@ def risk_columns(
     people: Covariates,
     times: Floats,
     level: float,
+    starts: Floats | None = None,
 ) -> dict[str, Floats]:
-    """Return the table's columns for every person at every time, person by person."""
+    """Return the table's columns for every person at every time, from each person's start."""
     normal_quantile(level)
     person, time = np.repeat(np.arange(people.size), len(times)), np.tile(times, people.size)
     columns = {name: np.empty(len(time)) for name in COLUMNS} | {"time": time}
     step = max(1, _CHUNK // (len(curve.theta) + len(replicates) + 1))
-    for start in range(0, len(time), step):
-        rows = slice(start, start + step)
-        found = risk_at(curve, precision, replicates, people.take(person[rows]), time[rows], level)
-        for name, values in found.items():
+    for first in range(0, len(time), step):
+        rows = slice(first, first + step)
+        asked = Asked(
+            people.take(person[rows]), time[rows], None if starts is None else starts[person[rows]]
+        )
+        for name, values in risk_at(curve, precision, replicates, asked, level).items():
             columns[name][rows] = values
-    silent = past_the_data(curve, people.take(person), time)
+    everyone = people.take(person)
+    silent = past_the_data(curve, everyone, time)
+    warn_of_thin_times(precision, everyone, time, None if starts is None else starts[person])
     for name in COLUMNS[1:]:
         columns[name][silent] = np.nan
     return columns
@@ -122,17 +143,17 @@ def risk_at(
     curve: Curve,
     precision: Precision,
     replicates: Sequence[Curve],
-    people: Covariates,
-    time: Floats,
+    asked: Asked,
     level: float,
     profiled: bool = False,
 ) -> dict[str, Floats]:
-    """Return risk, its error and its limits, for each person at that person's time.
+    """Return risk, its error and its limits.
 
-    Limits are the replicates' if there are any, and otherwise Wald's. Where those fail, or if
-    `profiled` asks, they come from the profile likelihood.
+    Limits are the replicates' if there are any, and otherwise Wald's. Where those fail, as they do
+    for any spline, or if `profiled` asks, they come from the profile likelihood.
     """
-    hazard, gradient = curve.hazard(people, time)
+    (people, time, _), profile = asked, precision.profile
+    hazard, gradient = asked.hazard(curve)
     with np.errstate(over="ignore", invalid="ignore"):
         error = np.sqrt(precision.variance(gradient))
         shares = None
@@ -140,37 +161,48 @@ def risk_at(
             shares = within_bounds(precision, gradient, level)
     if curve.is_step and not len(curve.theta):
         error = np.where((time > 0) | (hazard > 0) | (people.prevalence is not None), np.nan, 0.0)
-    columns = wald_interval(hazard, error, level, shares)
+    columns = wald_interval(hazard, error, precision.reference.radius(level), shares)
     if precision.steps is not None:
-        error, limits = step_limits(curve, precision, people, time, level)
-        columns |= from_limits(limits, level)
+        error, limits = step_limits(curve, precision, asked, level)
+        columns["lower"], columns["upper"] = lower, upper = -np.expm1(-limits)
+        columns["se"] = (upper - lower) / (2 * normal_quantile(level))
         known = np.isfinite(hazard + error)
         columns["se"][known] = np.exp(-hazard[known]) * error[known]
-    failed = np.isnan(columns["se"]) & curve.is_step
+    resampled = np.zeros(len(time), dtype=bool)
     if replicates:
-        draws = -np.expm1(-np.array([other.hazard(people, time)[0] for other in replicates]))
-        lower, upper = percentiles(draws, level)
+        draws = -np.expm1(-np.array([asked.hazard(other)[0] for other in replicates]))
+        lower, upper = risk_percentiles(draws, level, precision.reference)
         # Replicates of data with no event, or with nothing else, all agree.
-        kept = (upper > lower) | (precision.steps is None and precision.profile is None)
-        resampled = {"se": np.asarray(pd.DataFrame(draws).std()), "lower": lower, "upper": upper}
-        columns |= {name: np.where(kept, x, columns[name]) for name, x in resampled.items()}
-        failed &= ~kept
-    if precision.profile is None:
+        resampled = (upper > lower) | (precision.steps is None and profile is None)
+        found = {"se": np.asarray(pd.DataFrame(draws).std()), "lower": lower, "upper": upper}
+        columns |= {name: np.where(resampled, x, columns[name]) for name, x in found.items()}
+    if profile is None:
         return columns
+    failed = np.isnan(columns["se"]) & curve.is_step & ~resampled
     if precision.flat.size:
-        failed |= precision.on_boundary(curve, precision.slopes(curve, people, time))
-    silent = curve.is_step & (time > curve.last_times(people))
-    if len(rows := np.flatnonzero((failed | profiled) & ~silent)):
-        limits = precision.profile.limits(curve, people.take(rows), time[rows], level)
-        for name, values in from_limits(limits, level).items():
-            columns[name][rows] = values
+        slopes = precision.slopes(curve, people, time) if curve.is_step else gradient
+        failed |= precision.on_boundary(curve, slopes)
+    failed |= profiled and profile.score is None
+    failed &= ~(curve.is_step & (time > curve.last_times(people) * (1 + ROUNDING))) & ~np.isnan(
+        hazard
+    )
+    carried = ~failed & ~resampled & (profile.score is not None)
+    for flags, find in [(failed, profile.limits), (carried, profile.carried)]:
+        if len(rows := np.flatnonzero(flags)):
+            hazards = partial(find, curve, precision, asked.take(rows))
+            for name, x in from_limits(hazards, level, precision.reference).items():
+                columns[name][rows] = x
     return columns
 
 
-def from_limits(hazards: Floats, level: float) -> dict[str, Floats]:
-    """Return the limits of risk, with the error that normal limits of that width would have."""
-    lower, upper = -np.expm1(-hazards)
-    return {"se": (upper - lower) / (2 * normal_quantile(level)), "lower": lower, "upper": upper}
+def from_limits(
+    hazards: Callable[[float], Floats], level: float, reference: Reference
+) -> dict[str, Floats]:
+    """Return the limits of risk, and the error of Wald limits as wide as those at 95%."""
+    limits = -np.expm1(-hazards(level))
+    usual = limits if level == 0.95 else -np.expm1(-hazards(0.95))
+    error = (usual[1] - usual[0]) / (2 * reference.radius(0.95))
+    return {"se": error, "lower": limits[0], "upper": limits[1]}
 
 
 def beside(subjects: pd.DataFrame, repeats: int, columns: dict[str, Any]) -> pd.DataFrame:

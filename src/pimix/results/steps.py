@@ -5,11 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pimix._types import Floats
-from pimix.data.cohort import Covariates
-from pimix.models.curve import Curve, Precision
-from pimix.models.profile import drops
+from pimix.models.curve import Asked, Curve, Precision
+from pimix.models.reference import NORMAL
 from pimix.models.step.errors import BaselineErrors
-from pimix.results.coefficients import normal_quantile
 
 
 class Reach(NamedTuple):
@@ -21,53 +19,75 @@ class Reach(NamedTuple):
     """
 
     levels: Floats
+    bases: Floats  # the same at the starts
     at_risk: Floats
     stretch: Floats
 
     @classmethod
-    def of(cls, curve: Curve, errors: BaselineErrors, code: int, time: Floats) -> Self:
-        """Read a baseline at some times."""
-        levels = np.array([curve.levels(code, time), curve.levels(code, time, ahead=True)])
-        quiet, at_risk = (levels[1] == 0) & (time > 0), np.full(len(time), np.inf)
+    def of(
+        cls,
+        curve: Curve,
+        errors: BaselineErrors,
+        code: int,
+        time: Floats,
+        start: Floats | None = None,
+    ) -> Self:
+        """Read a baseline at some times, and at the starts."""
+        levels, bases = np.zeros((2, 2, len(time)))
+        for side in (0, 1):
+            levels[side] = curve.levels(code, time, ahead=side == 1, start=start)
+            if start is not None:
+                bases[side] = curve.levels(code, start, ahead=side == 0, start=start)
+        quiet = (levels[1] <= bases[1]) & (time > (0 if start is None else start))
+        at_risk = np.full(len(time), np.inf)
         if len(errors.at_risk):
-            places = np.searchsorted(errors.quiet_times, time[quiet])
-            at_risk[quiet] = np.append(errors.at_risk, 0.0)[places]
-        else:
-            levels[1, quiet] = errors.level[1]
+            first, quiet = quiet & (levels[1] == 0), quiet & (levels[1] > 0)
+            places = np.searchsorted(errors.quiet_times, time[first])
+            at_risk[first] = np.append(errors.at_risk, 0.0)[places]
+        following = np.searchsorted(errors.level, levels[1, quiet] * (1 + 1e-9), "right")
+        levels[1, quiet] = np.append(errors.level, np.inf)[following]
         at_risk[np.isinf(levels[1])] = 0.0
+        if getattr(curve, "jumps", None) is not None:  # it ran to 1 among a few, before others came
+            levels[0, np.isinf(levels[0])] = 0.0
+        levels = np.minimum(levels, errors.level[-1])
         stretch = np.where(time > 0, errors.stretch, 1.0)
-        return cls(np.minimum(levels, errors.level[-1]), at_risk, stretch)
+        return cls(levels, np.minimum(bases, levels), at_risk, stretch)
 
     def beyond(self, level: float) -> Floats:
         """Return what the upper limit of the baseline gains where it has no error of its own."""
         with np.errstate(divide="ignore"):
-            return drops(level)[1] / self.at_risk
+            return NORMAL.drops(level)[1] / self.at_risk
 
 
-def log_limit(hazard: Floats, error: Floats, arm: Floats | float, level: float) -> Floats:
-    """Return the limit at `arm` times the normal one, on the log scale."""
+def log_limit(hazard: Floats, error: Floats, arm: Floats | float) -> Floats:
+    """Return the limit `arm` errors off on the log scale."""
     with np.errstate(all="ignore"):
-        factor = np.exp(arm * normal_quantile(level) * np.where(error > 0, error / hazard, 0.0))
+        factor = np.exp(arm * np.where((error > 0) & (hazard > 0), error / hazard, 0.0))
         return np.asarray(np.where(np.isinf(factor), np.inf, hazard * factor))
 
 
 def step_limits(
-    curve: Curve, precision: Precision, people: Covariates, time: Floats, level: float
+    curve: Curve, precision: Precision, asked: Asked, level: float
 ) -> tuple[Floats, Floats]:
     """Return the standard error of -log(1 - risk), and its lower and upper limit."""
     assert precision.steps is not None
-    error, limits = np.full(people.size, np.nan), np.full((2, people.size), np.nan)
-    for code, rows in people.by_stratum().items():
-        errors = precision.steps[code]
-        some, reach = people.take(rows), Reach.of(curve, errors, code, time[rows])
+    size, radius = len(asked.time), precision.reference.radius(level)
+    error, limits = np.full(size, np.nan), np.full((2, size), np.nan)
+    for code, rows in asked.people.by_stratum().items():
+        errors, (people, time, start) = precision.steps[code], asked.take(rows)
+        reach = Reach.of(curve, errors, code, time, start)
         for side, sign in [(1, 1), (0, -1)]:
-            hazard, gradient, relative = curve.at_level(some, reach.levels[side])
+            hazard, gradient, relative = curve.at_level(people, reach.levels[side])
             own, slope, cross = errors.at(reach.levels[side])
+            if start is not None:
+                before, slopes, _ = curve.at_level(people, reach.bases[side])
+                hazard, gradient = hazard - before, gradient - slopes
+                own, slope, cross = errors.between(reach.bases[side], reach.levels[side])
             gradient = gradient + relative * slope
             with np.errstate(all="ignore"):
                 variance = precision.variance(gradient) + relative**2 * own
                 variance += 2 * relative * np.einsum("in,in->n", gradient, cross)
                 error[rows] = np.sqrt(np.maximum(variance, 0.0))
-                limits[side, rows] = log_limit(hazard, error[rows], sign * reach.stretch, level)
+                limits[side, rows] = log_limit(hazard, error[rows], sign * radius * reach.stretch)
                 limits[side, rows] += relative * reach.beyond(level) if sign > 0 else 0.0
     return error, limits

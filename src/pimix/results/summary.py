@@ -59,6 +59,10 @@ def describe(fit: Any) -> list[str]:
     lines = [f"Model: {_TITLES.get(fit.model, fit.model)}{prevalence}{rate}"]
     if recipe.design is not None:
         lines.append(f"Design: {recipe.design!r}")
+    if getattr(recipe.model, "ties", "breslow") != "breslow":
+        lines.append(f"Ties: {recipe.model.ties}")
+    if (freedom := fit._risk_precision.reference.freedom) < float("inf"):
+        lines.append(f"Limits and p-values are t's, on {freedom:.1f} degrees of freedom")
     if recipe.prior is not None:
         lines.append("Prior: log-F(1, 1) on every coefficient but the intercepts")
     if recipe.variables.domain is not None:

@@ -13,8 +13,16 @@ from pimix.data.cohort import Cohort
 from pimix.data.selection import Selection
 from pimix.models.curve import Curve, Estimate, Limits, Model, Precision
 from pimix.models.prior import Penalty, without_penalty
+from pimix.models.reference import NORMAL, Reference
+from pimix.sampling.clusters import reference_of
 from pimix.sampling.plan import Plan
 from pimix.sampling.spells import Spells
+
+
+def merged(model: Model, cohort: Cohort) -> tuple[Cohort, Codes | None]:
+    """Merge identical rows, unless the model counts the sampled rows in a tie."""
+    counts_rows = cohort.case_weight and getattr(model, "ties", None) == "efron"
+    return (cohort, None) if counts_rows else cohort.collapsed()
 
 
 @dataclass(frozen=True)
@@ -60,18 +68,28 @@ class Sample:
 
     def spread(self, terms: RowTerms) -> Floats:
         """Return the design's covariance of weighted totals, given the terms of the rows used."""
+        return self.plan.spread(*self._in_table(terms))
+
+    def _in_table(self, terms: RowTerms) -> tuple[RowTerms, Flags | None]:
+        """Return terms for all the table's rows, and which were used if not all."""
         if self.selection.rows is None:
-            return self.plan.spread(terms)
+            return terms, None
         place = np.full(len(self.frame), -1)
         place[self.selection.rows] = np.arange(len(self.selection.rows))
-        return self.plan.spread(lambda rows: terms(np.maximum(place[rows], 0)) * (place[rows] >= 0))
+        return lambda rows: terms(np.maximum(place[rows], 0)) * (place[rows] >= 0), place >= 0
+
+    def reference(self, terms: RowTerms) -> Reference:
+        """Return the law of estimates with these influences, from the clusters of the rows."""
+        if (clusters := self.plan.clusters()) is None:
+            return NORMAL
+        return reference_of(*clusters, self.selection.cohort.weights(), self.selection.rows, terms)
 
     def analyse(self, model: Model, workers: Workers, start: Curve | None = None) -> "Analysis":
         """Maximise the weighted likelihood."""
         cohort, unit = self.selection.cohort, self.unit
         if self.is_weighted:
-            cohort = replace(cohort, weight=cohort.weights() / unit, prior=cohort.prior / unit)
-        cohort, group = cohort.collapsed()
+            cohort = cohort.in_units(unit)
+        cohort, group = merged(model, cohort)
         estimate = without_penalty(model.estimate(cohort, workers, start), cohort.prior)
         return Analysis(self, cohort, estimate, group, unit)
 
@@ -120,7 +138,7 @@ class Analysis:
         assert response is not None
         for code, (level, factor) in ends.items():
             own = response.times[code]
-            passed = own[curve.levels(code, own) <= level * (1 + 1e-9)]
+            passed = own[curve.levels(code, own, start=own) <= level * (1 + 1e-9)]
             times[code] = passed.max(initial=-1.0), factor
         pulls, variance = response.influence(response.up_to(times))
         return (
@@ -132,11 +150,17 @@ class Analysis:
         precision, inverse = self.estimate.precision, self.model_based
         if not self.sample.is_weighted or not len(inverse):
             return precision
-        spread, adds = self.sample.spread(self.scores()), self.sample.plan.adds_to_model
+        scores, adds = self.scores(), self.sample.plan.adds_to_model
+        spread = self.sample.spread(scores)
+        reference = self.sample.reference(
+            lambda rows: np.einsum("ij,jn->in", inverse, scores(rows))
+        )
         curve, weight = self.estimate.curve, self.sample.selection.cohort.prior
         if weight and (penalty := Penalty.of(curve.labels(), curve.reporting(), weight)):
             spread = spread + penalty.squared_scores(curve.theta) * max(1 - adds / weight, 0.0)
-        return replace(precision, covariance=inverse @ spread @ inverse + inverse * adds)
+        return replace(
+            precision, covariance=inverse @ spread @ inverse + inverse * adds, reference=reference
+        )
 
     def doubts(self, precision: Precision) -> list[Note]:
         """Warn if the design leaves some combination of the parameters with no variance."""
@@ -166,9 +190,8 @@ class Analysis:
         own, design = self.estimate.precision.covariance.diagonal(), precision.covariance.diagonal()
         weight = self.sample.selection.cohort.weights() / self.unit
         kish = np.mean(weight**2) if self.sample.is_weighted else 1.0  # for values on a bound
-        return self.estimate.profile(
-            np.divide(design, own, out=np.full(len(own), kish), where=own > 0)
-        )
+        effects = np.divide(design, own, out=np.full(len(own), kish), where=own > 0)
+        return self.estimate.profile(effects * precision.reference.stretch(0.95) ** 2)
 
     def criteria(self, precision: Precision) -> tuple[float, float]:
         """Return AIC and BIC. Under sampling weights, Lumley and Scott's AIC, and no BIC."""

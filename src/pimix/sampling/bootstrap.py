@@ -13,7 +13,7 @@ from pimix._threads import Workers, job_count
 from pimix._types import Indices, Progress
 from pimix.data.cohort import Cohort
 from pimix.models.curve import Curve, Model
-from pimix.sampling.analysis import Analysis
+from pimix.sampling.analysis import Analysis, merged
 from pimix.sampling.plan import Independent, Plan
 
 Item = TypeVar("Item")
@@ -81,11 +81,11 @@ class _Replicator:
     start: Curve
 
     def __call__(self, random: np.random.Generator) -> tuple[Curve, bool]:
-        weight = self.plan.replicate(random) / self.unit
+        weight = self.plan.replicate(random)
         weight = weight if self.rows is None else weight[self.rows]
         if not weight.any():
             raise DataError("The replicate holds nobody from the domain.")
-        cohort = self.cohort.reweighted(weight).collapsed()[0]
+        cohort = merged(self.model, self.cohort.reweighted(weight).in_units(self.unit))[0]
         estimate = self.model.estimate(cohort, Workers(), self.start)
         return estimate.curve, estimate.converged
 

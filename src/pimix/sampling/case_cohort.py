@@ -1,6 +1,7 @@
 """Case-cohort samples: the cases, and a subcohort drawn without regard to the outcome."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -21,7 +22,7 @@ _FAR = 0.2  # the relative distance of the total weight from the cohort's size t
 
 @dataclass(frozen=True)
 class CaseCohort(ColumnNames):
-    """Cases, or a simple random sample of them, and a subcohort: Li and others (2016), (4).
+    """Cases, or a simple random sample of them, and a subcohort: Li and others (2016).
 
     Each person has one row, or one `id`, even if both a case and a member of the subcohort.
 
@@ -93,24 +94,67 @@ class CasesAndSubcohort:
     counts_people: ClassVar[bool] = False
     adds_to_model: ClassVar[bool] = False
 
-    def spread(self, terms: RowTerms) -> Floats:
-        """Return the variance over the whole cohort of the cases' terms, plus the subcohort's."""
-        cases = np.flatnonzero(self.case)
+    @cached_property
+    def _strata(self) -> tuple[Indices, Floats, Floats]:
+        """Each member's stratum, and each stratum's people and non-cases in the cohort."""
+        first, weight = self.subcohort.stages[0], self.subcohort.weight
+        stratum = first.group if first.units is None else first.group[first.units.code]
+        others = np.bincount(stratum, weight)
+        mean = others / np.maximum(np.bincount(stratum, weight > 0), 1)
+        return stratum, np.maximum(mean * np.bincount(stratum), 1.0), others.astype(float)
+
+    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+        """Return the cohort's variance, plus that of sampling the subcohort within its strata.
+
+        The subcohort's own spread holds both, within strata. The rest is that of the cases, and
+        that between the strata's totals.
+        """
+        cases, (stratum, sizes, _) = np.flatnonzero(self.case), self._strata
         squares, total = moments(
             lambda rows: terms(cases[rows]) * self.weight[cases[rows]],
             np.zeros(len(cases), dtype=np.intp),
             np.ones(1),
         )
-        among_cases = (squares - total @ total.T / self.size) * self.size / (self.size - 1)
-        return among_cases + self.subcohort.spread(lambda rows: terms(self.members[rows]))
+
+        def of_members(rows: Indices) -> Floats:
+            return terms(self.members[rows])
+
+        weight = self.subcohort.weight
+        totals = moments(lambda rows: of_members(rows) * weight[rows], stratum, 0 * sizes)[1]
+        total = total + totals.sum(axis=1, keepdims=True)
+        cohort = squares + (totals / sizes) @ totals.T - total @ total.T / self.size
+        within = self.subcohort.spread(of_members, None if used is None else used[self.members])
+        return np.asarray(cohort * self.size / (self.size - 1) + within)
 
     def replicate(self, random: np.random.Generator) -> Floats:
-        """Redraw the cases from the whole cohort, and the subcohort within its strata."""
+        """Redraw the cohort's cases and strata, and the subcohort within its strata."""
         weight, cases = np.zeros(len(self.weight)), int(self.case.sum())
-        weight[self.members] = self.subcohort.replicate(random)
-        drawn = random.integers(0, cases, random.binomial(round(self.size), cases / self.size))
-        weight[self.case] = self.weight[self.case] * np.bincount(drawn, minlength=cases)
+        stratum, sizes, others = self._strata
+        shares = np.concatenate([[cases, self.weight[self.case].sum() - cases], others]).clip(0)
+        drawn = (
+            random.multinomial(round(self.size), shares / shares.sum())
+            * shares.sum()
+            / round(self.size)
+        )
+        members = self.subcohort.replicate(random)
+        # The cohort's draw has settled part of how many members are cases.
+        seen = np.divide(
+            np.bincount(stratum, members), others, out=np.ones(len(others)), where=others > 0
+        )
+        wanted = 1 + np.sqrt(np.maximum(1 - np.bincount(stratum) / sizes, 0.0)) * (seen - 1)
+        factor = np.divide(wanted * drawn[2:], seen * others, out=0 * seen, where=seen * others > 0)
+        weight[self.members] = members * factor[stratum]
+        picked = random.integers(0, cases, round(drawn[0])) if cases else np.zeros(0, dtype=np.intp)
+        weight[self.case] = self.weight[self.case] * np.bincount(picked, minlength=cases)
         return weight
+
+    def clusters(self) -> tuple[Indices, Indices] | None:
+        """Return the subcohort's clusters, which hold no case."""
+        if (found := self.subcohort.clusters()) is None:
+            return None
+        cluster = np.full(len(self.weight), -1)
+        cluster[self.members] = found[0]
+        return np.where(self.case, -1, cluster), found[1]
 
     def notes(self) -> list[Note]:
         """Warn of weights that do not fit the design."""

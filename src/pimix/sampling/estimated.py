@@ -95,7 +95,7 @@ class SamplingModel:
     counts_people: ClassVar[bool] = False
     adds_to_model: ClassVar[bool] = True
 
-    def spread(self, terms: RowTerms) -> Floats:
+    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
         """Return the variance of sampling, for what the sampling model's terms do not explain."""
         chosen = np.flatnonzero(self.chosen)
         root = np.sqrt(np.maximum(1 - 1 / self.weight[chosen], 0.0))
@@ -117,6 +117,9 @@ class SamplingModel:
         count = np.bincount(random.integers(0, size, size), minlength=size).astype(float)
         probability = _probabilities(self.terms, self.chosen, count)
         return np.asarray(count * self.chosen / np.maximum(probability, 1e-300))
+
+    def clusters(self) -> None:
+        """Return no clusters."""
 
     def notes(self) -> list[Note]:
         """Return no warnings."""

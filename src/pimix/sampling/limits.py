@@ -7,13 +7,18 @@ import numpy as np
 
 from pimix._threads import Workers
 from pimix._types import Floats, Indices, RowTerms
-from pimix.data.digest import digest
+from pimix.data.cohort import Cohort
+from pimix.data.digest import digest, thinned
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Model, Precision
+from pimix.models.mixture.parametric import Parametric
+from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.profile import Profile
+from pimix.models.reference import Reference
 from pimix.models.step.errors import BaselineErrors, Response, spread_nodes
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import Semiparametric
+from pimix.models.thin import Thin, thin_times
 from pimix.sampling.analysis import Analysis
 from pimix.sampling.dispersion import case_weight, typical_weight
 
@@ -31,27 +36,54 @@ def risk_precision(
     """
     if _is_npmle_in_effect(model, analysis):
         plain = risk_precision(Npmle(), analysis.sample.analyse(Npmle(), Workers()))
-        return replace(precision or analysis.precision(), profile=plain.profile)
+        return replace(
+            precision or analysis.precision(), profile=plain.profile, reference=plain.reference
+        )
     loose, response = analysis.for_risk(), analysis.estimate.response
     if precision is None or loose is not analysis:
         precision = loose.precision()
     weighted, times, effects = analysis.sample.is_weighted, np.zeros(1), np.ones(1)
+    if weighted and response is not None and not len(precision.covariance):
+        precision = replace(precision, reference=_reference(analysis, response))
     if response is not None and response.errors is not None:
         errors = response.errors()
         if weighted:
             errors = {code: _under_design(analysis, response, code, errors) for code in errors}
         precision = replace(precision, steps=errors)
+    estimate, cohort = analysis.estimate, analysis.sample.selection.cohort
+    precision = replace(precision, thin=thin_of(model, cohort))
     is_npmle = response is not None and response.errors is None
-    if not (is_npmle or profiled or precision.flat.size):
+    if not (is_npmle or profiled or precision.flat.size or estimate.score is not None):
         return precision
     if weighted and response is not None and is_npmle and len(response.times[0]):
         times = response.times[0][spread_nodes(len(response.times[0]), _FEW_NODES)]
         effects = _design_effects(analysis, response, 0, times)[0]
+    elif weighted and estimate.score is not None and not precision.flat.size:
+        effects = np.array([_event_weight(analysis)])
     elif weighted:
         effects = np.array([_boundary_effect(loose, precision)])
-    curve = analysis.estimate.curve
-    counts, cells = digest(analysis.cohort, curve.edges(), curve.is_step)
-    return replace(precision, profile=Profile(model, counts, cells, times, effects))
+    curve, rows = estimate.curve, analysis.cohort
+    if estimate.score is not None and not precision.flat.size and rows.covariates.keys():
+        rows = thinned(rows)
+    counts, cells = digest(rows, curve.edges(), curve.is_step)
+    return replace(precision, profile=Profile(model, counts, cells, times, effects, estimate.score))
+
+
+def thin_of(model: Model, cohort: Cohort) -> tuple[Thin, ...]:
+    """Return the times with too few at risk, from the time at which the model's risks begin."""
+    if isinstance(model, Piecewise):
+        return thin_times(cohort, model.breaks[0], events=False)
+    is_parametric = isinstance(model, Parametric)
+    return thin_times(cohort, 0.0 if is_parametric else None, events=not is_parametric)
+
+
+def _reference(analysis: Analysis, response: Response) -> Reference:
+    """Return the design's law for an estimate with no coefficients, from its middle jump."""
+    ends = {code: (float(np.median(x)), 1.0) for code, x in response.times.items() if len(x)}
+    if not ends:
+        return analysis.sample.reference(lambda rows: np.zeros((0, len(rows))))
+    pulls = response.influence(response.up_to(ends))[0]
+    return analysis.sample.reference(analysis.per_row(pulls[None]))
 
 
 def _is_npmle_in_effect(model: Model, analysis: Analysis) -> bool:
@@ -96,7 +128,7 @@ def _under_design(
     most = max(_FEW_NODES, _ELEMENTS // (len(analysis.sample.frame) * len(every)))
     nodes = spread_nodes(len(times), most if len(errors.at_risk) else _FEW_NODES)
     effects, cross = _design_effects(analysis, response, code, times[nodes])
-    level = analysis.estimate.curve.levels(code, times[nodes])
+    level = analysis.estimate.curve.levels(code, times[nodes], start=times[nodes])
     return replace(
         errors,
         variance=errors.variance * np.interp(errors.level, level, effects),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, Note, listing
-from pimix._types import Floats, Indices, RowTerms
+from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.frames import numbers, refuse
 
 Lonely = Literal["error", "certainty", "adjust", "average"]
@@ -28,14 +28,18 @@ class Plan(Protocol):
     def adds_to_model(self) -> bool:
         """Whether `spread` comes on top of the model-based covariance, or replaces it."""
 
-    def spread(self, terms: RowTerms) -> Floats:
+    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
         """Return the covariance that sampling gives the weighted totals of `terms`.
 
         A row that the fit left out has zeros, which is how a domain keeps the whole design.
+        `used` marks the others.
         """
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Return the weights of one bootstrap replicate."""
+
+    def clusters(self) -> tuple[Indices, Indices] | None:
+        """Return each row's first-stage cluster, or -1, and each cluster's stratum, if any."""
 
     def notes(self) -> list[Note]:
         """Return warnings about the design."""
@@ -51,7 +55,7 @@ class Independent:
     counts_people: ClassVar[bool] = True
     adds_to_model: ClassVar[bool] = True
 
-    def spread(self, terms: RowTerms) -> Floats:
+    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
         """Return no variance beyond the model's."""
         return np.zeros((1, 1))
 
@@ -59,6 +63,9 @@ class Independent:
         """Draw as many people, with replacement."""
         count = np.ones(self.size) if self.weight is None else self.weight
         return random.multinomial(round(count.sum()), count / count.sum()).astype(float)
+
+    def clusters(self) -> None:
+        """Return no clusters."""
 
     def notes(self) -> list[Note]:
         """Return no warnings."""
@@ -75,12 +82,12 @@ def freeze(design: Any, *fields: str) -> None:
 
 
 def sampling_weights(frame: pd.DataFrame, name: str) -> Floats:
-    """Return a column of positive, finite weights."""
+    """Return a column of finite weights that are not negative."""
     weight = numbers(frame, name)
     refuse(
         frame,
-        ~((weight > 0) & (weight < np.inf)),
-        f"The weight in column {name!r} is zero, negative, infinite or missing",
+        ~((weight >= 0) & (weight < np.inf)),
+        f"The weight in column {name!r} is negative, infinite or missing",
         "A weight is 1 over the probability of being sampled. Remove rows that were not sampled, "
         "and use domain= for a subgroup.",
     )
@@ -103,3 +110,58 @@ def redraw(random: np.random.Generator, group: Indices, draws: Indices) -> Float
     source = np.repeat(np.arange(len(draws)), draws)
     picked = (np.cumsum(sizes) - sizes)[source] + random.integers(0, sizes[source])
     return np.bincount(order[picked], minlength=len(group)).astype(float)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A plan for some of a table's `size` rows. The others have a weight of 0."""
+
+    plan: Plan
+    rows: Indices
+    size: int
+
+    counts_people: ClassVar[bool] = False
+
+    def _whole(self, values: Any, fill: float = 0.0) -> Any:
+        whole = np.full(self.size, fill, dtype=values.dtype)
+        whole[self.rows] = values
+        return whole
+
+    @property
+    def weight(self) -> Floats | None:
+        """The weights."""
+        return None if self.plan.weight is None else self._whole(self.plan.weight)
+
+    @property
+    def adds_to_model(self) -> bool:
+        """Whether `spread` comes on top of the model-based covariance."""
+        return self.plan.adds_to_model
+
+    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+        """Return the design's covariance."""
+        own = None if used is None else used[self.rows]
+        return self.plan.spread(lambda rows: terms(self.rows[rows]), own)
+
+    def replicate(self, random: np.random.Generator) -> Floats:
+        """Return the weights of one replicate."""
+        return np.asarray(self._whole(self.plan.replicate(random)))
+
+    def clusters(self) -> tuple[Indices, Indices] | None:
+        """Return the design's clusters."""
+        found = self.plan.clusters()
+        return found and (self._whole(found[0], -1), found[1])
+
+    def notes(self) -> list[Note]:
+        """Return the design's warnings."""
+        return self.plan.notes()
+
+
+def over_the_others(alone: Flags, stratum: Indices, used: Flags | None) -> float:
+    """Return the factor by which lonely strata add the mean of the others that hold a used row."""
+    present = alone if used is None else alone[np.bincount(stratum, used, len(alone)) > 0]
+    if present.all():
+        raise DataError(
+            "Every stratum of these rows has one sampled unit, so lonely='average' has no others "
+            "to average. Use 'adjust'."
+        )
+    return float(1 / (1 - present.mean()))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pimix._types import Flags
 from pimix.data.frames import refuse
+from pimix.data.rounding import tied
 from pimix.data.selection import Variables, select
 from pimix.data.subjects import Subjects
 from pimix.data.syntax import variables
@@ -15,13 +16,15 @@ from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import histories_of
 from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.screens.regression import ScreenedRegression
+from pimix.models.step.npmle import Npmle
+from pimix.models.step.semiparametric import Semiparametric
 from pimix.sampling.analysis import Sample
 from pimix.sampling.case_cohort import CaseCohort
 from pimix.sampling.dispersion import case_weight
 from pimix.sampling.estimated import EstimatedWeights
 from pimix.sampling.frequency import Frequency
 from pimix.sampling.partition import Columns, as_list
-from pimix.sampling.plan import Independent, Plan
+from pimix.sampling.plan import Independent, Part, Plan, sampling_weights
 from pimix.sampling.spells import Spells, check_spells
 from pimix.sampling.survey import Survey
 from pimix.sampling.two_phase import TwoPhase
@@ -37,6 +40,10 @@ def plan_of(design: Design | None, frame: pd.DataFrame, case: Flags) -> Plan:
         raise TypeError(
             f"design must be a declaration such as pimix.Survey('weight'), not {design!r}."
         )
+    if isinstance(design, TwoPhase | CaseCohort):  # a row of no weight was never in the sample
+        rows = np.flatnonzero(sampling_weights(frame, design.weights))
+        if 0 < len(rows) < len(frame):
+            return Part(plan_of(design, frame.take(rows), case[rows]), rows, len(frame))
     return design._plan(frame, case) if isinstance(design, CaseCohort) else design._plan(frame)
 
 
@@ -69,12 +76,18 @@ class Recipe:
             people = subjects.table(frame, self.design_columns())
             case = subjects.count(case[subjects.order]) > 0
             plan = Spells.of(plan_of(self.design, people, case), subjects)
-        selection = select(observed, wanted, plan.weight, plan.counts_people)
+        zero = "zero_count" if plan.counts_people else "zero_weight"
+        zero = "not_sampled" if isinstance(self.design, EstimatedWeights) else zero
+        selection = select(observed, wanted, plan.weight, zero)
+        cohort = selection.cohort
+        if isinstance(self.model, Npmle | Semiparametric | ScreenedNpmle):
+            cohort = replace(cohort, onsets=tied(cohort.onsets))
+        if not plan.counts_people:
+            typical = case_weight(cohort.weights(), cohort.onsets.right < np.inf)
+            cohort = replace(cohort, case_weight=typical)
         if self.prior is not None:  # its half observations count as much as halves of a case
-            cohort = selection.cohort
-            found = cohort.onsets.right < np.inf
-            weight = 1.0 if plan.counts_people else case_weight(cohort.weights(), found)
-            selection = replace(selection, cohort=replace(cohort, prior=weight))
+            cohort = replace(cohort, prior=cohort.case_weight or 1.0)
+        selection = replace(selection, cohort=cohort)
         sample = Sample(plan, selection, frame)
         if isinstance(plan, Spells):
             sample.count_subjects()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pimix._errors import Note
-from pimix._types import Floats, Indices, RowTerms
+from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.outcomes import Kind, Onsets
 from pimix.data.subjects import Subjects
 from pimix.sampling.plan import Plan
@@ -62,9 +62,15 @@ class Spells:
         """Whether `spread` comes on top of the model-based covariance."""
         return self.plan.adds_to_model
 
-    def spread(self, terms: RowTerms) -> Floats:
+    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
         """Return the design's covariance of the subjects' totals."""
-        return self.plan.spread(totals_of(terms, self.subjects.order, self.subjects.starts))
+        own = None if used is None else np.bincount(self.owner, used) > 0
+        return self.plan.spread(totals_of(terms, self.subjects.order, self.subjects.starts), own)
+
+    def clusters(self) -> tuple[Indices, Indices] | None:
+        """Return the clusters of the rows' subjects."""
+        found = self.plan.clusters()
+        return found and (found[0][self.owner], found[1])
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw whole subjects."""

@@ -11,7 +11,14 @@ from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.frames import numbers, refuse
 from pimix.data.outcomes import ColumnNames
 from pimix.sampling.partition import Columns, Partition, as_list
-from pimix.sampling.plan import Lonely, freeze, lonely_error, redraw, sampling_weights
+from pimix.sampling.plan import (
+    Lonely,
+    freeze,
+    lonely_error,
+    over_the_others,
+    redraw,
+    sampling_weights,
+)
 from pimix.sampling.totals import within_groups
 
 
@@ -100,13 +107,14 @@ class Stage:
     alone: Flags
     lonely: Lonely
 
-    def spread(self, weighted: RowTerms) -> Floats:
+    def spread(self, weighted: RowTerms, used: Flags | None) -> Floats:
         """Return the variance of totals that drawing these units causes."""
         totals = weighted if self.units is None else self.units.totals(weighted)
         sizes = np.bincount(self.group)
         factor = self.share * sizes / np.maximum(sizes - 1, 1)
         if self.lonely == "average" and not self.alone.all():
-            factor = factor / (1 - self.alone.mean())
+            rows = self.group if self.units is None else self.group[self.units.code]
+            factor = factor * over_the_others(self.alone, rows, used)
         adjusted = self.alone & (self.lonely == "adjust")
         return within_groups(totals, self.group, factor, adjusted, np.ones(len(sizes)))
 
@@ -139,10 +147,11 @@ class Stages:
     counts_people: ClassVar[bool] = False
     adds_to_model: ClassVar[bool] = False
 
-    def spread(self, terms: RowTerms) -> Floats:
+    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
         """Return the linearised covariance."""
         stages = (
-            stage.spread(lambda rows: terms(rows) * self.weight[rows]) for stage in self.stages
+            stage.spread(lambda rows: terms(rows) * self.weight[rows], used)
+            for stage in self.stages
         )
         return np.asarray(sum(stages))
 
@@ -154,6 +163,11 @@ class Stages:
             weight = weight * multiplier
         return weight
 
+    def clusters(self) -> tuple[Indices, Indices] | None:
+        """Return the first stage's clusters."""
+        first = self.stages[0]
+        return None if first.units is None else (first.units.code, first.group)
+
     def notes(self) -> list[Note]:
         """Warn where the variance rests on few clusters."""
         first = self.stages[0]
@@ -163,6 +177,6 @@ class Stages:
         return [
             Note(
                 f"The design has only {freedom} degrees of freedom (clusters less strata), so "
-                "standard errors are unstable and normal intervals too narrow."
+                "standard errors are unstable and limits wide."
             )
         ]

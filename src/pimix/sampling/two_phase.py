@@ -12,7 +12,14 @@ from pimix.data.frames import as_frame, column, indicator, refuse
 from pimix.data.outcomes import ColumnNames
 from pimix.data.subjects import Subjects
 from pimix.sampling.partition import Columns, Partition, as_list
-from pimix.sampling.plan import Lonely, freeze, lonely_error, redraw, sampling_weights
+from pimix.sampling.plan import (
+    Lonely,
+    freeze,
+    lonely_error,
+    over_the_others,
+    redraw,
+    sampling_weights,
+)
 from pimix.sampling.totals import within_groups
 
 
@@ -74,11 +81,11 @@ class Phases:
     counts_people: ClassVar[bool] = False
     adds_to_model: ClassVar[bool] = True
 
-    def spread(self, terms: RowTerms) -> Floats:
+    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
         """Return the sum over strata of N (1 - p) / p times the terms' covariance."""
         factor = self.inverse * (self.inverse - 1)
         if self.lonely == "average":
-            factor = factor / (1 - self.alone.mean())
+            factor = factor * over_the_others(self.alone, self.strata.code, used)
         adjusted = self.alone & (self.lonely == "adjust")
         return within_groups(terms, self.strata.code, factor, adjusted, self.inverse)
 
@@ -93,6 +100,9 @@ class Phases:
             swing = random.choice([-1.0, 1.0], len(sizes)) * np.sqrt(1 - 1 / self.inverse)
             cohort = np.where(self.alone, sizes * (1 + swing), cohort)
         return np.asarray(redraw(random, code, sampled) * (cohort / sampled)[code])
+
+    def clusters(self) -> None:
+        """Return no clusters."""
 
     def notes(self) -> list[Note]:
         """Return no warnings."""

@@ -120,8 +120,8 @@ def _climb(problem: LatentProblem, start: Floats) -> tuple[Solution[Work], int, 
     return replace(solution, iterations=iterations), nodes, error
 
 
-def _profile_scores(problem: LatentProblem, at: Position[Work]) -> Floats:
-    """Return each subject's score when the jumps follow the coefficients to their maximum."""
+def _profile_scores(problem: LatentProblem, at: Position[Work]) -> tuple[Floats, Floats]:
+    """Return the information and each subject's score, as the jumps follow the coefficients."""
     at = at.trimmed()
     system, linear = problem.system(at, at.support), problem.linearise(at, at.support)
     product, size, still = system.product, len(problem.study), 0 * at.coefficients
@@ -135,11 +135,36 @@ def _profile_scores(problem: LatentProblem, at: Position[Work]) -> Floats:
         )
         terms = linear.apply(response, unit, False)[0] * at.work.score
         counted = np.bincount(problem.counted_by, terms[problem.locals :], size)
-        return np.asarray(terms[: problem.locals].reshape(size, -1).sum(axis=1) + counted)
+        own = terms[: problem.locals].reshape(size, -1).sum(axis=1) + counted
+        return np.append(product(response, unit)[1], own)
 
-    return np.array(problem.workers.map(score, list(np.eye(len(still))), 8 * size)).reshape(
-        len(still), size
+    rows = np.array(problem.workers.map(score, list(np.eye(len(still))), 8 * size))
+    information, scores = np.hsplit(rows.reshape(len(still), len(still) + size), [len(still)])
+    return (information + information.T) / 2, scores
+
+
+def _for_overdispersion(own: Precision, scores: Floats) -> Precision:
+    """Raise each error to the sandwich's where that is larger, as it is if counts vary more."""
+    sandwich = np.square(own.covariance @ scores).sum(axis=1)
+    variance = own.covariance.diagonal()
+    factor = np.sqrt(np.divide(sandwich, variance, out=0 * variance, where=variance > 0).clip(1))
+    return replace(own, covariance=own.covariance * np.outer(factor, factor))
+
+
+def _tie_notes(problem: LatentProblem, at: Position[Work], names: tuple[str, ...]) -> list[Note]:
+    """Warn of exact events whose ties matter: by about half the hazard at one time, in each."""
+    heavy, hazards, first = [], at.work.quantity[problem.locals :], 0
+    for name, axis in zip(names, problem.axes, strict=True):
+        times = axis.process.right[axis.process.count > 0]
+        own, first = hazards[first : first + len(times)], first + len(times)
+        _, index, ties = np.unique(times, return_inverse=True, return_counts=True)
+        if np.sum(own * (1 - 1 / ties[index])) / 2 > 0.25 * np.sqrt(len(times)):
+            heavy.append(repr(name))
+    message = (
+        f"Many times of {listing(heavy)} are tied. Breslow's handling of ties then shrinks hazard "
+        "ratios and variances. If the times were rounded, use ties='grouped'."
     )
+    return [Note(message)] if heavy else []
 
 
 def estimate(
@@ -149,6 +174,7 @@ def estimate(
     scalings: tuple[Scaling, ...],
     workers: Workers,
     original: LatentCurve | None = None,
+    recurrent: bool = False,
 ) -> Estimate:
     """Maximise over the baselines, the slopes and the random effects' parameters together.
 
@@ -170,8 +196,14 @@ def estimate(
     horizon = max(s.horizon for s in baselines)
     curve = LatentCurve(theta, horizon, names, scalings, baselines, structure, raw, nodes)
     free = np.append(np.ones(slopes, dtype=bool), ~zero)
-    scores = np.eye(len(theta)) if original else _profile_scores(problem, solution.at)
+    information = scores = np.eye(len(theta))
+    if original is None:
+        information, scores = _profile_scores(problem, solution.at)
+    # On a plateau the scores vanish sooner than the information, and so show it better.
     own = invert(np.einsum("in,jn->ij", scores, scores), np.eye(0), free, solution.drift)
+    if not own.flat.size:
+        own = invert(information, np.eye(0), free, None)
+        own = _for_overdispersion(own, scores) if recurrent else own
     change = np.eye(len(theta))
     change[slopes:, slopes:] = np.where(np.isfinite(jacobian), jacobian, 0.0)
     precision = Precision(change @ own.covariance @ change.T, change @ own.flat)
@@ -186,7 +218,10 @@ def estimate(
         "on_bound": _named(curve, ~free),
         "undetermined": _named(curve, lost),
     }
-    return Estimate(curve, at.value, precision, lambda: scores, not notes, diagnostics, notes)
+    tied = [] if recurrent or original or notes else _tie_notes(problem, at, names)
+    return Estimate(
+        curve, at.value, precision, lambda: scores, not notes, diagnostics, notes + tied
+    )
 
 
 def _named(curve: Curve, flags: Flags) -> list[str]:

@@ -22,6 +22,7 @@ class Layout:
     terms: tuple[Terms, ...]
     random: tuple[Terms, ...]
     terminal: str | None = None
+    grouped: bool = False
 
     def columns(self) -> list[str]:
         """Return the columns that the terms read."""

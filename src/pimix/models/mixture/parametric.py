@@ -20,6 +20,11 @@ from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Ascent, Bounds, maximise
 from pimix_core._dispatch import vector_log
 
+AT_ZERO = (
+    "An event is at time 0 exactly",
+    "A parametric density is 0 or infinite there. Mark such cases in a prevalent column, or give "
+    "each an interval from 0 to a small time.",
+)
 _LARGEST_SHAPE = 100.0  # of the generalised gamma, which is then all but its limiting law
 
 
@@ -74,11 +79,7 @@ def _pack(
     )
     at_zero = np.isinf(columns[0, order.bounds[Kind.EXACT] : order.bounds[Kind.EXACT + 1]]).sum()
     if at_zero:
-        raise DataError(
-            f"An event is at time 0 exactly (in {at_zero:,} distinct rows), where a parametric "
-            "density is 0 or infinite. Mark such cases in a prevalent column, or give each an "
-            "interval from 0 to a small time."
-        )
+        raise DataError(f"{AT_ZERO[0]} in {at_zero:,} distinct rows. {AT_ZERO[1]}")
     coordinate = np.repeat([0, 1], [predictors.split, predictors.size - predictors.split])
     delayed, penalty = onsets.entry is not None, predictors.penalty(cohort.prior)
     packed = Packed(

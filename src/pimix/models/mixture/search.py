@@ -1,7 +1,7 @@
 """The search for the highest maximum: Newton's method from Cheung's starts, with EM behind it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -122,11 +122,9 @@ def conclude(
     best = found[0]
     held = on_bounds(best.x, bounds)
     precision = invert(best.at.information, metric, ~held, best.drift)
-    released = None
-    if held.any():
+    released, is_spline = None, any(label.link == "weight" for label in curve.labels())
+    if held.any() and not is_spline:
         released = invert(best.at.information, metric, held | True, best.drift, interior=False)
-    if any(weights := [label.link == "weight" for label in curve.labels()]):
-        released = replace(released or precision, room=np.where(weights, best.x, np.inf))
     converged, diagnostics, notes = verdict(curve, precision, best.outcome, best.gap, totals)
     drops = [best.at.value - other.at.value for other in found[1:] if other.outcome == "maximum"]
     if converged and drops and drops[0] < 2:
@@ -150,6 +148,7 @@ def conclude(
         diagnostics,
         notes + baseline_notes(totals),
         released,
+        score=np.where(held, best.at.gradient, 0.0) if is_spline else None,
     )
 
 

@@ -1,10 +1,10 @@
 """The logistic-Cox model with a monotone spline for the baseline cumulative hazard: Hyun (2.6)."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pimix.data.outcomes import Kind, Onsets
 from pimix.models.curve import Curve, Estimate, Label
 from pimix.models.identification import require_events
 from pimix.models.mixture.families import Law
+from pimix.models.mixture.knots import basis, chosen, even_weights, placed, tally
 from pimix.models.mixture.packed import Order, Packed, Smooth
 from pimix.models.mixture.search import Climber, conclude, crude_rates, search
 from pimix.models.predictors import Predictors
@@ -23,13 +24,17 @@ from pimix.solvers.newton import Bounds
 from pimix_core._splines import spline_basis
 
 MOST_KNOTS = 100
+_NO_TIMES = "A spline needs times after baseline, and the data have none."
+Knots = int | Sequence[float] | Literal["auto"]
 
 
-def basis(knots: Floats, times: Floats, integrated: bool = True) -> Floats:
-    """Return the integrated B-splines, or their slopes, with a row per function."""
-    out = np.empty((len(knots) + 2, len(times)))
-    spline_basis(aligned(knots), times.copy(), integrated, out)
-    return out
+def is_default(knots: Knots) -> bool:
+    """Say whether `knots` was left as it is, which other models allow. 5 once was the default."""
+    return knots == "auto" if isinstance(knots, str) else bool(np.array_equal(knots, 5))
+
+
+class PaperCount(int):
+    """A number of knots that go at equally spaced quantiles of the distinct times, as Hyun's do."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,10 @@ class SplineCurve(Curve):
         gradient[split:size] = terms * incident
         return total + incident, gradient
 
+    def edges(self) -> Floats:
+        """Return the knots."""
+        return self.knots
+
     def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats]:
         """Return the incidence coefficients."""
         return self.predictors.log_hazard_ratios(self.theta)
@@ -70,17 +79,22 @@ class SplineCurve(Curve):
 
 @dataclass(frozen=True)
 class Spline(Smooth):
-    """The spline model, with a number of knots or their positions."""
+    """The spline model, with a number of knots, their positions, or "auto"."""
 
-    knots: int | tuple[float, ...]
+    knots: int | tuple[float, ...] | str
+    by_events: bool = False  # or else a number of knots follows the paper's rule
 
     @classmethod
-    def checked(cls, knots: int | Sequence[float] | Floats) -> Self:
+    def checked(cls, knots: Knots | Floats) -> Self:
         """Validate what a user gave as `knots`."""
+        if isinstance(knots, str):
+            if knots != "auto":
+                raise DataError(f"knots must be 'auto', a number or positions, not {knots!r}.")
+            return cls(knots, True)
         if isinstance(knots, numbers.Integral):
             if not 2 <= int(knots) <= MOST_KNOTS:
                 raise DataError(f"knots counts both ends: give 2 to {MOST_KNOTS}, not {knots}.")
-            return cls(int(knots))
+            return cls(int(knots), not isinstance(knots, PaperCount))
         places = np.asarray(knots, dtype=float)
         if places.ndim != 1 or not 2 <= len(places) <= MOST_KNOTS:
             raise DataError(f"knots must be a whole number, or 2 to {MOST_KNOTS} positions.")
@@ -91,23 +105,28 @@ class Spline(Smooth):
             raise DataError(f"The knots are tied at {tied[0]:g}. Give each position once.")
         return cls(tuple(places.tolist()))
 
-    def positions(self, onsets: Onsets) -> Floats:
-        """Return the knots: by default, quantiles of the distinct times."""
+    def positions(self, cohort: Cohort) -> Floats:
+        """Return the knots for a cohort."""
+        onsets = cohort.onsets
         origin = 0.0 if onsets.entry is None else float(onsets.entry.min())
+        if isinstance(self.knots, int) and not self.by_events:
+            return _of_distinct_times(onsets, origin, self.knots)
+        last, unit = onsets.last_time(), cohort.case_weight or 1.0
+        return self.within(origin, last, lambda: tally(cohort, origin, last) / unit)
+
+    def within(self, origin: float, last: float, table: Callable[[], Floats]) -> Floats:
+        """Return the knots for follow-up between two times, given a way to tally it."""
         if isinstance(self.knots, tuple):
-            if self.knots[0] > origin or self.knots[-2] >= onsets.last_time():
+            if self.knots[0] > origin or self.knots[-2] >= last:
                 raise DataError(
                     f"The knots must start by time {origin:g}, and all but the last must come "
-                    f"before the last time in the data, {onsets.last_time():g}. Include both ends."
+                    f"before the last time in the data, {last:g}. Include both ends."
                 )
             return np.array(self.knots)
-        said = onsets.kind != Kind.SILENT.value
-        times = np.unique(np.concatenate([[origin], onsets.left[said], onsets.right[said]]))
-        times = times[np.isfinite(times)]
-        if len(times) < 2:
-            raise DataError("A spline needs times after baseline, and the data have none.")
-        spots = np.linspace(0, len(times) - 1, self.knots)
-        return np.asarray(np.interp(spots, np.arange(len(times)), times))
+        if last <= origin:
+            raise DataError(_NO_TIMES)
+        shares = placed(table(), self.knots) if isinstance(self.knots, int) else chosen(table())
+        return np.append(origin + (last - origin) * shares[:-1], last)
 
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
         """Maximise the likelihood over coefficients and non-negative weights."""
@@ -118,7 +137,7 @@ class Spline(Smooth):
             predictors, knots, unit = start.predictors, start.knots, start.unit
         else:
             predictors = Predictors.of(cohort, workers, has_baseline=True)
-            knots, unit = self.positions(cohort.onsets), crude_rates(totals, 0.5, 1.0)[1]
+            knots, unit = self.positions(cohort), crude_rates(totals, 0.5, 1.0)[1]
         packed = _pack(cohort, order, predictors, knots, unit, workers)
         metric = predictors.correlations(packed.columns, packed.source[: predictors.size])
         bounds = _bounds(predictors, knots)
@@ -146,15 +165,20 @@ class Spline(Smooth):
         return _bounds(curve.predictors, curve.knots)
 
 
+def _of_distinct_times(onsets: Onsets, origin: float, count: int) -> Floats:
+    said = onsets.kind != Kind.SILENT.value
+    times = np.unique(np.concatenate([[origin], onsets.left[said], onsets.right[said]]))
+    times = times[np.isfinite(times)]
+    if len(times) < 2:
+        raise DataError(_NO_TIMES)
+    return np.asarray(
+        np.interp(np.linspace(0, len(times) - 1, count), np.arange(len(times)), times)
+    )
+
+
 def _bounds(predictors: Predictors, knots: Floats) -> Bounds:
     lower = np.repeat([-np.inf, 0.0], [predictors.size, len(knots) + 2])
     return lower, np.full(len(lower), np.inf)
-
-
-def even_weights(knots: Floats) -> Floats:
-    """Return the weights of a constant hazard that accumulates to 2 by the last knot."""
-    padded = np.pad(knots, 3, mode="edge")
-    return np.asarray((padded[4:] - padded[:-4]) / (2 * (knots[-1] - knots[0])))
 
 
 def _pack(

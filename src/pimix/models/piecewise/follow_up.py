@@ -6,7 +6,7 @@ from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Floats, Indices, RowTerms
 from pimix.data.cohort import Cohort
-from pimix.data.outcomes import Kind
+from pimix.data.outcomes import ROUNDING, Kind
 from pimix.models.piecewise.rates import PiecewiseCurve, interval_names, time_in
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Quadratic, mirrored
@@ -30,7 +30,7 @@ class FollowUp:
         )
         self.time = np.ascontiguousarray(self.time)
         # An interval is open on the left: a time on a break belongs to the interval before it.
-        opens = np.nextafter(breaks[1:-1], np.inf)
+        opens = np.nextafter(breaks[1:-1] * (1 + ROUNDING), np.inf)
         self.interval = np.array([count_at_most(opens, time) for time in self.time])
         self.columns, self.source = predictors.pack(
             cohort.covariates, np.arange(rows), rows, 0, workers

@@ -11,7 +11,7 @@ from pimix._errors import DataError, listing
 from pimix._threads import Workers
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
-from pimix.data.outcomes import Kind
+from pimix.data.outcomes import ROUNDING, Kind
 from pimix.models.curve import Curve, Estimate
 from pimix.models.identification import invert, require_events, verdict
 from pimix.models.piecewise.follow_up import FollowUp
@@ -50,7 +50,10 @@ class Piecewise:
         """Return which rows have follow-up outside the breaks."""
         onsets = cohort.onsets
         start = 0.0 if onsets.entry is None else onsets.entry
-        return np.asarray((start < self.breaks[0]) | (onsets.left > self.breaks[-1]))
+        return np.asarray(
+            (start < self.breaks[0] * (1 - ROUNDING))
+            | (onsets.left > self.breaks[-1] * (1 + ROUNDING))
+        )
 
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
         """Maximise the likelihood, which is concave."""
@@ -88,34 +91,34 @@ class Piecewise:
         )
 
     def likelihood(self, cohort: Cohort, curve: PiecewiseCurve) -> tuple[Objective, None]:
-        """Return the log-likelihood in a curve's parameters of rows, or of one `told` row."""
-        if len(cohort) == 1 and cohort.onsets.kind[0] != Kind.EXACT:
-            row, weight = partial(_one_row, curve, cohort), cohort.weights()[0]
-            return lambda theta: Quadratic(*(weight * part for part in row(theta))), None
+        """Return the log-likelihood in a curve's parameters of rows, or of `told` ones."""
+        if not (cohort.onsets.kind == Kind.EXACT.value).any():
+            return partial(_of_told_rows, curve, cohort), None
         spells = FollowUp(cohort, curve.breaks, curve.predictors, Workers())
         return partial(
             spells.additive, unit=curve.unit
         ) if curve.additive else spells.loglinear, None
 
 
-def _one_row(curve: PiecewiseCurve, row: Cohort, theta: Floats) -> Quadratic:
-    """Return the log of the risk by a row's right end, or of survival to its left end."""
-    onsets, size = row.onsets, curve.predictors.size
-    diseased = onsets.right[0] < np.inf
-    try:
-        found = curve.moved(theta).hazard(row.covariates, onsets.right if diseased else onsets.left)
-    except DataError:  # an additive rate below 0
-        return Quadratic(-np.inf, 0 * theta, np.outer(theta, 0 * theta))
-    hazard, gradient = found[0][0], found[1][:, 0]
-    terms = np.tile(curve.predictors.linear(theta, row.covariates)[1], len(theta) - size)
-    rates = np.vstack([terms, np.eye(len(theta) - size)])  # the slopes of each log rate
-    second = (rates * gradient[size:]) @ rates.T * (not curve.additive)
-    if not diseased:
-        return Quadratic(-hazard, -gradient, second)
-    with np.errstate(all="ignore"):
-        slope = gradient / np.expm1(hazard)
-        information = np.outer(slope, slope + gradient) - second / np.expm1(hazard)
-        return Quadratic(np.log(-np.expm1(-hazard)), slope, information)
+def _of_told_rows(curve: PiecewiseCurve, rows: Cohort, theta: Floats) -> Quadratic:
+    """Return the log-likelihood of a few rows that are free at one time and diseased by another."""
+    curve, size = curve.moved(theta), curve.predictors.size
+    total = Quadratic(0.0, 0 * theta, np.outer(theta, 0 * theta))
+    for j, (left, right) in enumerate(zip(rows.onsets.left, rows.onsets.right, strict=True)):
+        person = rows.covariates.take(np.array([j]))
+        terms = np.tile(curve.predictors.linear(theta, person)[1], len(theta) - size)
+        rates = np.vstack([terms, np.eye(len(theta) - size)])  # the slopes of each log rate
+        for span in [(left, 0.0)] + [(right, left)] * bool(right < np.inf):
+            (hazard,), slopes = curve.since(person, *np.array(span)[:, None])
+            gradient = slopes[:, 0]
+            second = (rates * gradient[size:]) @ rates.T * (not curve.additive)
+            term = Quadratic(-hazard, -gradient, second)
+            if span[0] == right:
+                slope = gradient / np.expm1(hazard)
+                information = np.outer(slope, slope + gradient) - second / np.expm1(hazard)
+                term = Quadratic(np.log(-np.expm1(-hazard)), slope, information)
+            total = total.plus(term, rows.weights()[j])
+    return total
 
 
 def _crude_rates(spells: FollowUp, lenient: bool) -> Floats:

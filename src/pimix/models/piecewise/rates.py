@@ -9,6 +9,7 @@ import numpy as np
 from pimix._errors import DataError
 from pimix._types import Floats
 from pimix.data.cohort import Covariates
+from pimix.data.outcomes import ROUNDING
 from pimix.models.curve import Curve, Label
 from pimix.models.predictors import Predictors
 
@@ -46,7 +47,7 @@ class PiecewiseCurve(Curve):
 
     def edges(self) -> Floats:
         """Return the first time in each interval, which is open on the left."""
-        return np.nextafter(self.breaks[:-1], np.inf)
+        return np.nextafter(self.breaks[:-1] * (1 + ROUNDING), np.inf)
 
     def interval(self, k: int) -> Self:
         """Return the curve of one interval alone."""

@@ -1,5 +1,6 @@
 """Step baselines under proportional hazards: where they can jump, and the curves they give."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.outcomes import Kind, Onsets
+from pimix.data.outcomes import ROUNDING, Kind, Onsets
 from pimix.models.curve import Curve, Label
 from pimix.models.predictors import Predictors
 from pimix.models.step.candidates import Candidates, open_left_ends
@@ -68,9 +69,11 @@ class Grid:
     high: Codes
 
     @classmethod
-    def of(cls, onsets: Onsets, workers: Workers) -> Self:
-        """Index the rows of one stratum."""
+    def of(cls, onsets: Onsets, workers: Workers, grouped: bool) -> Self:
+        """Index the rows of one stratum. A `grouped` exact time is an interval of that one time."""
         kind, left = onsets.kind.copy(), open_left_ends(onsets, with_atom=False)
+        if grouped:
+            kind[kind == Kind.EXACT.value] = Kind.INTERVAL
         exact = kind == Kind.EXACT.value
         right = onsets.right  # a prevalent row's (0, 0] closes no interval and covers none
         # An exact time is survived as well as hit, so it also acts as a left end.
@@ -112,10 +115,12 @@ class Layout:
     high: Codes
 
     @classmethod
-    def of(cls, onsets: Onsets, stratum: Indices | None, workers: Workers) -> Self:
+    def of(
+        cls, onsets: Onsets, stratum: Indices | None, workers: Workers, grouped: bool = False
+    ) -> Self:
         """Index every row."""
         if stratum is None:
-            grid = Grid.of(onsets, workers)
+            grid = Grid.of(onsets, workers, grouped)
             starts = np.array([0, len(grid.candidates)])
             return cls({0: grid}, starts, grid.kind, grid.entry, grid.low, grid.high)
         kind = np.empty_like(onsets.kind)
@@ -124,7 +129,7 @@ class Layout:
         grids, ends = {}, [0]
         for code, rows in enumerate(np.split(order, np.cumsum(sizes)[:-1])):
             if len(rows):
-                grids[code] = grid = Grid.of(onsets.take(rows), workers)
+                grids[code] = grid = Grid.of(onsets.take(rows), workers, grouped)
                 kind[rows] = grid.kind
                 low[rows] = grid.low + ends[-1]
                 high[rows] = grid.high + ends[-1]
@@ -184,16 +189,20 @@ class CoxCurve(Curve):
     def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
         """Return -log(1 - risk), with a gradient at time 0 alone."""
         baseline = np.full(people.size, np.nan)
-        for code, steps in self.baselines.items():
+        for code in self.baselines:
             rows = slice(None) if people.stratum is None else people.stratum == code
-            baseline[rows] = steps.at(time[rows])
+            baseline[rows] = self.levels(code, time[rows])
         hazard, gradient, _ = self.at_level(people, baseline)
         gradient[:, (time > 0) | (baseline > 0)] = np.nan
         return hazard, gradient
 
-    def levels(self, code: int, time: Floats, ahead: bool = False) -> Floats:
-        """Return one baseline's cumulative hazard."""
-        return self.baselines[code].at(time, ahead)
+    def levels(
+        self, code: int, time: Floats, ahead: bool = False, start: Floats | None = None
+    ) -> Floats:
+        """Return one baseline's cumulative hazard, whose only infinite jump is the last."""
+        steps = self.baselines[code]
+        level = steps.at(time * (1 + ROUNDING))
+        return np.maximum(level, steps.at(time * (1 - ROUNDING), ahead)) if ahead else level
 
     def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
         """Return -log(1 - risk) at a baseline's level, and its slopes in `theta` and that."""
@@ -229,9 +238,18 @@ class CoxCurve(Curve):
 
 
 def baseline_errors(
-    cohort: Cohort, layout: Layout, curve: CoxCurve, chain: Chain, response: Floats
+    cohort: Cohort,
+    layout: Layout,
+    curve: CoxCurve,
+    chain: Chain,
+    response: Floats,
+    exposed: Callable[[], Floats] | None = None,
 ) -> dict[int, BaselineErrors]:
-    """Return each baseline's errors, given the jumps' information and their fall with `theta`."""
+    """Return each baseline's errors, given the jumps' information and their fall with `theta`.
+
+    `exposed` gives the total hazard ratio at risk of each jump, where some onsets are in intervals.
+    """
+    at_risk = None if exposed is None else np.maximum(exposed(), 1e-300)
     edges, people, errors, start = chain.edge_list(), cohort.covariates, {}, 0
     members = cache(people.by_stratum)
     if len(curve.baselines) > 1:
@@ -254,7 +272,12 @@ def baseline_errors(
             quiet = quiet_stretch(own.onsets, exposure, until)
         pooled = 1 - len(jumps) / max(len(grid.candidates), 1) if len(jumps) else 0.0
         errors[code] = BaselineErrors.of(
-            jumps, *variances, -response[:, start:stop], 1 + _STRETCH * pooled, quiet
+            jumps,
+            *variances,
+            -response[:, start:stop],
+            1 + _STRETCH * pooled,
+            quiet,
+            None if at_risk is None else jumps / at_risk[start:stop],
         )
         start = stop
     return errors

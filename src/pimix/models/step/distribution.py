@@ -7,6 +7,7 @@ import numpy as np
 
 from pimix._types import Floats
 from pimix.data.cohort import Covariates
+from pimix.data.outcomes import ROUNDING
 from pimix.models.curve import Curve, Label
 
 
@@ -21,6 +22,7 @@ class StepCurve(Curve):
     right: Floats
     mass: Floats
     linear: bool = False  # spread each mass evenly over its interval instead
+    jumps: Floats | None = None  # every time and its hazard, if risk ran to 1 before some entered
 
     @property
     def is_step(self) -> bool:
@@ -37,7 +39,7 @@ class StepCurve(Curve):
 
     def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
         """Return -log(1 - risk), with a gradient at time 0 alone."""
-        passed = np.searchsorted(self.right, time, side="right")
+        passed = np.searchsorted(self.right, time * (1 + ROUNDING), side="right")
         risk = np.append(0.0, np.cumsum(self.mass))[passed]
         rest = np.append(np.cumsum(self.mass[::-1])[::-1], 0.0)[passed]
         if self.linear:
@@ -51,9 +53,26 @@ class StepCurve(Curve):
         gradient = np.tile(np.where(time == 0, risk, np.nan), (len(self.theta), 1))
         return hazard, gradient
 
-    def levels(self, code: int, time: Floats, ahead: bool = False) -> Floats:
+    def since(
+        self, people: Covariates, time: Floats, start: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Return `hazard` from a start, which may lie past a time at which risk ran to 1."""
+        if start is None or self.jumps is None:
+            return super().since(people, time, start)
+        levels = [self.levels(0, x, start=start) for x in (time, start)]
+        return levels[0] - levels[1], np.zeros((0, len(time)))
+
+    def levels(
+        self, code: int, time: Floats, ahead: bool = False, start: Floats | None = None
+    ) -> Floats:
         """Return -log(1 - risk). Only a product-limit estimate asks, so no jump is under way."""
-        return self.hazard(None, time)[0]  # type: ignore[arg-type]
+        if start is None or self.jumps is None:
+            return self.hazard(None, time)[0]  # type: ignore[arg-type]
+        times, jumps = self.jumps
+        early, late = (np.searchsorted(times, x * (1 + ROUNDING), "right") for x in (start, time))
+        certain = np.append(0, np.cumsum(np.isinf(jumps)))
+        levels = np.append(0.0, np.cumsum(np.where(np.isinf(jumps), 0.0, jumps)))
+        return np.where(certain[late] > certain[early], np.inf, levels[late])
 
     def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the level itself, which no coefficient changes."""

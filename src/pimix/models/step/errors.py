@@ -24,6 +24,7 @@ class BaselineErrors:
     `variance` holds the coefficients fixed, `slope` is the level's response to each coefficient,
     and `cross` its covariance with each under a design. Arms are `stretch` times the normal ones.
     Before the first exact onset, `at_risk` is the effective number at risk at `quiet_times`.
+    `lasting` is the share of a level's variance that later levels have too, if not all.
     """
 
     level: Floats
@@ -33,6 +34,7 @@ class BaselineErrors:
     stretch: float
     quiet_times: Floats
     at_risk: Floats
+    lasting: Floats | None = None
 
     @classmethod
     def of(
@@ -43,17 +45,31 @@ class BaselineErrors:
         slope: Floats,
         stretch: float,
         quiet: tuple[Floats, Floats],
+        shared: Floats | None = None,
     ) -> Self:
-        """Gather the errors after the jumps `nodes`, given each jump's response to coefficients."""
+        """Gather the errors after the jumps `nodes`, given each jump's response to coefficients.
+
+        `shared` is the variance that each jump would have were every onset seen.
+        """
+        lasting = None
+        if shared is not None:
+            lasting = np.append(1.0, np.minimum(np.cumsum(shared)[nodes] / variance, 1.0))
         slope = np.pad(np.cumsum(slope, axis=1)[:, nodes], [(0, 0), (1, 0)])
         level, variance = np.append(0.0, np.cumsum(jumps)[nodes]), np.append(0.0, variance)
-        return cls(level, variance, slope, np.zeros_like(slope), stretch, *quiet)
+        return cls(level, variance, slope, np.zeros_like(slope), stretch, *quiet, lasting)
 
     def at(self, level: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the variance, slope and cross-covariance at any levels."""
         rows = np.vstack([self.variance, self.slope, self.cross])
         values = np.array([np.interp(level, self.level, row) for row in rows])
         return values[0], *np.split(values[1:], 2)  # type: ignore[return-value]
+
+    def between(self, base: Floats, level: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the same for the rise from one level to another."""
+        low, high = self.at(base), self.at(level)
+        lasting = 1.0 if self.lasting is None else np.interp(base, self.level, self.lasting)
+        variance = np.maximum(high[0] + low[0] * (1 - 2 * lasting), np.abs(high[0] - low[0]))
+        return variance * (level > base), high[1] - low[1], high[2] - low[2]
 
 
 @dataclass(frozen=True)

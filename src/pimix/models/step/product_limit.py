@@ -39,31 +39,34 @@ def product_limit(cohort: Cohort) -> Estimate:
         notes.append(
             Note(
                 f"Everyone at risk at time {times[heads == 0][0]:g} had the event, so the risk "
-                "is 1 from then on, whatever befell later entrants. Start the time scale later."
+                "is 1 from then on, whatever befell later entrants. Use risk(start=) from then on."
             )
         )
-    kept, finite = mass > 0, int(np.count_nonzero(survival[1:]))
+    kept, finite = mass > 0, np.flatnonzero(heads > 0)
+    with np.errstate(divide="ignore"):
+        jumps = np.where(hazard < 0.5, -np.log1p(-np.minimum(hazard, 0.5)), -np.log(spared))
 
     def influence(factors: Floats) -> tuple[Floats, float]:
         per_event = np.zeros(size)
-        per_event[1 : finite + 1] = factors / survivors[:finite]
+        per_event[finite + 1] = factors / survivors[finite]
         expected = np.cumsum(per_event * np.append(0.0, hazard))
         rows = happened * per_event[passed] - (expected[passed] - expected[first])
-        return rows, float(factors @ (per_event[1:] * hazard)[:finite])
+        return rows, float(factors @ (per_event[1:] * hazard)[finite])
 
     def errors() -> dict[int, BaselineErrors]:
-        greenwood = summed_variances(hazard[:finite] / survivors[:finite])
+        greenwood = summed_variances(hazard[finite] / survivors[finite])
         quiet = quiet_stretch(onsets, weight, times[0] if len(times) else horizon)
-        jumps = -np.log1p(-np.minimum(hazard[:finite], 1 - 1e-16))
-        return {0: BaselineErrors.of(jumps, *greenwood, np.zeros((0, finite)), 1.0, quiet)}
+        nothing = np.zeros((0, len(finite)))
+        return {0: BaselineErrors.of(jumps[finite], *greenwood, nothing, 1.0, quiet)}
 
+    every = np.array([times, jumps]) if notes else None
     return Estimate(
-        StepCurve(np.zeros(0), horizon, left[kept], right[kept], mass[kept]),
+        StepCurve(np.zeros(0), horizon, left[kept], right[kept], mass[kept], jumps=every),
         float(value),
         Precision(np.zeros((0, 0)), np.zeros((0, 0))),
         lambda: np.zeros((0, len(cohort))),
         True,
         {"gap": 0.0, "iterations": 0, "candidates": size},
         notes,
-        response=Response({0: times[:finite]}, influence, errors),
+        response=Response({0: times[finite]}, influence, errors),
     )

@@ -11,21 +11,24 @@ from pimix._types import Codes, Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate
-from pimix.models.identification import baseline_notes, invert, require_events, verdict
+from pimix.models.identification import EVENTS, baseline_notes, invert, require_events, verdict
 from pimix.models.mixture.packed import Order
 from pimix.models.mixture.search import crude_rates
 from pimix.models.predictors import Predictors
+from pimix.models.prior import penalised
 from pimix.models.step.baselines import CoxCurve, Layout, baseline_errors
 from pimix.models.step.candidates import first_support, locality_order, moved
+from pimix.models.step.efron import EfronProblem, tie_notes
 from pimix.models.step.errors import Response
 from pimix.solvers.krylov import inner
-from pimix.solvers.newton import Quadratic, is_finite, mirrored
+from pimix.solvers.newton import Quadratic, is_finite, maximise, mirrored
 from pimix.solvers.quadratic import System
 from pimix.solvers.support import Position, reduce_support
 from pimix_core._chain import Chain, Edges
 from pimix_core._cox import StepBaseline, StepMixture
 from pimix_core._steps import covered_mass, merge_rows, nodes
 
+TIES = ("breslow", "efron", "grouped")
 _PILOT_ROWS = 16_000
 _SLOPE, _CURVATURE, _EXPOSURE, _ROW_TERMS = 0, 1, 2, 5  # rows of the kernel's `terms`
 
@@ -122,6 +125,10 @@ class CoxProblem:
         factor = np.divide(expected, exposed, out=np.ones_like(exposed), where=exposed > 0)
         return np.asarray(at.jumps * np.maximum(factor, 0.0))
 
+    def exposed(self, at: Position[Quadratic]) -> Floats:
+        """Return the total hazard ratio of those who may be at risk of each jump."""
+        return self.kernel.jump_sums(self._terms_at(at), 0.0, 1.0, 1.0)[at.support]
+
     def gap(self, derivative: Floats) -> None:
         """Return no bound: the likelihood is not concave in the coefficients."""
 
@@ -157,17 +164,24 @@ class CoxProblem:
 class Semiparametric:
     """Proportional hazards with a step baseline. With exact times it is Cox regression."""
 
+    ties: str = "breslow"
+
+    def _layout(self, cohort: Cohort, workers: Workers) -> Layout:
+        return Layout.of(cohort.onsets, cohort.covariates.stratum, workers, self.ties == "grouped")
+
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
         """Maximise over coefficients and jumps together."""
         totals = cohort.onsets.totals(cohort.weight)
         require_events(totals)
+        if self.ties == "efron":
+            return self._with_efron(cohort, workers, totals, start)
         rough: CoxCurve | None
         if isinstance(start, CoxCurve):
             predictors, rough = start.predictors, start
         else:
             predictors = Predictors.of(cohort, workers, has_baseline=True)
             rough = self._pilot(cohort, predictors)
-        layout = Layout.of(cohort.onsets, cohort.covariates.stratum, workers)
+        layout = self._layout(cohort, workers)
         problem = CoxProblem(cohort, layout, predictors, workers)
         metric = predictors.correlations(problem.columns, problem.source)
         solution = reduce_support(problem, _start(problem, layout, predictors, totals, rough))
@@ -184,6 +198,12 @@ class Semiparametric:
             curve, precision, solution.outcome, solution.gap, totals
         )
         diagnostics |= {"iterations": solution.iterations, "candidates": layout.size}
+        if converged:
+            found = at.support, at.jumps, response
+            notes += tie_notes(cohort, layout, curve, found, precision.covariance)
+        exposed = (
+            partial(problem.exposed, at) if totals[EVENTS].sum() > totals[Kind.EXACT] else None
+        )
         return Estimate(
             curve,
             at.value,
@@ -195,13 +215,55 @@ class Semiparametric:
             response=Response(
                 {code: steps.right[np.isfinite(steps.jump)] for code, steps in baselines.items()},
                 partial(problem.influence, at, system.chain),
-                partial(baseline_errors, cohort, layout, curve, system.chain, response),
+                partial(baseline_errors, cohort, layout, curve, system.chain, response, exposed),
             ),
+        )
+
+    def _with_efron(
+        self, cohort: Cohort, workers: Workers, totals: Floats, start: Curve | None
+    ) -> Estimate:
+        """Maximise the partial likelihood, which has no place for intervals or prevalence."""
+        if cohort.onsets.has_prevalence or totals[EVENTS].sum() > totals[Kind.EXACT]:
+            raise DataError(
+                "Efron's ties need exact or right-censored times with no prevalence part. "
+                "Use ties='grouped'."
+            )
+        warm = start if isinstance(start, CoxCurve) else None
+        predictors = warm.predictors if warm else Predictors.of(cohort, workers, has_baseline=True)
+        problem = EfronProblem(cohort, layout := self._layout(cohort, workers), predictors)
+        metric = predictors.correlations(problem.x, np.arange(predictors.size))
+        objective = penalised(problem, predictors.penalty(cohort.prior))
+        ascent = maximise(objective, warm.theta if warm else np.zeros(predictors.size))
+        free, at = np.ones(predictors.size, dtype=bool), problem.sums(ascent.x)
+        precision = invert(ascent.at.information, metric, free, ascent.drift)
+        baselines = layout.baselines(np.arange(layout.size), at.first[0])
+        curve = CoxCurve(ascent.x, cohort.onsets.last_time(), predictors, baselines)
+        converged, diagnostics, notes = verdict(
+            curve, precision, ascent.outcome, ascent.gap, totals
+        )
+        links = np.arange(layout.size + 1, dtype=np.int32)
+        chain = Chain(links[:-1], links[1:], 1 / at.second[0], layout.size)
+        response = Response(
+            {code: steps.right for code, steps in baselines.items()},
+            partial(problem.influence, at),
+            partial(baseline_errors, cohort, layout, curve, chain, at.fall()),
+        )
+        diagnostics |= {"iterations": ascent.iterations, "candidates": layout.size}
+        scores = partial(problem.scores, at)
+        return Estimate(
+            curve,
+            ascent.at.value,
+            precision,
+            scores,
+            converged,
+            diagnostics,
+            notes,
+            response=response,
         )
 
     def climb(self, cohort: Cohort, start: CoxCurve, tolerance: float) -> tuple[Curve, float]:
         """Return the maximum near another, and its log-likelihood or NaN."""
-        layout = Layout.of(cohort.onsets, cohort.covariates.stratum, Workers())
+        layout = self._layout(cohort, Workers())
         problem = CoxProblem(cohort, layout, start.predictors, Workers())
         problem.tolerance, totals = tolerance, cohort.onsets.totals(cohort.weight)
         first = _start(problem, layout, start.predictors, totals, start)

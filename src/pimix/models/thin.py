@@ -1,0 +1,67 @@
+"""Times at which, with delayed entry, too few were at risk for the data to speak."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pimix._types import Flags, Floats, Indices
+from pimix.data.cohort import Cohort
+from pimix.data.outcomes import Kind
+
+_FEW, _MANY_MORE = 10, 5  # at risk at an event, and the factor by which that number later grows
+_NOTICEABLE = 0.02  # the share of all follow-up that a stretch must take
+
+
+@dataclass(frozen=True)
+class Thin:
+    """Nobody at risk in (start, stop] of a baseline, or an event at `stop` among `people`."""
+
+    stratum: int
+    start: float
+    stop: float
+    people: int
+
+    def touches(self, start: Floats | float, time: Floats | float) -> Flags:
+        """Say which risks, over (start, time], rest on it."""
+        begun = time >= self.stop if self.people else time > self.start
+        return np.asarray(begun & (start < self.stop) & (time > start))
+
+    def fault(self) -> str:
+        """Say what is wrong."""
+        if self.people:
+            return f"The event at {self.stop:.4g} came among only {self.people} at risk."
+        return f"Nobody was at risk from {self.start:.4g} to {self.stop:.4g}."
+
+
+def thin_times(cohort: Cohort, origin: float | None, events: bool) -> tuple[Thin, ...]:
+    """Find them, from `origin` or else the first entry. Look at single events only if asked."""
+    if cohort.onsets.entry is None:
+        return ()
+    found, weight = [], None if cohort.case_weight else cohort.weight
+    for code, rows in cohort.covariates.by_stratum().items():
+        onsets = cohort.onsets if cohort.covariates.stratum is None else cohort.onsets.take(rows)
+        assert onsets.entry is not None
+        entries, exits = np.sort(onsets.entry), np.sort(onsets.left)
+        starts = np.append(entries[0] if origin is None else origin, exits[:-1])
+        # The k-th entry after the k exits before it leaves nobody at risk in between.
+        for j in np.flatnonzero(entries - starts > _NOTICEABLE * (exits[-1] - starts[0])):
+            found.append(Thin(code, float(starts[j]), float(entries[j]), 0))
+        times = np.unique(onsets.left[onsets.kind == Kind.EXACT.value]) if events else exits[:0]
+        at_risk = _before(times, onsets.entry, entries, weight, rows)
+        at_risk = at_risk - _before(times, onsets.left, exits, weight, rows)
+        later = np.maximum.accumulate(at_risk[::-1])[::-1]
+        for j in np.flatnonzero(
+            (at_risk <= _FEW) & (later >= np.maximum(_MANY_MORE * at_risk, 20))
+        )[-1:]:
+            found.append(Thin(code, float(times[j]), float(times[j]), round(at_risk[j])))
+    return tuple(found)
+
+
+def _before(
+    times: Floats, values: Floats, ordered: Floats, weight: Floats | None, rows: Indices
+) -> Floats:
+    """Return the number of people whose value is before each time."""
+    passed = np.searchsorted(ordered, times)
+    if weight is None:
+        return passed.astype(float)
+    return np.asarray(np.append(0.0, np.cumsum(weight[rows][np.argsort(values)]))[passed])

@@ -1,0 +1,105 @@
+"""A score test of a model's shape in time, against hazards that differ from it by period."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pimix._types import Floats, Indices
+from pimix.data.cohort import Cohort
+from pimix.data.outcomes import BEFORE_BASELINE, Kind
+from pimix.data.screens import Histories
+from pimix.models.curve import Curve
+from pimix.sampling.analysis import Analysis
+
+_PERIODS, _CASES_EACH = 6, 15
+
+
+class Verdict(NamedTuple):
+    """A chi-squared statistic with its degrees of freedom, which are 0 if there is no test."""
+
+    statistic: float
+    df: int
+    p: float
+
+
+def _gaps(cohort: Cohort, curve: Curve) -> tuple[Indices, Floats, Floats, Floats]:
+    """Return the spans in which onset may lie: each one's row, ends and relative chance."""
+    onsets = cohort.onsets
+    if not isinstance(onsets, Histories):
+        unknown = (onsets.kind == Kind.PREVALENT.value) | (onsets.kind >= Kind.UNKNOWN.value)
+        left = np.where(unknown, BEFORE_BASELINE, onsets.left)
+        return np.arange(len(cohort)), left, onsets.right, np.ones(len(cohort))
+    sensitivity, specificity = curve.accuracy  # type: ignore[attr-defined]
+    owner = np.repeat(np.arange(len(cohort)), np.diff(onsets.starts))
+    missed = onsets.starts[owner + 1] - np.arange(len(owner)) - 2
+    spans = np.flatnonzero(missed >= 0)
+    chance = ((1 - sensitivity) / specificity) ** missed[spans]
+    return owner[spans], onsets.points[spans], onsets.points[spans + 1], chance
+
+
+def _period_scores(cohort: Cohort, curve: Curve, cuts: Floats) -> Floats:
+    """Return each row's score for a factor on the incident hazard up to each cut."""
+    owner, left, right, chance = _gaps(cohort, curve)
+    people, ended = cohort.covariates.take(owner), right < np.inf
+    exact = cohort.onsets.kind[owner] == Kind.EXACT.value
+
+    def hazard(time: Floats | float) -> Floats:
+        return curve.hazard(people, np.maximum(time, np.zeros(len(owner))))[0]
+
+    prevalent, low, high = hazard(0.0), hazard(left), hazard(np.where(ended, right, 0.0))
+    entered = prevalent if cohort.onsets.entry is None else hazard(cohort.onsets.entry[owner])
+    before = np.where(left < 0, 0.0, low)
+    inside = np.where(ended & ~exact, high - before, np.inf)
+    alone = len(owner) == len(cohort)
+    weight = chance * (1.0 if alone else np.exp(-before))
+    total = np.bincount(owner, weight * -np.expm1(-inside))
+    scores = []
+    for cut in cuts:
+        top = hazard(float(cut))
+        survived = np.minimum(low, top) - np.minimum(entered, top)
+        window = np.where(ended, np.minimum(high, top) - np.minimum(low, top), 0.0)
+        own = survived * np.expm1(-inside) + window * np.exp(-inside) + exact * (right <= cut)
+        scores.append(np.bincount(owner, weight * own) / np.maximum(total, 1e-300))
+    return np.array(scores)
+
+
+def shape_test(analysis: Analysis) -> Verdict:
+    """Test the scores' totals, less what the model's own parameters explain, under the design."""
+    from scipy.special import chdtrc, fdtrc
+
+    sample, estimate = analysis.sample, analysis.estimate
+    cohort, curve = sample.selection.cohort, estimate.curve
+    weight, right = cohort.weights(), cohort.onsets.right
+    cases = np.flatnonzero((right > 0) & (right < np.inf))
+    heads = len(cases) if sample.is_weighted else weight[cases].sum()
+    periods = min(_PERIODS, int(heads // _CASES_EACH))
+    if periods < 2:
+        return Verdict(0.0, 0, 1.0)
+    shares = np.arange(1, periods) / periods
+    cuts = np.unique(
+        np.quantile(right[cases], shares, weights=weight[cases], method="inverted_cdf")
+    )
+    scores = _period_scores(cohort, curve, cuts)
+    scores /= np.sqrt(np.maximum(scores**2 @ weight, 1e-300))[:, None]
+    own = analysis.scores()(np.arange(len(cohort)))[estimate.precision.covariance.diagonal() > 0]
+    own /= np.sqrt(np.maximum(own**2 @ weight, 1e-300))[:, None]
+    residuals = (
+        scores
+        - np.linalg.lstsq((own * weight) @ own.T, (own * weight) @ scores.T, 1e-10)[0].T @ own
+    )
+    values, vectors = np.linalg.eigh((residuals * weight) @ residuals.T)
+    # What the model can all but mimic is no test of it.
+    residuals = (vectors[:, values > 1e-3] / np.sqrt(values[values > 1e-3])).T @ residuals
+    reference = sample.reference(lambda rows: residuals[:, rows])
+    residuals = residuals[: int(min(len(residuals), max(reference.freedom / 3, 1)))]
+    if not (df := len(residuals)):
+        return Verdict(0.0, 0, 1.0)
+    variance = sample.plan.adds_to_model * np.eye(df)
+    if sample.is_weighted:
+        variance = variance + sample.spread(lambda rows: residuals[:, rows])
+    total = residuals @ weight
+    statistic, freedom = float(total @ np.linalg.pinv(variance) @ total), reference.freedom
+    if freedom == np.inf:
+        return Verdict(statistic, df, float(chdtrc(df, statistic)))
+    ratio = statistic / reference.inflation**2 * (freedom - df + 1) / (freedom * df)
+    return Verdict(statistic, df, float(fdtrc(df, freedom - df + 1, ratio)))

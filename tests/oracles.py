@@ -182,3 +182,13 @@ def farthest_by_search(root, room, gradients, radius):
         for c in gradients.T @ root
     ]
     return -np.array([result.fun for result in found])
+
+
+def profile_error(em, covariance, j):
+    """Return a standard error from the EM's profile likelihood, along the path that j takes.
+
+    No other path gives as large an error.
+    """
+    step = 0.1 * covariance[j] / np.sqrt(covariance[j, j])
+    values = [em.converge(em.theta + k * step, em.jumps, 1e-6, True)[0].sum() for k in (-1, 0, 1)]
+    return step[j] / np.sqrt(2 * values[1] - values[0] - values[2])

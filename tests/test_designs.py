@@ -143,11 +143,9 @@ def test_a_stratum_taken_whole_may_have_one_unit(sample):
 
 
 @pytest.mark.parametrize("kind", [pimix.Survey, pimix.TwoPhase])
-@pytest.mark.parametrize("value", [0, -1, np.nan, np.inf])
+@pytest.mark.parametrize("value", [-1, np.nan, np.inf])
 def test_bad_weights(sample, kind, value):
-    with pytest.raises(
-        pimix.DataError, match="'weight' is zero, negative, infinite or missing in row 6"
-    ):
+    with pytest.raises(pimix.DataError, match="'weight' is negative, infinite or missing in row 6"):
         fit(
             sample.assign(weight=sample["weight"].mask(sample.index == 6, value)),
             kind("weight", "stratum"),

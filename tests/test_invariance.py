@@ -23,6 +23,7 @@ TIMES = np.array([0, 3, 9.0])
 
 def fit(data, model, formula="x1 + x2", **options):
     if model == "npmle":
+        options.pop("knots", None)
         return pimix.fit_npmle(data, CLR, **options)
     return pimix.fit(data, CLR, formula, model=model, **options)
 
@@ -64,7 +65,7 @@ def test_frequency_weights_shape_stateful_transforms(cohort):
 
 @pytest.mark.parametrize("model", ["weibull", "spline", "semiparametric", "npmle"])
 def test_repeated_rows_are_collapsed_without_a_trace(cohort, model):
-    once, often = fit(cohort, model), fit(pd.concat([cohort] * 9), model)
+    once, often = fit(cohort, model, knots=5), fit(pd.concat([cohort] * 9), model, knots=5)
     assert often.log_likelihood == pytest.approx(9 * once.log_likelihood)
     assert_allclose(often.coefficients["se"] * 3, once.coefficients["se"], rtol=1e-6)
 

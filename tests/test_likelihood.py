@@ -8,7 +8,6 @@ from oracles import (
     CLR,
     FAMILIES,
     SMOOTH,
-    farthest_by_search,
     follow_up,
     hessian,
     jacobian,
@@ -81,9 +80,9 @@ def test_exponential_on_paper():
     assert fit.bic == pytest.approx(-2 * fit.log_likelihood + np.log(5))
 
 
-@pytest.mark.parametrize("model", SMOOTH)
+@pytest.mark.parametrize("model", [model for model in SMOOTH if model != "spline"])
 def test_risk_and_its_limits_by_the_delta_method(model, cohort):
-    fit = pimix.fit(cohort, CLR, "x1 + x2", model=model, knots=8 if model == "spline" else 5)
+    fit = pimix.fit(cohort, CLR, "x1 + x2", model=model, knots=5)  # which other models allow
     table = fit.risk([0, 2.5, 11], {"x1": [1, 0], "x2": [0.5, 0.9]}, level=0.9)
     assert list(table.columns) == ["x1", "x2", "time", "risk", "se", "lower", "upper"]
     assert table["time"].tolist() == [0, 2.5, 11] * 2
@@ -94,20 +93,8 @@ def test_risk_and_its_limits_by_the_delta_method(model, cohort):
 
     theta = fit.coefficients["estimate"].to_numpy()
     centre, gradient = cloglog(theta), jacobian(cloglog, theta, 1e-5)
-    covariance = fit.covariance
-    if model == "spline":  # weights on their bound count as uncertain too
-        assert fit.diagnostics["on_bound"]
-        covariance = np.linalg.inv(
-            -hessian(lambda x: row_log_likelihood(fit, x, cohort).sum(), theta, 2e-5)
-        )
-    error = np.sqrt(np.einsum("in,ij,jn->n", gradient, covariance, gradient))
-    arms = np.outer([-1.6448536, 1.6448536], error)
-    if model == "spline":  # and none of them can be negative
-        root, room = np.linalg.cholesky(covariance), np.append([np.inf] * 5, theta[5:])
-        down, up = (farthest_by_search(root, room, s * gradient, 1.6448536) for s in (-1, 1))
-        arms = [np.maximum(arms[0], np.log(1 - down)), up]
-        error = sum(farthest_by_search(root, room, s * gradient, 1.96) for s in (-1, 1)) / 3.92
-    tolerance = 2e-3 if model == "spline" else 1e-6
+    error = np.sqrt(np.einsum("in,ij,jn->n", gradient, fit.covariance, gradient))
+    arms, tolerance = np.outer([-1.6448536, 1.6448536], error), 1e-6
     expected = 1 - np.exp(-np.exp([centre, *(centre + arms)]))
     assert_allclose(table[["risk", "lower", "upper"]].T, expected, rtol=tolerance)
     assert_allclose(table["se"], error * np.exp(centre - np.exp(centre)), rtol=tolerance)

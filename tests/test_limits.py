@@ -155,7 +155,8 @@ def test_one_screen_each_gives_binomial_limits_over_the_sensitivity():
 def test_a_design_scales_the_likelihood_ratio():
     data = yearly(1500, 0.05, 0.06, 1).assign(w=7.0, pair=range(1500))
     twice = pimix.fit_npmle(pd.concat([data] * 2), CLR, design=pimix.Survey("w", clusters="pair"))
-    assert_allclose(twice.risk([2, 5]), pimix.fit_npmle(data, CLR).risk([2, 5]), rtol=2e-3)
+    found, expected = twice.risk([2, 5]), pimix.fit_npmle(data, CLR).risk([2, 5])
+    assert_allclose(found[["risk", "se"]], expected[["risk", "se"]], rtol=3e-3)
 
 
 def test_a_step_estimate_keeps_counts_and_not_rows():

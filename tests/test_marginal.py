@@ -8,7 +8,6 @@ from oracles import CLR, MODELS
 from pandas.testing import assert_frame_equal
 
 import pimix
-from pimix.results import marginal
 
 SURVEY = pimix.Survey("weight", "stratum")
 
@@ -81,7 +80,8 @@ def test_the_check_tells_a_wrong_family_from_the_right_one(newdata):
     assert wrong.table["outside"].mean() > 0.7
     assert wrong.table["outside"].mean() > right.table["outside"].mean() + 0.2
     assert set(wrong.outside["side"]) == {"above", "below"}
-    assert "below it from" in repr(wrong)
+    assert "below its band from" in repr(wrong)
+    assert (right.passed, wrong.passed, right.outside.empty) == (True, False, True)
     assert wrong.axes.get_legend() is not None
 
 
@@ -122,11 +122,25 @@ def test_a_step_estimate_keeps_its_percentile_limits():
     assert_allclose(fit.marginal_risk(person, [0, 5])[columns], fit.risk([0, 5], person)[columns])
 
 
-def test_percentile_limits_are_lengthened_for_the_sampling_of_covariates():
-    draws = np.linspace(0.2, 0.4, 39)
-    plain = marginal._widened(draws, 0.0, 0.95)
-    wide = marginal._widened(draws, (np.ptp(plain) / 2 / 1.959964 * 4 / 3) ** 2, 0.95)
-    assert_allclose(wide, 0.3 + (plain - 0.3) * 5 / 3, rtol=1e-6)  # a 3-4-5 triangle
+@pytest.mark.parametrize("model", ["weibull", "semiparametric"])
+def test_bootstrap_and_linearised_marginal_risk_agree_in_a_case_control_sample(model):
+    random = np.random.default_rng(5)
+    x = random.normal(size=8000)
+    onset = random.exponential(100 / np.exp(1.2 * x))
+    cohort = {"time": np.minimum(onset, 5), "event": onset < 5, "x": x}
+    cohort["taken"] = (onset < 5) | (random.random(8000) < 0.04)
+    sample, design = (
+        pimix.derive_weights(cohort, "taken", "event"),
+        pimix.TwoPhase("weight", "event"),
+    )
+    options = {"model": model, "design": design, "seed": 1}
+    linear, resampled = (
+        pimix.fit(sample, pimix.RightCensored("time", "event"), "x", bootstrap=count, **options)
+        .marginal_risk(sample, [4])
+        .eval("width = upper - lower")
+        for count in (0, 200)
+    )
+    assert_allclose(resampled[["se", "width"]], linear[["se", "width"]], rtol=0.2)
 
 
 @pytest.mark.filterwarnings("ignore::pimix.ExtrapolationWarning")

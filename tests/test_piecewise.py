@@ -121,7 +121,7 @@ CASE_COHORT = pimix.CaseCohort("subcohort", "weight", "stratum", "cluster", coho
 FIVES = np.array([0, 5, 10, 15.0])
 
 
-def test_case_cohort_variance_is_lis(sample):
+def test_case_cohort_variance_is_lis_with_its_covariance(sample):
     result = fit(sample, breaks=FIVES, design=CASE_COHORT)
     theta, weight = result.coefficients["estimate"].to_numpy(), sample["weight"].to_numpy()
     information = -hessian(lambda x: weight @ rows(x, sample, breaks=FIVES), theta, 1e-4)
@@ -132,6 +132,10 @@ def test_case_cohort_variance_is_lis(sample):
         z.mul(1 - sample["event"], axis=0).groupby([sample["stratum"], sample["cluster"]]).sum()
     )
     expected = 10_000 * cases.cov() + sum(len(t) * t.cov() for _, t in totals.groupby(level=0))
+    # Equation (4) leaves out how the strata's totals and the cases' differ in the cohort.
+    others = sample[sample["event"] == 0].groupby("stratum")["weight"].mean()
+    sizes, sums = others * sample.groupby("stratum").size(), totals.groupby(level=0).sum()
+    expected += (sums.T / sizes) @ sums + np.outer(cases.sum(), cases.sum()) / 10_000
     assert_allclose(result.covariance, expected, rtol=1e-4, atol=1e-9)
     resampled = fit(sample, breaks=FIVES, design=CASE_COHORT, bootstrap=300, seed=1)
     assert_allclose(resampled.coefficients["se"], result.coefficients["se"], rtol=0.2)

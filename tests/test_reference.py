@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pimix
+from pimix.models.mixture.spline import PaperCount
 
 HPV = pimix.Intervals("L_CIN3PLUS", "R_CIN3PLUS", "C_CIN3PLUS")
 CLR = pimix.Intervals("L", "R", "C")
@@ -50,8 +51,9 @@ def check(fit, log_likelihood, estimates=(), errors=()):
     ],
 )
 def test_pidata1(reference, instruction_set, model, log_likelihood, estimates, errors):
+    knots = PaperCount(5) if model == "spline" else "auto"
     check(
-        pimix.fit(reference("PIdata1"), HPV, "RES_HPV16", model=model),
+        pimix.fit(reference("PIdata1"), HPV, "RES_HPV16", model=model, knots=knots),
         log_likelihood,
         estimates,
         errors,
@@ -77,7 +79,7 @@ def test_pidata1_risk_and_counts(reference):
 
 
 def test_pidata1_knots_and_zero_weights(reference):
-    fit = pimix.fit(reference("PIdata1"), HPV, "RES_HPV16", model="spline")
+    fit = pimix.fit(reference("PIdata1"), HPV, "RES_HPV16", model="spline", knots=PaperCount(5))
     assert_allclose(fit.diagnostics["knots"], [0, 26.258333, 47.116667, 62.066667, 94.8], atol=1e-5)
     assert (fit.coefficients.loc["baseline", "estimate"] == 0).sum() == 3
     assert len(fit.diagnostics["on_bound"]) == 3
@@ -161,7 +163,7 @@ def test_pidata2(reference, model, design):
         "X1 + X2",
         model=model,
         design=design("samp.weight", "strata"),
-        knots=7 if model == "spline" else 5,
+        knots=PaperCount(7) if model == "spline" else "auto",
     )
     log_likelihood, estimates, errors = PIDATA2[model]
     check(fit, log_likelihood, estimates, errors.get(design, []))

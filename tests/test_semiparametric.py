@@ -21,6 +21,7 @@ def partial_likelihood(beta, data, strata):
     return data["event"].to_numpy() @ (predictor - np.log(at_risk @ np.exp(predictor)))
 
 
+@pytest.mark.filterwarnings("ignore:Many event times are tied")
 @pytest.mark.parametrize("stratified", [False, True])
 @pytest.mark.parametrize("decimals", [0, 6])
 def test_right_censored_data_give_cox_regression(decimals, stratified):

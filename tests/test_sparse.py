@@ -96,7 +96,9 @@ def test_the_kernel_on_screens_against_a_general_optimiser():
 def test_exact_times_with_entry_give_a_poisson_rate():
     data = {"time": [62, 64, 68, 70], "event": [1, 0, 1, 0], "entry": [60, 61, 60, 65]}
     outcome = pimix.RightCensored("time", "event", "entry")
-    row = pimix.risk_table(data, outcome, None, [10], model="exponential").table.iloc[0]
+    with pytest.warns(pimix.DataWarning, match="at risk"):
+        row = pimix.risk_table(data, outcome, None, [10], model="exponential").table.iloc[0]
+    assert row["note"] == "Nobody was at risk from 0 to 60."
     assert -np.log1p(-row["risk"]) == pytest.approx(10 * 2 / 18, rel=1e-4)
 
 

@@ -168,7 +168,7 @@ STUDIES = [
     (overdispersed, 1000),
     (partial(common_outcome, 0), 2000),
     (partial(common_outcome, 39), 1000),
-    (few_clusters, 2000),
+    (few_clusters, 1000),
     (case_control, 1000),
     (from_a_start, 1000),
 ]

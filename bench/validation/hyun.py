@@ -9,7 +9,7 @@ import pimix
 from bench.calls import CLR, PERSON, paper_knots
 from bench.validation.tables import coefficient_rows, replicate, risk_rows, shown, summary
 
-COHORTS = 4000
+COHORTS = 2000
 TIMES = {1: [0, 1, 3, 5, 7, 10], 2: [0, 1, 3, 5, 7]}
 
 # In thousandths: the five coefficients, and then the risks.

@@ -6,7 +6,8 @@ import numpy as np
 
 from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Floats
-from pimix.data.outcomes import Kind
+from pimix.data.cohort import Cohort
+from pimix.data.outcomes import ROUNDING, Kind
 from pimix.models.curve import Curve, Label, Precision
 
 EVENTS = [Kind.FIRST, Kind.INTERVAL, Kind.EXACT, Kind.UNKNOWN]
@@ -33,6 +34,30 @@ def baseline_notes(totals: Floats) -> list[Note]:
             "No case is known to be prevalent: no one with disease was ascertained at baseline. "
             "The data cannot tell prevalent from early incident disease, so the prevalence, and "
             "risk before the first tests, rest on the model's assumptions alone."
+        )
+    ]
+
+
+def rounding_notes(cohort: Cohort) -> list[Note]:
+    """Warn a smooth model of exact times so tied that they must stand for whole periods.
+
+    Half the events tied at the middle time would then have come before it.
+    """
+    exact = np.flatnonzero(cohort.onsets.kind == Kind.EXACT.value)
+    if not len(exact):
+        return []
+    some = exact[:: (stride := 1 + len(exact) // 2_000)]
+    times, weight = cohort.onsets.right[some], cohort.weights()[some] / (cohort.case_weight or 1.0)
+    middle = np.quantile(times, 0.5, weights=weight, method="inverted_cdf")
+    tied = stride * weight[np.abs(times - middle) <= ROUNDING * middle].sum()
+    total = stride * weight.sum()
+    if tied < max(0.02 * total, 4 * np.sqrt(total / 2)):
+        return []
+    return [
+        Note(
+            f"{tied / total:.0%} of the events are ties at time {middle:g}. If times were rounded, "
+            "a smooth model that takes them as exact shifts risk by more than its error: give "
+            "each event its period as pimix.Intervals."
         )
     ]
 

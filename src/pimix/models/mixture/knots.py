@@ -172,7 +172,9 @@ def chosen(table: Floats) -> Floats:
     room = min(_MOST_INNER, len(counts.times) - 6, int(events.sum() / _EVENTS_EACH))
     knots = np.array([0.0, 1.0])
     best, hazard = counts.fit(knots, None, 50)
-    while len(knots) - 2 < min(room, _MOST_CHOSEN) and len(spare := np.setdiff1d(candidates, knots)):
+    while len(knots) - 2 < min(room, _MOST_CHOSEN) and len(
+        spare := np.setdiff1d(candidates, knots)
+    ):
         trials = [np.union1d(knots, [x]) for x in spare]
         rough = [counts.fit(trial, hazard, 1)[0] for trial in trials]
         promise = np.nan_to_num([a.at.value + min(a.gap, 1e3) for a in rough], nan=-np.inf)
@@ -186,5 +188,7 @@ def chosen(table: Floats) -> Floats:
     parts = np.ones(len(knots) - 1, dtype=int)
     for _ in range(min(len(parts) + 2, room + 2 - len(knots))):
         parts[(np.diff(angles) / parts).round(9).argmax()] += 1
-    cuts = [np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(angles, angles[1:], parts, strict=False)]
+    cuts = [
+        np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(angles, angles[1:], parts, strict=False)
+    ]
     return np.union1d(knots, counts.quantiles(np.sin(np.concatenate(cuts)) ** 2, 1e-9).round(6))

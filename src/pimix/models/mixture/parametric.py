@@ -12,7 +12,7 @@ from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate, Precision
-from pimix.models.identification import require_events
+from pimix.models.identification import require_events, rounding_notes
 from pimix.models.mixture.families import FAMILIES, Family, Law, ParametricCurve
 from pimix.models.mixture.packed import Order, Packed, Smooth
 from pimix.models.mixture.search import Climber, conclude, crude_rates, ranked, search
@@ -51,7 +51,9 @@ class Parametric(Smooth):
         found = search(climber, explore, None if start is None else start.theta)
         curve = ParametricCurve(found[0].x, cohort.onsets.last_time(), self.family, predictors)
         scores = partial(climber.scores, curve.theta, order)
-        return with_runaway_shape(conclude(curve, found, bounds, order.totals(), metric, scores))
+        estimate = conclude(curve, found, bounds, order.totals(), metric, scores)
+        estimate.notes.extend(rounding_notes(cohort))
+        return with_runaway_shape(estimate)
 
     def pack(self, cohort: Cohort, order: Order, curve: Curve, workers: Workers) -> Packed:
         """Lay out other rows for one of this model's curves."""

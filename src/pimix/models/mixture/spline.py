@@ -14,7 +14,7 @@ from pimix._types import Floats, aligned
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
 from pimix.models.curve import Curve, Estimate, Label
-from pimix.models.identification import require_events
+from pimix.models.identification import require_events, rounding_notes
 from pimix.models.mixture.families import Law
 from pimix.models.mixture.knots import basis, chosen, even_weights, placed, tally
 from pimix.models.mixture.packed import Order, Packed, Smooth
@@ -152,6 +152,7 @@ class Spline(Smooth):
         scores = partial(climber.scores, curve.theta, order)
         estimate = conclude(curve, found, bounds, totals, metric, scores)
         estimate.diagnostics["knots"] = knots.tolist()
+        estimate.notes.extend(rounding_notes(cohort))
         return estimate
 
     def pack(self, cohort: Cohort, order: Order, curve: Curve, workers: Workers) -> Packed:

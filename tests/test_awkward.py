@@ -212,7 +212,7 @@ def test_the_verdict_on_screens_and_with_entry():
         pimix.simulate.witte(3000, seed=1),
         pimix.Screens("id", "time", "screen", "confirmed"),
     )
-    data = delayed(3000)
+    data = delayed(3000)  # in tenths, whose ties are no misfit
     for table, outcome, options in [(visits, screens, {"sensitivity": 0.5}), (data, DELAYED, {})]:
         right, wrong = (
             pimix.check_fit(pimix.fit(table, outcome, model=model, **options), table, plot=False).p

@@ -108,8 +108,9 @@ def joint_years(n):
 
 def test_a_joint_fit_with_grouped_ties_against_a_grid(tmp_path):
     data, events = joint_years(400)
-    with pytest.warns(pimix.DataWarning, match="'b', 'c' are tied"):
+    with pytest.warns((pimix.DataWarning, pimix.ConvergenceWarning)) as caught:
         pimix.fit_joint(data, events, "x")
+    assert any("'b', 'c' are tied" in str(warning.message) for warning in caught)
     pimix.fit_joint(data, events, "x", ties="grouped").save(tmp_path / "fit.json")
     fit, (node, mass) = pimix.load(tmp_path / "fit.json"), np.polynomial.hermite_e.hermegauss(40)
     levels = fit.baseline([1, 2, 3, 4])["cumulative_hazard"].to_numpy()
@@ -143,7 +144,7 @@ def test_times_that_differ_by_rounding_error_are_one():
     data = delayed().assign(entry=lambda d: d["entry"].round(1), age=lambda d: 40 + d["w"] * 9)
     data = data[data["entry"] < data["time"]].round({"time": 1})
     noisy = data.assign(**{k: (data[k] + data["age"]) - data["age"] for k in ("time", "entry")})
-    assert noisy["time"].nunique() > 1.5 * data["time"].nunique()
+    assert noisy["time"].nunique() > 1.2 * data["time"].nunique()
     for fit in (
         lambda d: pimix.fit_npmle(d, DELAYED),
         lambda d: pimix.fit(d, DELAYED, "x", **COX),

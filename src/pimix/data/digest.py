@@ -8,7 +8,7 @@ import numpy as np
 
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.outcomes import Kind, Onsets
+from pimix.data.outcomes import ROUNDING, Kind, Onsets
 from pimix.data.screens import Histories
 from pimix_core._steps import count_at_most
 
@@ -78,8 +78,8 @@ class Cells:
 
     def positions(self, times: Floats) -> tuple[Floats, Floats]:
         """Return, as fractional cells, the last time seen by each time and the first from it on."""
-        cell, count = self.index(times), np.arange(len(self.centre))
-        in_gap = times > self.last[cell]
+        cell, count = self.index(times * (1 + ROUNDING)), np.arange(len(self.centre))
+        in_gap = times > self.last[cell] * (1 + ROUNDING)
         before = np.where(in_gap, self.last[cell], times)
         after = np.where(in_gap, np.append(self.first[1:], np.inf)[cell], times)
         return np.interp(before, self.centre, count), np.interp(after, self.centre, count)
@@ -138,7 +138,8 @@ def _on_grid(onsets: Onsets, cells: Cells, is_step: bool) -> Onsets:
 def _binned(cohort: Cohort, count: int) -> Covariates:
     def to_grid(x: Floats) -> Floats:
         values = Values.of(x, cohort.weights())
-        cells = Cells.of(values, np.append(values.spaced(count), [0.0, 0.0]), count)
+        zeros = np.zeros(2 * (0 in values.ordered))  # as of a slope within a category: they stay
+        cells = Cells.of(values, np.append(values.spaced(count), zeros), count)
         return cells.centre[cells.index(x)]
 
     people = cohort.covariates

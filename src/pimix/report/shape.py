@@ -6,7 +6,7 @@ import numpy as np
 
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort
-from pimix.data.outcomes import BEFORE_BASELINE, Kind
+from pimix.data.outcomes import BEFORE_BASELINE, ROUNDING, Kind
 from pimix.data.screens import Histories
 from pimix.models.curve import Curve
 from pimix.sampling.analysis import Analysis
@@ -58,7 +58,9 @@ def _period_scores(cohort: Cohort, curve: Curve, cuts: Floats) -> Floats:
         top = hazard(float(cut))
         survived = np.minimum(low, top) - np.minimum(entered, top)
         window = np.where(ended, np.minimum(high, top) - np.minimum(low, top), 0.0)
-        own = survived * np.expm1(-inside) + window * np.exp(-inside) + exact * (right <= cut)
+        # Events tied at a cut count half, as they do for a smooth hazard.
+        counted = np.where(np.isclose(right, cut, ROUNDING, 0), 0.5, right < cut)
+        own = survived * np.expm1(-inside) + window * np.exp(-inside) + exact * counted
         scores.append(np.bincount(owner, weight * own) / np.maximum(total, 1e-300))
     return np.array(scores)
 

@@ -218,7 +218,7 @@ def estimate(
         "on_bound": _named(curve, ~free),
         "undetermined": _named(curve, lost),
     }
-    tied = [] if recurrent or original or notes else _tie_notes(problem, at, names)
+    tied = [] if recurrent or original else _tie_notes(problem, at, names)
     return Estimate(
         curve, at.value, precision, lambda: scores, not notes, diagnostics, notes + tied
     )

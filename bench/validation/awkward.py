@@ -162,14 +162,14 @@ def from_a_start(seed: int) -> Rows:
 
 
 STUDIES = [
-    (splines, 1000),
+    (splines, 3000),
     (whole_years, 1000),
-    (joint_years, 500),
+    (joint_years, 2000),
     (overdispersed, 1000),
     (partial(common_outcome, 0), 2000),
     (partial(common_outcome, 39), 1000),
     (few_clusters, 1000),
-    (case_control, 1000),
+    (case_control, 2000),
     (from_a_start, 1000),
 ]
 
@@ -203,7 +203,7 @@ def _verdicts(seed: int) -> pd.DataFrame:
     return pd.DataFrame({"model and data": list(rows), "passed": passed})
 
 
-def verdicts(count: int = 500) -> pd.DataFrame:
+def verdicts(count: int = 1000) -> pd.DataFrame:
     """Give the share of cohorts in which `check_fit` rejects the model."""
     passed = replicate(_verdicts, count).groupby("model and data", sort=False)["passed"].mean()
     return (1 - passed).map("{:.3f}".format).rename("rejected").reset_index().assign(cohorts=count)

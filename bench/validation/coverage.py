@@ -240,7 +240,7 @@ WALD = [
     (accuracies, 1000),
     (piecewise, 1000),
 ]
-RESAMPLED = [(bootstraps, 500), (partial(designs, **BOOTSTRAP), 500), (screened_steps, 500)]
+RESAMPLED = [(bootstraps, 2000), (partial(designs, **BOOTSTRAP), 1000), (screened_steps, 500)]
 PREDICTIONS = [(random_effects, 200)]
 
 

@@ -187,7 +187,8 @@ def _resampled(
             factor = errors[0] / errors[1]
         elif error > 0:
             factor = np.sqrt(1 + mixture * (np.exp(-hazard) / error) ** 2)
-    if not curve.is_step:
+    if not curve.is_step:  # the spread of few replicates is itself uncertain
+        reference = Reference(min(reference.freedom, max(len(draws) - 1, 1)), reference.inflation)
         return [factor * error, *_wald(hazard, factor * spread, reference.radius(level))]
     # A step estimate is not normal, and its replicates lean towards the truth. Limits about the
     # estimate itself would cover too seldom.

@@ -137,3 +137,31 @@ def test_warnings_go_to_standard_error(run, cohort):
 
 def test_the_command_line_offers_every_model():
     assert tuple(options.MODELS) == onset.MODELS
+
+
+def test_a_repeated_flag_adds_to_its_list_or_is_refused(cohort, run):
+    cohort.assign(**{"old, or not": cohort["x2"] > 0.5}).to_csv("a.csv", index=False)
+    twice = run("table a.csv --by x1 --by 'old, or not' --times 1 --times 5 --format csv")
+    assert twice == run("table a.csv --by 'x1,old, or not' --times 1,5 --format csv")
+    assert len(twice.splitlines()) == 9
+    assert "--formula takes one value" in run("fit a.csv --formula x1 --formula x2", 2)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit a.csv --formula g --by g",
+        "fit a.csv --formula g --at g=a,@b",
+        "fit a.csv --formula g --newdata a.csv",
+        "table a.csv --by g",
+    ],
+)
+def test_text_stays_text_in_csv(command, cohort, run):
+    cohort.assign(g=["a", "@b"] * 750).to_csv("a.csv", index=False)
+    written = run(f"{command} --times 5 --format csv")
+    assert written.count("@b") == written.count("'@b") > 0
+
+
+@pytest.mark.parametrize("command", ["simulate --n 3000000000", f"demo -n {10**20}"])
+def test_a_request_too_large_for_memory(command, run):
+    assert "too large for the memory" in run(command, 2)

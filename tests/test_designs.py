@@ -112,8 +112,11 @@ def test_the_bootstrap_agrees_with_linearisation(sample, model):
     wald = fit(sample, TWO_PHASE, model)
     resampled = fit(sample, TWO_PHASE, model, bootstrap=200, seed=1)
     assert_allclose(resampled.coefficients["se"][:5], wald.coefficients["se"][:5], rtol=0.2)
-    risk = resampled.risk([5], PERSON).iloc[0]
-    assert risk["lower"] < pimix.simulate.hyun_risk(5, 1, 0.5) < risk["upper"]
+    risk, usual = (x.risk([5], PERSON).iloc[0] for x in (resampled, wald))
+    if model == "spline":
+        assert_allclose(risk[["lower", "upper"]], usual[["lower", "upper"]], atol=usual["se"])
+    else:  # a step's replicates lean towards the truth
+        assert risk["lower"] < pimix.simulate.hyun_risk(5, 1, 0.5) < risk["upper"]
 
 
 def test_a_stratum_with_one_unit(sample):

@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from pimix import compat, simulate
     from pimix.data.outcomes import Intervals, RightCensored
     from pimix.data.processes import Counts
-    from pimix.data.reading import read
     from pimix.data.screens import Screens
-    from pimix.data.visits import People, visits_to_intervals
+    from pimix.files.reading import read
     from pimix.fitting.joint import fit_joint
     from pimix.fitting.onset import fit, fit_npmle
     from pimix.fitting.panel import fit_panel
     from pimix.fitting.piecewise import fit_piecewise
+    from pimix.records.visits import People, visits_to_intervals
     from pimix.report.actions import Threshold
     from pimix.report.check import FitCheck, check_fit
     from pimix.report.comparison import compare_models
@@ -40,9 +40,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "data.outcomes": "Intervals RightCensored",
     "data.processes": "Counts",
-    "data.reading": "read",
+    "files.reading": "read",
     "data.screens": "Screens",
-    "data.visits": "People visits_to_intervals",
+    "records.visits": "People visits_to_intervals",
     "fitting.joint": "fit_joint",
     "fitting.onset": "fit fit_npmle",
     "fitting.panel": "fit_panel",

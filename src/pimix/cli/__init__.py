@@ -5,11 +5,17 @@ from typing import Any
 
 import click
 
-from pimix.cli import latent, onset, options, piecewise, records
+from pimix.cli import latent, lists, onset, options, piecewise, records
 
 
 class _Commands(click.Group):
     """Reports bad input in a few lines with status 2, and warnings without a source line."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            lists.refuse_repeats(command, click.Context(command, ctx, name), rest)
+        return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
@@ -21,6 +27,9 @@ class _Commands(click.Group):
                 raise
             except (ValueError, OSError, ImportError) as error:
                 click.echo(f"Error: {error}", err=True)
+                ctx.exit(2)
+            except (MemoryError, OverflowError) as error:
+                click.echo(f"Error: This request is too large for the memory. {error}", err=True)
                 ctx.exit(2)
             except KeyboardInterrupt:
                 click.echo("Interrupted.", err=True)

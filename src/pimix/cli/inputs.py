@@ -1,5 +1,6 @@
 """From flags to the declarations of the Python interface."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,48 @@ import pandas as pd
 
 import pimix
 from pimix._errors import listing
+from pimix.cli.lists import rejoined
 from pimix.cli.options import Options, pick, refuse, require
-from pimix.data.frames import column, find
 from pimix.data.selection import Outcome
+from pimix.files.reading import load
+from pimix.files.roles import Role
+from pimix.files.source import Source
+from pimix.files.text import FLAGS
+from pimix.formulas.uses import Uses
+from pimix.frames.columns import column, find
 from pimix.sampling.recipe import Design
 
 _USUAL = {"prevalent": ("C", "prevalent"), "left": ("L", "left"), "right": ("R", "right")}
 
 
-def read(path: Path) -> pd.DataFrame:
+def read(path: Path, uses: Uses) -> pd.DataFrame:
     """Read the command's main table, as its options say."""
-    return pimix.read(path, **click.get_current_context().meta.get("reading", {}))
+    return load(Source(path, uses, **click.get_current_context().meta.get("reading", {})))
+
+
+def table(path: Path, options: Options) -> pd.DataFrame:
+    """Read the table that a command fits, and mend lists that split a name at its comma."""
+
+    def given(names: str) -> list[Any]:
+        return [options.get(name) for name in names.split()]
+
+    def roles(columns: Sequence[str]) -> list[Role]:
+        for name in ("by", "strata", "clusters", "fpc", "baseline_strata", "markers", "count"):
+            if options.get(name):
+                options[name] = rejoined(options[name], columns)
+        formulas = given("formula prevalence sampling_formula random shared")
+        formulas += [text.partition("=")[2] for text in options.get("formula_for", ())]
+        outcome = given("prevalent left right time event entry screen confirmed markers")
+        return Uses(
+            ids=options.get("id") or "id",
+            labels=given("strata clusters baseline_strata type"),
+            groups=options.get("by"),
+            formulas=formulas,
+            conditions=options.get("domain"),
+            numbers=(outcome, _USUAL, given("weights sampled subcohort")),
+        )(columns)
+
+    return load(Source(path, roles, **click.get_current_context().meta.get("reading", {})))
 
 
 def _column(frame: pd.DataFrame, options: Options, role: str) -> str | None:
@@ -116,6 +148,10 @@ def settings(frame: pd.DataFrame, given: tuple[str, ...]) -> dict[str, list[Any]
         name, equals, values = text.partition("=")
         if not equals or "=" in values or name in at:
             raise click.UsageError(f"--at takes NAME=VALUE,... once for each name, not {text!r}.")
-        numeric = find(frame, name) is not None and column(frame, name).dtype.kind in "biuf"
-        at[name] = [float(v) if numeric else v.strip() for v in values.split(",")]
+        known = pd.Series(dtype=object) if find(frame, name) is None else column(frame, name)
+        items = [item.strip() for item in values.split(",")]
+        if known.dtype.kind in "biuf":
+            at[name] = [float(FLAGS.get(item.lower(), item)) for item in items]
+        else:
+            at[name] = rejoined(items, known.unique())
     return at

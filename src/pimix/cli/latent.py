@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import pimix
+from pimix.cli import lists
 from pimix.cli import options as flags
 
 _common = flags.combine(
@@ -90,7 +91,7 @@ def joint(file: Path, **options: Any) -> None:
     if not outcomes:
         raise click.UsageError("Name the events with --interval and --event.")
     chosen = flags.pick(options, "id terminal ties covariates bootstrap seed n_jobs")
-    frame = inputs.read(file)
+    frame = inputs.table(file, options)
     _report(
         pimix.fit_joint(frame, outcomes, _formulas(options, outcomes), **chosen), frame, options
     )
@@ -100,11 +101,11 @@ def joint(file: Path, **options: Any) -> None:
 @click.argument("file", type=flags.INPUT)
 @click.option("--id", default="id", show_default=True, help="Column of the subject.")
 @click.option("--time", default="time", show_default=True, help="Column of the examination's time.")
-@click.option(
+@lists.listed(
     "--count",
-    default="count",
+    lists.names,
+    default=["count"],
     show_default=True,
-    callback=flags.names,
     help="Columns of new events.",
 )
 @flags.column("--type", "The type of event, where each has its own rows.")
@@ -114,12 +115,15 @@ def joint(file: Path, **options: Any) -> None:
 def panel(file: Path, **options: Any) -> None:
     """Fit recurrent events that are counted at examinations."""
     from pimix.cli import inputs
-    from pimix.data.frames import groups
+    from pimix.frames.columns import groups
 
     flags.protect(
         [file, options["newdata"], options["covariates"]], [options["save"], options["plot"]]
     )
-    outcome, frame = pimix.Counts(**flags.pick(options, "id time count type")), inputs.read(file)
+    outcome, frame = (
+        pimix.Counts(**flags.pick(options, "id time count type")),
+        inputs.table(file, options),
+    )
     names = options["count"] if options["type"] is None else groups(frame, options["type"])[1]
     chosen = flags.pick(options, "covariates bootstrap seed n_jobs")
     chosen |= {

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import pimix
+from pimix.cli import lists, memory
 from pimix.cli import options as flags
 
 _SHARED = "sensitivity specificity domain bootstrap seed n_jobs"
@@ -18,6 +19,7 @@ def demo(n: int, seed: int) -> None:
     """Simulate a cohort, fit it, and print coefficients and a risk table."""
     from pimix.results.summary import as_text
 
+    memory.require(pimix.simulate.cheung, n)
     cohort = pimix.simulate.cheung(n, seed=seed)
     result = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
     risk = result.risk([0, 1, 3, 5, 10], {"x1": [0, 1], "x2": [0.5, 0.5]})
@@ -62,10 +64,8 @@ def fit(file: Path, **options: Any) -> None:
     flags.protect([file, options["newdata"]], [options["save"], options["plot"]])
     if options["model"] != "spline":
         flags.refuse(options, "knots", "goes with --model spline")
-    outcome = inputs.outcome(frame := inputs.read(file), options)
+    outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
-    if (strata := options["baseline_strata"]) and ",".join(strata) in frame.columns:
-        options["baseline_strata"] = ",".join(strata)
     result = pimix.fit(
         frame,
         outcome,
@@ -98,7 +98,7 @@ def npmle(file: Path, **options: Any) -> None:
     from pimix.cli import inputs, output
 
     flags.protect([file], [options["save"], options["plot"]])
-    outcome = inputs.outcome(frame := inputs.read(file), options)
+    outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
     result = pimix.fit_npmle(frame, outcome, design=design, **flags.pick(options, _SHARED))
     output.report(result, frame, options)
@@ -107,7 +107,7 @@ def npmle(file: Path, **options: Any) -> None:
 @click.command()
 @click.argument("file", type=flags.INPUT)
 @flags.outcome
-@click.option("--models", callback=flags.names, metavar="NAMES", help="[default: all smooth ones]")
+@lists.listed("--models", lists.names, metavar="NAMES", help="[default: all smooth ones]")
 @regression
 @flags.design
 @flags.layout
@@ -115,7 +115,7 @@ def compare(file: Path, **options: Any) -> None:
     """Rank the smooth models by AIC."""
     from pimix.cli import inputs, output
 
-    outcome = inputs.outcome(frame := inputs.read(file), options)
+    outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
     table = pimix.compare_models(
         frame,
@@ -143,7 +143,9 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     """Print risk from a saved fit for each row of NEWDATA."""
     from pimix.cli import inputs, output
 
-    result, people = pimix.load(saved), None if newdata is None else inputs.read(newdata)
+    result: Any = pimix.load(saved)
+    uses = (result._recipe if result.model in ("joint", "panel") else result._formulas).uses()
+    people = None if newdata is None else inputs.read(newdata, uses)
     if result.model not in ("joint", "panel"):
         flags.refuse(options, "event history landmark covariates", "goes with a joint or panel fit")
     given = {name: value for name, value in options.items() if value is not None}
@@ -160,7 +162,7 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
 @click.argument("file", type=flags.INPUT)
 @flags.column("--time", "Time of the visit.")
 @flags.screens
-@click.option("--sensitivities", callback=flags.numbers, help="[default: 0.3,0.4,...,1]")
+@lists.listed("--sensitivities", lists.numbers, help="[default: 0.3,0.4,...,1]")
 @click.option("--model", type=click.Choice(flags.MODELS[:-1]), help="[default: the NPMLE]")
 @flags.design
 @flags.effort
@@ -174,7 +176,9 @@ def sensitivity(file: Path, **options: Any) -> None:
 
     flags.protect([file], [options["plot"]])
     flags.require(options, "times", "pimix sensitivity")
-    frame, design = inputs.design(inputs.read(file), options, outcome := inputs.screens(options))
+    frame, design = inputs.design(
+        inputs.table(file, options), options, outcome := inputs.screens(options)
+    )
     chosen = flags.pick(
         options, "times sensitivities specificity model level domain bootstrap seed n_jobs"
     )

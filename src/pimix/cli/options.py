@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 
 import click
 
+from pimix.cli import lists
+
 Command = TypeVar("Command", bound=Callable[..., Any])
 Options = dict[str, Any]
 Decorator = Callable[[Any], Any]
 
-INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 MODELS = [
     "exponential",
@@ -35,25 +37,10 @@ def combine(*decorators: Decorator) -> Callable[[Command], Command]:
     return apply
 
 
-def numbers(
-    context: click.Context, option: click.Parameter, text: str | None
-) -> list[float] | None:
-    """Read a list such as 0,1,3,5."""
-    try:
-        return None if text is None else [float(item) for item in text.split(",")]
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not a list of numbers such as 0,1,3,5.") from None
-
-
-def names(context: click.Context, option: click.Parameter, text: str | None) -> list[str] | None:
-    """Read a list of columns such as region,site."""
-    return None if text is None else [item.strip() for item in text.split(",")]
-
-
 def _knots(context: click.Context, option: click.Parameter, text: str | None) -> Any:
     if text is None or text == "auto":
         return text
-    given = numbers(context, option, text) or []
+    given = lists.numbers(context, option, text) or []
     return int(given[0]) if len(given) == 1 and given[0].is_integer() else given
 
 
@@ -69,7 +56,7 @@ def column(flag: str, text: str) -> Decorator:
 
 def columns(flag: str, text: str) -> Decorator:
     """Return an option that names one column or several."""
-    return click.option(flag, metavar="COLUMNS", callback=names, help=text)
+    return lists.listed(flag, lists.names, metavar="COLUMNS", help=text)
 
 
 follow_up = combine(
@@ -121,9 +108,7 @@ effort = combine(
     click.option("--seed", type=click.IntRange(0), help="Seed of the replicates."),
     click.option("--n-jobs", "--jobs", type=int, help="Threads.  [default: all cores]"),
 )
-times = click.option(
-    "--times", callback=numbers, metavar="T,T,...", help="Times of the risk table."
-)
+times = lists.listed("--times", lists.numbers, metavar="T,T,...", help="Times of the risk table.")
 start = click.option("--start", type=float, help="Give risk for those disease-free at this time.")
 level = click.option("--level", default=0.95, show_default=True, help="Coverage of risk limits.")
 layout = click.option(
@@ -139,7 +124,7 @@ subjects = combine(
     click.option(
         "--at", multiple=True, metavar="NAME=VALUE,...", help="Average with a covariate set."
     ),
-    columns("--by", "Average risk within these groups."),
+    columns("--by", "Average risk within these groups: columns or expressions."),
 )
 output = combine(
     times,
@@ -202,8 +187,10 @@ def protect(inputs: list[Path | None], outputs: list[Path | None]) -> None:
     used = [path for path in inputs if path is not None]
     for path in filter(None, outputs):
         for other in used:
-            if path.resolve() == other.resolve() or (
-                path.exists() and other.exists() and path.samefile(other)
+            if (
+                path.resolve() == other.resolve()
+                or (path.exists() and other.exists() and path.samefile(other))
+                or (other.is_dir() and path.resolve().is_relative_to(other.resolve()))
             ):
                 raise click.UsageError(f"Writing {path} would overwrite a file this command uses.")
         if not path.parent.is_dir():

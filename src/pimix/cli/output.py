@@ -13,6 +13,8 @@ import pimix
 from pimix._files import replacing
 from pimix.cli import inputs
 from pimix.cli.options import Options, refuse
+from pimix.files.writing import as_csv
+from pimix.frames.sources import as_frame
 from pimix.results.summary import as_text
 
 
@@ -63,7 +65,7 @@ def echo_table(table: pd.DataFrame, layout: str) -> None:
     if layout == "json":
         click.echo(json.dumps(plain(table), indent=2, allow_nan=False))
     elif layout == "csv":
-        click.echo(table.to_csv(index=False, lineterminator="\n"), nl=False)
+        click.echo(as_csv(table), nl=False)
     else:
         click.echo(as_text(table, index=False))
 
@@ -90,7 +92,7 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
     style = {"interpolate": True} if options.get("interpolate") else {}
     if options.get("newdata") is not None:
         refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
-        newdata = pimix.read(options["newdata"])
+        newdata = as_frame(options["newdata"], fit._formulas.uses())
     if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
         refuse(options, "start", "needs --newdata if the model has covariates")
         at = inputs.settings(frame, options.get("at", ()))

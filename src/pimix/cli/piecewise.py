@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import pimix
+from pimix.cli import lists
 from pimix.cli import options as flags
 
 
@@ -13,7 +14,7 @@ from pimix.cli import options as flags
 @click.argument("file", type=flags.INPUT)
 @flags.follow_up
 @flags.column("--id", "The subject, where covariates change from row to row.")
-@click.option("--breaks", required=True, callback=flags.numbers, help="Such as 0,1,3,inf.")
+@lists.listed("--breaks", lists.numbers, required=True, help="Such as 0,1,3,inf.")
 @click.option("--formula", default="1", show_default=True, help="Terms for the rate.")
 @click.option(
     "--rate", type=click.Choice(["loglinear", "additive"]), default="loglinear", show_default=True
@@ -34,7 +35,7 @@ def piecewise(file: Path, **options: Any) -> None:
     outcome = pimix.RightCensored(
         options["time"] or "time", options["event"] or "event", options["entry"]
     )
-    frame, design = inputs.design(inputs.read(file), options)
+    frame, design = inputs.design(inputs.table(file, options), options)
     chosen = flags.pick(options, "formula breaks rate id domain bootstrap seed n_jobs")
     fit = pimix.fit_piecewise(frame, outcome, design=design, **chosen)
     at = inputs.settings(frame, options["at"])

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import pimix
+from pimix.cli import lists, memory
 from pimix.cli import options as flags
 
 _SIMULATIONS = (
@@ -15,20 +16,12 @@ _destination = click.option("--output", "-o", type=flags.OUTPUT, help="[default:
 
 
 def _write(table: Any, path: Path | None) -> None:
-    """Write data for further analysis, exactly as they are."""
-    from pimix._files import replacing
-    from pimix.report.export import write_tables
+    from pimix.files.writing import as_csv, write_table
 
     if path is None:
-        click.echo(table.to_csv(index=False, lineterminator="\n"), nl=False)
-    elif path.suffix.lower() == ".xlsx":
-        write_tables({"data": table}, path)
+        click.echo(as_csv(table), nl=False)
     else:
-        with replacing(path) as temporary:
-            if path.suffix.lower() == ".parquet":
-                table.to_parquet(temporary, index=False)
-            else:
-                table.to_csv(temporary, index=False, sep="\t" if ".tsv" in path.suffixes else ",")
+        write_table(table, path)
 
 
 @click.command()
@@ -44,7 +37,9 @@ def simulate(
     flags.protect([], [output, covariates])
     if (design == "joint") != (covariates is not None):
         raise click.UsageError("--covariates FILE goes with the joint design, which needs it.")
-    table = getattr(pimix.simulate, design.replace("-", "_"))(*[n] * bool(n), seed=seed)
+    simulation = getattr(pimix.simulate, design.replace("-", "_"))
+    memory.require(simulation, n)
+    table = simulation(*[n] * bool(n), seed=seed)
     if covariates is not None:
         table, spans = table
         _write(spans, covariates)
@@ -56,15 +51,19 @@ def simulate(
 @click.option("--id", default="id", show_default=True, help="Column of the person.")
 @click.option("--date", "--time", "time", metavar="COLUMN", help="[default: date, or else time]")
 @click.option("--result", default="result", show_default=True, help="Column of the result.")
-@click.option("--diseased", callback=flags.names, help="Results that mean disease.")
-@click.option("--disease-free", callback=flags.names, help="Results that mean no disease.")
-@click.option("--inconclusive", callback=flags.names, help="Results that mean neither.")
+@lists.listed("--diseased", lists.labels, help="Results that mean disease.")
+@lists.listed("--disease-free", lists.labels, help="Results that mean no disease.")
+@lists.listed("--inconclusive", lists.labels, help="Results that mean neither.")
 @flags.column("--baseline", "Each person's baseline date.  [default: the first visit]")
 @click.option("--window", default=0.0, help="Days after baseline in which disease is prevalent.")
 @click.option(
     "--unit", type=click.Choice(["days", "weeks", "months", "years"]), help="[default: years]"
 )
-@click.option("--date-order", type=click.Choice(["day-first", "month-first"]))
+@click.option(
+    "--date-order",
+    type=click.Choice(["day-first", "month-first", "year-first", "serial"]),
+    help="How to read 03/04/10, or serial for a spreadsheet's day numbers.",
+)
 @flags.columns("--covariates", "Columns to keep from the baseline visit.  [default: all]")
 @_destination
 @click.option("--excluded", type=flags.OUTPUT, help="Write the people left out, with the reason.")
@@ -74,10 +73,25 @@ def intervals(file: Path, output: Path | None, excluded: Path | None, **options:
     The account of visits and people goes to standard error.
     """
     from pimix.cli import inputs
-    from pimix.data.frames import find
+    from pimix.files.roles import Role
+    from pimix.formulas.uses import Uses
+    from pimix.frames.columns import column, find
 
     flags.protect([file], [output, excluded])
-    frame = inputs.read(file)
+    # A column that only passes from text to text keeps its spelling.
+    is_text = output is None or output.suffix.lower() in (".csv", ".tsv", ".txt", ".gz", ".bz2")
+    uses = Uses(
+        ids=options["id"],
+        labels=options["result"],
+        numbers=(options["time"] or ("date", "time"), options["baseline"]),
+        others=Role.LABEL if is_text else Role.UNKNOWN,
+    )
+    frame = inputs.read(file, uses)
+    results = column(frame, options["result"]).unique()
+    for name in ("diseased", "disease_free", "inconclusive", "covariates"):
+        if options[name]:
+            known = frame.columns if name == "covariates" else results
+            options[name] = lists.rejoined(options[name], known)
     options["time"] = options["time"] or ("time" if find(frame, "date") is None else "date")
     people = pimix.visits_to_intervals(frame, **options)
     _write(people.table, output)
@@ -101,7 +115,7 @@ def _thresholds(context: click.Context, option: click.Parameter, given: tuple[st
 @click.command()
 @click.argument("file", type=flags.INPUT)
 @flags.outcome
-@flags.columns("--by", "Columns that define the groups.")
+@flags.columns("--by", "Columns or expressions that define the groups.")
 @flags.times
 @click.option(
     "--model",
@@ -110,7 +124,7 @@ def _thresholds(context: click.Context, option: click.Parameter, given: tuple[st
     show_default=True,
 )
 @flags.knots
-@click.option("--breaks", callback=flags.numbers, help="The piecewise model's intervals.")
+@lists.listed("--breaks", lists.numbers, help="The piecewise model's intervals.")
 @click.option(
     "--threshold",
     "thresholds",
@@ -121,7 +135,9 @@ def _thresholds(context: click.Context, option: click.Parameter, given: tuple[st
 )
 @click.option("--otherwise", help="The action if no threshold is met.  [default: routine]")
 @flags.columns("--markers", "Rank these flags by their risk at one time, in place of --by.")
-@click.option("--bands", metavar="RISK,...", help="Risks that cut the ranked markers into bands.")
+@lists.listed(
+    "--bands", lists.names, metavar="RISK,...", help="Risks that cut the ranked markers into bands."
+)
 @flags.design
 @flags.effort
 @flags.level
@@ -133,14 +149,14 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     """Tabulate risk for each group, with its action, and write the report."""
     from pimix.cli import inputs
     from pimix.cli.output import echo_table
-    from pimix.report.export import as_csv, write_tables
+    from pimix.files.writing import as_csv, write_tables
 
     flags.protect([file], list(output))
     flags.require(options, "times", "pimix table")
     kinds = (".csv", ".xlsx") if options["markers"] else (".csv", ".xlsx", ".html")
     if any(path.suffix.lower() not in kinds for path in output):
         raise click.UsageError(f"--output takes a name that ends in {' or '.join(kinds)}.")
-    outcome = inputs.outcome(frame := inputs.read(file), options)
+    outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
     shared = flags.pick(
         options, "model breaks sensitivity specificity domain level bootstrap seed n_jobs"
@@ -164,7 +180,7 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
         flags.refuse(options, "by thresholds otherwise", "does not go with --markers")
         if len(options["times"]) != 1:
             raise click.UsageError("--markers ranks by the risk at one time.")
-        bands = [_risk(text) for text in options["bands"].split(",")] if options["bands"] else []
+        bands = [_risk(text) for text in options["bands"] or ()]
         result = pimix.rank_markers(
             frame, outcome, options["markers"], options["times"][0], bands=bands, **shared
         )

@@ -1,5 +1,6 @@
 """A scikit-learn estimator."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -7,13 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
 
 from pimix._errors import DataError
 from pimix._types import Floats
-from pimix.data.frames import find, indicator, numbers
 from pimix.data.outcomes import Intervals, Kind
 from pimix.fitting.onset import fit
+from pimix.frames.columns import find, indicator, numbers
+from pimix.frames.sources import as_frame
 from pimix.models.mixture.spline import Knots
 from pimix.sampling.survey import Survey
 
@@ -22,8 +30,16 @@ _LEAST_CHANCE = 1e-12  # keeps one unforeseen row from making a score infinite
 
 def _outcome(y: Any) -> tuple[pd.DataFrame, Intervals]:
     """Return any accepted `y` as a table of intervals."""
+    if y is None:
+        raise DataError("RiskRegression requires y to be passed, but the target y is None.")
+    if isinstance(y, Mapping) or hasattr(y, "schema"):  # a table, whose names count
+        y = as_frame(y)
     if not isinstance(y, pd.DataFrame):
         y = np.asarray(y)
+        if y.dtype.names is None and (y.ndim == 1 or y.shape[1:] == (1,)):
+            y = np.column_stack(
+                [check_array(column_or_1d(y, warn=True), ensure_2d=False, input_name="y")] * 2
+            )
         if y.dtype.names is None and (y.ndim != 2 or y.shape[1] not in (2, 3)):
             raise DataError("y must have the columns left and right, and perhaps prevalent.")
         y = pd.DataFrame(y)
@@ -47,7 +63,7 @@ class RiskRegression(BaseEstimator):  # type: ignore[misc]
     """`pimix.fit` with every column of X in both parts of the model.
 
     `y` is scikit-survival's array of events and times, an array with the columns left, right and
-    perhaps prevalent, or a table with those names or with L, R and C.
+    perhaps prevalent, a table with those names or with L, R and C, or plain times, none censored.
 
     Parameters
     ----------
@@ -81,10 +97,16 @@ class RiskRegression(BaseEstimator):  # type: ignore[misc]
     ) -> None:
         self.model, self.knots, self.horizon, self.n_jobs = model, knots, horizon, n_jobs
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.target_tags.positive_only = True
+        return tags
+
     def _terms(self, X: Any, reset: bool = False) -> pd.DataFrame:
         if not reset:
             check_is_fitted(self)
-        return pd.DataFrame(validate_data(self, X, reset=reset, dtype=np.float64)).add_prefix("x")
+        values = validate_data(self, X, reset=reset, dtype=np.float64, ensure_min_samples=1 + reset)
+        return pd.DataFrame(values).add_prefix("x")
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model. Weights are sampling weights, and rows of weight 0 are left out."""
@@ -94,7 +116,8 @@ class RiskRegression(BaseEstimator):  # type: ignore[misc]
         if sample_weight is not None:
             data = data.assign(weight=np.asarray(sample_weight, dtype=float))
             design = Survey("weight")
-            data = data[data["weight"] != 0]
+            if not len(data := data[data["weight"] != 0]):
+                raise DataError("Every sample weight is zero.")
         formula = " + ".join(terms.columns)
         self.fit_ = fit(
             data,

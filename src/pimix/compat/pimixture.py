@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pimix._errors import DataWarning, suggestion, warn
-from pimix._types import Data
-from pimix.data.frames import as_frame, find, numbers
+from pimix._errors import DataError, DataWarning, suggestion, warn
+from pimix._types import Data, Floats
+from pimix.compat import pimixture_tables as tables
 from pimix.data.outcomes import Intervals
 from pimix.fitting.onset import fit, fit_npmle
+from pimix.formulas.uses import Uses
+from pimix.frames.columns import find, numbers
+from pimix.frames.sources import as_frame
 from pimix.models.mixture.spline import PaperCount
 from pimix.results.fit import Fit
 from pimix.sampling.bootstrap import Seed
@@ -28,7 +31,6 @@ _MODELS = {
         f"logistic-{x}": x for x in ("exponential", "lognormal", "loglogistic", "gamma", "gengamma")
     },
 }
-_LIMITS = {"se": "SE", "lower": "95%LL", "upper": "95%UL"}
 
 
 @dataclass(frozen=True)
@@ -52,61 +54,20 @@ class PIMix:
     loglikelihood: float
     convergence: bool
     fit: Fit
+    pf: Floats | None = None
+    intmap: Floats | None = None
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name.replace(".", "_"))
 
 
-def _sides(model: str) -> tuple[list[str], str]:
+def _sides(model: str, outcome: list[str] | None = None) -> tuple[list[str], str]:
+    """Return the outcome's columns, which may be left out if they are known, and the terms."""
     left, tilde, right = model.partition("~")
-    columns = [name.strip() for name in left.split("+")]
+    columns = [name.strip(" `") for name in left.split("+")] if left.strip() else outcome or []
     if not tilde or len(columns) != 3:
         raise ValueError(f"A model is written 'C+L+R~x1+x2', not {model!r}.")
-    right = re.sub(r"\b(?:as\.)?factor\(", "C(", right.strip())
-    return columns, re.sub(r"I\([^()]*\)", lambda term: term[0].replace("^", "**"), right)
-
-
-def _labelled(table: pd.DataFrame, parts: list[str], estimate: str) -> pd.DataFrame:
-    labels = [
-        re.sub(r"^Intercept$", "(Intercept)", x) for x in table.index.get_level_values("term")
-    ]
-    renamed = table.drop(columns="p").rename(columns={"estimate": estimate, **_LIMITS})
-    return pd.DataFrame({"Model": parts, "Label": labels}).join(renamed.reset_index(drop=True))
-
-
-def _data_summary(result: Fit, unknown: int) -> pd.DataFrame:
-    counts = result.counts
-    rows = {
-        "Num. of observation": counts["rows_read"],
-        "Included subjects": counts["rows_used"],
-        "Known prevalent cases": counts["prevalent"],
-        "Interval censoring": counts["interval_censored"] + counts["exact"],
-        "Left censoring": counts["prevalent_or_incident"],
-        "Right censoring": counts["right_censored"],
-        "Missing prevalent status": unknown,
-        "Non-informative intervals": counts["baseline_only"] + counts["uninformative"],
-    }
-    return pd.DataFrame(rows.items(), columns=["label", "no. of cases"])
-
-
-def _baseline(result: Fit) -> tuple[pd.DataFrame | None, list[float] | None]:
-    """Return the cumulative hazard and any spline weights, at covariates of zero as in R."""
-    curve: Any = result._curve
-    if result.model not in ("spline", "semiparametric"):
-        return None, None
-    predictors, terms = curve.predictors, curve.predictors.incidence
-    factor = np.exp(
-        -curve.theta[predictors.split : predictors.size] @ (terms.centre / terms.spread)
-    )
-    times = (
-        np.linspace(0, curve.horizon, 201) if result.model == "spline" else curve.baselines[0].right
-    )
-    hazard = curve.hazard(
-        result._average.take(np.zeros(len(times) + 1, np.intp)), np.append(0, times)
-    )[0]
-    table = pd.DataFrame({"time": times, "cum.hazard": (hazard[1:] - hazard[0]) * factor})
-    weights = curve.theta[predictors.size :] * getattr(curve, "unit", 0.0) * factor
-    return table, weights.tolist() or None
+    return columns, re.sub(r"\b(?:as\.)?factor\(", "C(", right.strip())
 
 
 def PIMixture(
@@ -121,6 +82,8 @@ def PIMixture(
     n_knots: int = 5,
     order: int = 4,
     seed: Seed = None,
+    time_interval: float = 0.01,
+    max_time: float | None = None,
     **tuning: Any,
 ) -> PIMix:
     """Fit a model as R's PIMixture is called.
@@ -128,21 +91,24 @@ def PIMixture(
     Parameters
     ----------
     p_model, i_model
-        Such as ``"C+L+R~x1+x2"``, for prevalence and for incidence, which by default is the same.
+        Such as ``"C+L+R~x1+x2"``, for prevalence and for incidence, which by default is the same
+        and may be written ``"~x2"``.
     data, model
         The table, and one of PIMixture's model names.
     conf_int, seed
         Whether a step estimate gets limits, from 1,000 bootstrap replicates, and their seed.
     sample_design
         1 is `pimix.Survey` and 2 is `pimix.TwoPhase`, on the columns samp.weight and strata. With
-        those columns present, the default is 1.
+        samp.weight present, the default is 1, which needs no strata.
     N
         The cohort's size, which must agree with the total weight.
     n_knots, order
         The spline's knots. The order must be 4.
+    time_interval, max_time
+        The step and the end of the times of `cum_hazard`.
     **tuning
-        reg_initials, convergence_criteria, iteration_limit, time_interval, design_out and max_time
-        have no use here, and are passed over with a warning.
+        reg_initials, convergence_criteria, iteration_limit and design_out have no use here, and are
+        passed over with a warning.
 
     Examples
     --------
@@ -155,15 +121,14 @@ def PIMixture(
         "reg_initials",
         "convergence_criteria",
         "iteration_limit",
-        "time_interval",
         "design_out",
-        "max_time",
     }
     if unknown := set(tuning) - idle:
         raise TypeError(f"PIMixture has no argument {unknown.pop()!r}.")
     if model not in _MODELS:
         raise ValueError(f"There is no model {model!r}. {suggestion(model, _MODELS)}")
-    (columns, prevalence), (others, incidence) = _sides(p_model), _sides(i_model or p_model)
+    columns, prevalence = _sides(p_model)
+    others, incidence = _sides(i_model or p_model, columns)
     if columns != others or order != 4 or sample_design not in (None, 1, 2):
         raise ValueError(
             "Both models need the same outcome, order must be 4, and sample_design 1 or 2."
@@ -173,12 +138,17 @@ def PIMixture(
             f"{', '.join(tuning)}: passed over, since the fit always runs to its maximum.",
             UserWarning,
         )
-    frame = as_frame(data)
+    frame = as_frame(data, Uses(labels="strata", formulas=(prevalence, incidence)))
     name = _MODELS[model]
     outcome = Intervals(columns[1], columns[2], columns[0])
     design: Any = None
     if sample_design or find(frame, "samp.weight"):
-        design = (TwoPhase if sample_design == 2 else Survey)("samp.weight", "strata")
+        if find(frame, "strata") is None:
+            if sample_design == 2:
+                raise DataError("sample_design=2 needs the column strata.")
+            design = Survey("samp.weight")
+        else:
+            design = (TwoPhase if sample_design == 2 else Survey)("samp.weight", "strata")
     total = len(frame) if design is None else numbers(frame, "samp.weight").sum()
     if N is not None and abs(total / N - 1) > 0.01:
         warn(f"N is {N:,.0f}, but the weights add up to {total:,.0f}, which is used.", DataWarning)
@@ -196,37 +166,34 @@ def PIMixture(
         result = fit_npmle(frame, outcome, **options)
     else:
         raise ValueError("The non-parametric model takes no covariates: write 'C+L+R~1'.")
-    table, is_cox = result.coefficients, name in ("spline", "semiparametric")
-    table = table.drop("baseline", level="part") if name == "spline" else table
-    own = "Cox" if is_cox else model.removeprefix("logistic-")
-    parts = [
-        "logit" if part == "prevalence" else own for part in table.index.get_level_values("part")
-    ]
-    odds, hazards = getattr(result, "odds_ratios", None), getattr(result, "hazard_ratios", None)
-    baseline, weights = _baseline(result)
+    unexamined = int((~np.isin(numbers(frame, columns[0], flags=True), (0, 1))).sum())
+    baseline, weights = tables.baseline(result, time_interval, max_time)
+    support = result.support if name == "npmle" else None
     return PIMix(
-        _data_summary(
-            result, int((~np.isin(numbers(frame, columns[0], flags=True), (0, 1))).sum())
-        ),
-        _labelled(table, parts, "Coef."),
-        None if odds is None else _labelled(odds, ["logit"] * len(odds), "OR"),
-        None if hazards is None else _labelled(hazards, [own] * len(hazards), "HR"),
+        tables.data_summary(result, unexamined),
+        tables.coefficients(result),
+        tables.odds_ratios(result),
+        tables.hazard_ratios(result),
         result.diagnostics.get("knots"),
         weights,
         baseline,
-        result.covariance,
+        tables.covariance(result),
         model,
         p_model,
         i_model or p_model,
         result.log_likelihood,
         result.converged,
         result,
+        None if support is None else support["mass"].to_numpy(),
+        None if support is None else support[["left", "right"]].to_numpy().T,
     )
 
 
 def PIMixture_predict(
     x: PIMix, data: Data | None = None, time_points: ArrayLike = 0.0
 ) -> pd.DataFrame:
-    """Return the columns of `data`, then time, CR, CR.se, LL95 and UL95, as PIMixture.predict."""
+    """Return the columns of `data`, time, CR, CR.se, LL95, UL95, and each part's predictor."""
     names = {"risk": "CR", "se": "CR.se", "lower": "LL95", "upper": "UL95"}
-    return x.fit.risk(time_points, data).rename(columns=names)
+    table = x.fit.risk(time_points, data).rename(columns=names)
+    predictors = tables.predictors(x.fit, data)
+    return table.assign(**{k: np.repeat(v, np.size(time_points)) for k, v in predictors.items()})

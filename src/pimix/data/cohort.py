@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pimix._types import Codes, Floats, Indices
-from pimix.data.matrix import Matrix
 from pimix.data.outcomes import Onsets
+from pimix.formulas.matrix import Matrix
 from pimix_core._rows import refine_groups
 
 _PROBE = 8_192  # rows that are tried first, to see whether collapsing pays

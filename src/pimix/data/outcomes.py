@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pimix._types import Flags, Floats, Indices
-from pimix.data.frames import coded, indicator, numbers, refuse
+from pimix.frames.columns import coded, indicator, numbers, refuse
 from pimix_core._rows import classify, largest_finite
 
 

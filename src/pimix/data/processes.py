@@ -9,10 +9,10 @@ import pandas as pd
 
 from pimix._errors import DataError, Note
 from pimix._types import Floats, Indices
-from pimix.data.frames import SUBJECT, column, groups, numbers, refuse, rows_at
 from pimix.data.outcomes import BEFORE_BASELINE, ColumnNames, Intervals, Kind, RightCensored
 from pimix.data.rounding import tied, tying
 from pimix.data.subjects import Subjects, starts_of, take_runs
+from pimix.frames.columns import SUBJECT, column, groups, numbers, refuse, rows_at
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pimix._types import Flags, Floats, Indices
-from pimix.data.frames import indicator, numbers
 from pimix.data.outcomes import BEFORE_BASELINE, ColumnNames, Kind, Observed, Onsets
 from pimix.data.subjects import Subjects, starts_of, take_runs
+from pimix.frames.columns import indicator, numbers
 from pimix_core._rows import classify
 
 TALLIES = ("true_positives", "false_negatives", "true_negatives", "false_positives")

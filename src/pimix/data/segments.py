@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from pimix._errors import DataError
 from pimix._types import Data, Floats, Indices
-from pimix.data.frames import as_frame, column, numbers, refuse, subset
 from pimix.data.subjects import Subjects, starts_of, take_runs
+from pimix.frames.columns import column, numbers, positions, refuse, subset
+from pimix.frames.sources import as_frame
 
 
 def _keys(subject: Indices, time: Floats) -> NDArray[np.complex128]:
@@ -77,7 +78,7 @@ def segments_of(
         raise DataError(f"{both[0]!r} is in both the data and the covariates. Keep it in one.")
     start, stop = numbers(table, "start"), numbers(table, "stop")
     spans = Subjects.of(table, id, start)
-    place = spans.labels.get_indexer(people.index)
+    place = positions(spans.labels, people.index)
     refuse(people, place < 0, "There are no covariate rows", "Add rows that cover the follow-up.")
     start, stop = spans.time, stop[spans.order]
     reached, last = np.where(spans.is_first, 0.0, np.roll(stop, 1)), np.roll(spans.is_first, -1)

@@ -8,15 +8,16 @@ import pandas as pd
 
 from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Floats, Indices
-from pimix.data import expressions
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.columns import category_codes, incomplete, suspect_codes
-from pimix.data.formulas import Terms
-from pimix.data.frames import column, groups, refuse, rows_at, subset
-from pimix.data.matrix import INTERCEPT, Matrix
 from pimix.data.outcomes import Intervals, Kind, Observed, Onsets, RightCensored
 from pimix.data.screens import Screens
-from pimix.data.syntax import quoted, variables
+from pimix.formulas.conditions import expression_on, members
+from pimix.formulas.matrix import INTERCEPT, Matrix
+from pimix.formulas.syntax import quoted, variables
+from pimix.formulas.terms import Terms
+from pimix.formulas.uses import Uses
+from pimix.frames.categories import category_codes, incomplete, numbers_as_text, suspect_codes
+from pimix.frames.columns import column, groups, refuse, rows_at, subset
 
 Outcome = Intervals | RightCensored | Screens
 
@@ -56,8 +57,18 @@ class Variables:
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
         """Return the columns that the terms and the domain read."""
-        domain = [] if self.domain is None else _condition(frame, self.domain).columns.values()
+        domain = [] if self.domain is None else expression_on(frame.columns, self.domain).columns
         return [*self.covariates(), *domain]
+
+    def uses(self) -> Uses:
+        """Return what the model reads each column of a file for."""
+        return Uses(
+            ids=(self.id, getattr(self.outcome, "id", None)),
+            labels=self.baseline_strata,
+            formulas=(self.formula, self.prevalence),
+            conditions=self.domain,
+            numbers=vars(self.outcome),
+        )
 
     def observe(self, frame: pd.DataFrame, others: list[str]) -> Observed:
         """Read the outcome. The table returned has at least the model's columns and `others`."""
@@ -79,6 +90,11 @@ class Formulas:
         """Return the columns that a prediction needs."""
         other = self.prevalence.columns if self.prevalence else {}
         return list({**other, **self.incidence.columns, **dict.fromkeys(_named(self.strata))})
+
+    def uses(self) -> Uses:
+        """Return what a prediction reads each column of a file for."""
+        parts = [terms for terms in (self.incidence, self.prevalence) if terms is not None]
+        return Uses(labels=(self.strata, [terms.categorical() for terms in parts]))
 
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Return the model matrices of a table's rows."""
@@ -151,6 +167,8 @@ def select(observed: Observed, wanted: Variables, weight: Floats | None, zero: s
     notes += suspect_codes(frame, needed)
     people = weight if weights_are_people else None
     formulas, covariates = learn(frame, wanted, onsets.has_prevalence, people)
+    terms = {t.formula: t for t in (formulas.incidence, formulas.prevalence) if t is not None}
+    notes += [note for t in terms.values() for note in numbers_as_text(t.columns, t.formula)]
     notes += _unexamined(frame, onsets, formulas.prevalence)
     counts["people"] = len(onsets) if people is None else round(people.sum())
     counts |= onsets.counts(people)
@@ -168,7 +186,9 @@ def _unexamined(frame: pd.DataFrame, onsets: Onsets, terms: Terms | None) -> lis
     found = []
     for name, categories in terms.columns.items():
         values = column(frame, name).array
-        listed = categories is not None or any(f"C({name}" in factor for factor in terms.levels)
+        listed = categories is not None or any(
+            f"{word}({name}" in factor for factor in terms.levels for word in ("C", "factor")
+        )
         if not listed and len(pd.unique(values[:: 1 + len(values) // 200])) > 2:
             continue
         doubtful = pd.Index(pd.unique(values.take(unknown)))
@@ -210,36 +230,6 @@ def learn(
         Formulas(incidence, other[0], wanted.baseline_strata, tuple(labels)),
         Covariates(len(frame), matrix, other[1], stratum),
     )
-
-
-def _condition(frame: pd.DataFrame, domain: str) -> expressions.Expression:
-    if not isinstance(domain, str):
-        raise TypeError("domain must be a column's name, or a condition such as 'age >= 30'.")
-    return expressions.parse(
-        f"`{domain}`" if domain in frame.columns else quoted(domain, frame.columns)
-    )
-
-
-def members(frame: pd.DataFrame, domain: str, weight: Floats | None) -> Flags:
-    """Return which rows a column of flags, or a condition on columns, picks."""
-    expression = _condition(frame, domain)
-    for name, missing in incomplete(frame, list(expression.columns.values())).items():
-        refuse(
-            frame,
-            missing if weight is None else missing & (weight > 0),
-            f"Column {name!r}, which defines the domain, is missing",
-            "Say for every row whether it belongs.",
-        )
-    try:
-        values = pd.Series(expression.evaluate(frame)).to_numpy(dtype=float, na_value=0.0)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"Cannot evaluate the domain {domain!r}: {error}. Join conditions with & or |, "
-            "each in brackets."
-        ) from None
-    if len(values) != len(frame) or not np.isin(values, (0, 1)).all():
-        raise DataError(f"The domain {domain!r} must be true or false in every row.")
-    return np.asarray(values == 1)
 
 
 def leave_out(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pimix._errors import DataError, listing
 from pimix._types import Flags, Floats, Indices
-from pimix.data.frames import SUBJECT, column, groups
+from pimix.frames.columns import SUBJECT, column, groups
 from pimix_core._rows import sort_by_key
 from pimix_core._visits import sort_runs
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from pimix._errors import Note, listing, suggestion
 from pimix._types import Data, Progress
-from pimix.data.frames import as_frame
 from pimix.data.outcomes import Intervals, RightCensored
 from pimix.data.processes import by_subject, event_processes
 from pimix.fitting.latent import Formula, Table, by_name, run_latent
+from pimix.formulas.uses import Uses
+from pimix.frames.sources import as_frame
 from pimix.models.latent.effects import Effect, Structure
 from pimix.models.latent.layout import Layout
 from pimix.results.joint import JointFit
@@ -97,10 +98,11 @@ def fit_joint(
     structure, notes = _joint_structure(names, censored, wanted)
     if grouped := ties == "grouped":
         structure = replace(structure, censored=len(names))
-    people = by_subject(as_frame(data), id)
+    uses = Uses(id, formulas=by_name(formula, names))
+    people = by_subject(as_frame(data, uses), id)
     processes = event_processes(people, {name: outcomes[name] for name in names}, terminal, grouped)
     layout = Layout(dict(outcomes), id, (), (), terminal, grouped)
-    spans = None if covariates is None else as_frame(covariates)
+    spans = None if covariates is None else as_frame(covariates, uses)
     table = Table(people, processes, spans, None, by_name(formula, names))
     constants = ["1"] * len(structure.effects)
     return run_latent(JointFit, "joint", table, layout, structure, constants, effort, notes)

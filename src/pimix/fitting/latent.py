@@ -11,14 +11,14 @@ from pimix._errors import DataError, Note, listing
 from pimix._threads import Workers
 from pimix._types import Indices
 from pimix.data.cohort import Covariates
-from pimix.data.columns import incomplete, suspect_codes
-from pimix.data.formulas import Terms
-from pimix.data.matrix import INTERCEPT, Matrix
 from pimix.data.processes import MOST_TYPES, Process
 from pimix.data.segments import segments_of
 from pimix.data.selection import Formulas, leave_out
-from pimix.data.syntax import quoted, variables
 from pimix.fitting.pipeline import announced
+from pimix.formulas.matrix import INTERCEPT, Matrix
+from pimix.formulas.syntax import quoted, variables
+from pimix.formulas.terms import Terms
+from pimix.frames.categories import incomplete, suspect_codes
 from pimix.models.curve import Curve
 from pimix.models.latent.effects import Structure
 from pimix.models.latent.estimation import LatentCurve, estimate

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from pimix._errors import suggestion
 from pimix._types import Data, Progress
-from pimix.data.frames import as_frame
 from pimix.data.screens import Screens
 from pimix.data.selection import Outcome, Variables
 from pimix.fitting.partitions import fit_partitions, is_partitioned
@@ -133,7 +132,7 @@ def fit(
     recipe = replace(recipe, prior=prior)
     if is_partitioned(data):
         return announced(fit_partitions(model, recipe, data, effort))
-    return announced(run(model, recipe, as_frame(data), effort))
+    return announced(run(model, recipe, recipe.table(data), effort))
 
 
 def regression_recipe(
@@ -220,4 +219,4 @@ def fit_npmle(
     effort = Effort(bootstrap, seed, n_jobs, progress)
     test = Test(sensitivity, specificity)
     recipe = npmle_recipe(outcome, design, domain, test)
-    return announced(run("npmle", recipe, as_frame(data), effort))
+    return announced(run("npmle", recipe, recipe.table(data), effort))

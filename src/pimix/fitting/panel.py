@@ -3,10 +3,11 @@
 import numpy as np
 
 from pimix._types import Data, Progress
-from pimix.data.frames import as_frame
 from pimix.data.processes import Counts
-from pimix.data.syntax import quoted, variables
 from pimix.fitting.latent import Formula, Table, by_name, run_latent
+from pimix.formulas.syntax import quoted, variables
+from pimix.formulas.uses import Uses
+from pimix.frames.sources import as_frame
 from pimix.models.latent.effects import Effect, Structure
 from pimix.models.latent.layout import Layout
 from pimix.results.panel import PanelFit
@@ -54,7 +55,8 @@ def fit_panel(
     """
     if not isinstance(outcome, Counts):
         raise TypeError("fit_panel needs a Counts outcome.")
-    effort, frame = Effort(bootstrap, seed, n_jobs, progress), as_frame(data)
+    uses = Uses(outcome.id, outcome.type, formulas=(formula, random, shared))
+    effort, frame = Effort(bootstrap, seed, n_jobs, progress), as_frame(data, uses)
     subjects, processes, notes = outcome._processes(frame)
     names, types = list(processes), len(processes)
     if types == 1 and shared not in ("1", None):
@@ -66,7 +68,7 @@ def fit_panel(
         np.arange(types) if random else np.full(types, -1), 0, tuple(e for e, _ in effects)
     )
     formulas, random_formulas = by_name(formula, names), [str(terms) for _, terms in effects]
-    spans = None if covariates is None else as_frame(covariates)
+    spans = None if covariates is None else as_frame(covariates, uses)
     varying = set() if spans is None else set(spans.columns)
     needed = [
         name

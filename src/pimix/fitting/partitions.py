@@ -1,7 +1,7 @@
 """Smooth fits to a Dask DataFrame: the same block sums, added over partitions where they lie."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from importlib import import_module
@@ -14,12 +14,12 @@ from pimix._errors import DataError, Note, listing
 from pimix._threads import Workers
 from pimix._types import Floats
 from pimix.data.cohort import Cohort
-from pimix.data.columns import incomplete, suspect_codes
 from pimix.data.digest import digest
-from pimix.data.formulas import categorical_values
-from pimix.data.frames import subset
 from pimix.data.outcomes import Onsets
 from pimix.data.selection import Formulas, Variables, learn
+from pimix.formulas.terms import categorical_values
+from pimix.frames.categories import incomplete, suspect_codes
+from pimix.frames.columns import column, subset
 from pimix.models.curve import Curve
 from pimix.models.identification import require_events
 from pimix.models.mixture.knots import tally
@@ -140,7 +140,19 @@ def _sums(theta: Floats, packed: Packed) -> list[Any]:
     return list(replace(packed).objective(Workers())(theta))  # a copy: the original stays picklable
 
 
-def _pilot(wanted: Variables, found: list[dict[str, Any]]) -> tuple[Formulas, Cohort]:
+def _joined(frames: Sequence[pd.DataFrame], known: pd.DataFrame) -> pd.DataFrame:
+    """Stack rows. A column stays categories even if each partition has its own."""
+    table = pd.concat(frames)
+    for name in table.columns:
+        kinds = [column(x, name).dtype for x in (known, *frames)]
+        if any(isinstance(kind, pd.CategoricalDtype) for kind in kinds):
+            table[name] = table[name].astype("category")
+    return table
+
+
+def _pilot(
+    wanted: Variables, found: list[dict[str, Any]], known: pd.DataFrame
+) -> tuple[Formulas, Cohort]:
     frames, parts, weights = zip(
         *(part["pilot"] for part in found if part["counts"]["rows_used"]), strict=True
     )
@@ -151,7 +163,7 @@ def _pilot(wanted: Variables, found: list[dict[str, Any]]) -> tuple[Formulas, Co
     onsets, weight = replace(parts[0], entry=entry, **joined), np.concatenate(weights)
     if not onsets.has_prevalence and wanted.prevalence is not None:
         raise ValueError("A prevalence formula needs an outcome with a prevalent column.")
-    formulas, covariates = learn(pd.concat(frames), wanted, onsets.has_prevalence, None)
+    formulas, covariates = learn(_joined(frames, known), wanted, onsets.has_prevalence, None)
     if formulas.incidence.state or (formulas.prevalence and formulas.prevalence.state):
         raise ValueError(
             "Transforms that learn from the data, such as center, poly and bs, cannot be used "
@@ -188,7 +200,7 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
     if not counts["rows_used"]:
         raise DataError("No rows are left to fit.")
     require_events(totals)
-    formulas, pilot = _pilot(recipe.variables, list(found))
+    formulas, pilot = _pilot(recipe.variables, list(found), data._meta)
     if isinstance(model, Spline):
         origin = float(min(part["origin"] for part in found))
         tables = each(partial(_tally, recipe, formulas, origin, last), parts)

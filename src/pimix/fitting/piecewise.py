@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from pimix._types import Data, Progress
-from pimix.data.frames import as_frame
 from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Variables
 from pimix.fitting.pipeline import announced, run_as
@@ -57,4 +56,4 @@ def fit_piecewise(
     effort = Effort(bootstrap, seed, n_jobs, progress)
     variables = Variables(outcome, formula, domain=domain, has_baseline=True, id=id)
     recipe = Recipe(Piecewise.checked(breaks, rate), variables, design)
-    return announced(run_as(PiecewiseFit, "piecewise", recipe, as_frame(data), effort))
+    return announced(run_as(PiecewiseFit, "piecewise", recipe, recipe.table(data), effort))

@@ -8,9 +8,9 @@ import pandas as pd
 
 from pimix._threads import Workers
 from pimix.data.cohort import Covariates
-from pimix.data.frames import refuse
 from pimix.data.outcomes import Kind
 from pimix.data.selection import Selection
+from pimix.frames.columns import refuse
 from pimix.models.curve import Curve
 from pimix.models.mixture.parametric import AT_ZERO, Parametric
 from pimix.results.fit import Fit

@@ -165,6 +165,7 @@ class Precision:
     profile: "Profile | None" = None
     reference: Reference = NORMAL
     thin: tuple[Thin, ...] = ()
+    early: float = 0.0  # times before this lie before nearly all visits
 
     def variance(self, gradient: Floats) -> Floats:
         """Return the variance of the functions whose gradients are the columns given."""

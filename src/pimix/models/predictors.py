@@ -9,7 +9,7 @@ from pimix._errors import DataError, listing
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.matrix import INTERCEPT, Matrix
+from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.models.curve import Label
 from pimix.models.prior import Penalty
 from pimix_core._rows import centre_and_spread, cross_products, place

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pimix._types import Floats
-from pimix.data.matrix import INTERCEPT
+from pimix.formulas.matrix import INTERCEPT
 from pimix.models.curve import Estimate, Label
 from pimix.solvers.newton import Objective, Quadratic
 

@@ -65,3 +65,24 @@ def _before(
     if weight is None:
         return passed.astype(float)
     return np.asarray(np.append(0.0, np.cumsum(weight[rows][np.argsort(values)]))[passed])
+
+
+def early_time(cohort: Cohort) -> float:
+    """Return a time so far before nearly all visits that to stop there suggests another unit."""
+    right = cohort.onsets.right[:: 1 + len(cohort) // 20_000]
+    ends = cohort.onsets.left[:: 1 + len(cohort) // 2_000]
+    ends = ends[ends > 0]
+    events = right[(right > 0) & (right < np.inf)]
+    firsts = [
+        np.sort(x)[int(len(x) * share)] for x, share in [(ends, 0.02), (events, 0.1)] if len(x)
+    ]
+    return float(min([cohort.onsets.last_time() / 20, *(x / 3 for x in firsts)]))
+
+
+def unit_doubt(early: float, latest: float) -> list[str]:
+    """Warn if the last time that was asked for comes before `early`, and could be years."""
+    message = (
+        f"Every time asked for, up to {latest:g}, lies before nearly all visits. Are the times in "
+        "the data's own unit, such as days?"
+    )
+    return [message] if 1 <= latest < early else []

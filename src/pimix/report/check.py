@@ -12,7 +12,6 @@ from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Data, Floats
 from pimix.data.cohort import Covariates
-from pimix.data.frames import as_frame
 from pimix.data.outcomes import Kind, Onsets
 from pimix.fitting.pipeline import run
 from pimix.models.curve import Curve
@@ -119,11 +118,11 @@ def check_fit(
         raise ValueError("The naive curve is the whole cohort's, so it does not go with newdata.")
     if newdata is not None and isinstance(fit._curve, ScreenedCurve):
         raise ValueError("Screens have no semiparametric fit to compare with: leave out newdata.")
-    frame = as_frame(data)
+    frame = fit._recipe.table(data)
     averager = fit._averager(frame, [], None)
     if (analysis := averager.population.analysis) is None:
         raise DataError("check_fit needs the very table that was fitted, and this one differs.")
-    if newdata is not None and len(as_frame(newdata)) != 1:
+    if newdata is not None and len(fit._subjects(newdata)[0]) != 1:
         raise DataError("newdata must have exactly one row: check one profile at a time.")
     name, step, risks = _step_estimate(fit, frame, newdata, averager)
     times = np.unique(determined(step, np.linspace(0, fit._curve.horizon, _POINTS)))

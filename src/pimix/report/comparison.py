@@ -6,7 +6,6 @@ import pandas as pd
 
 from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
 from pimix._types import Data
-from pimix.data.frames import as_frame
 from pimix.data.selection import Outcome
 from pimix.fitting.onset import MODELS, regression_recipe
 from pimix.fitting.pipeline import run
@@ -57,7 +56,7 @@ def compare_models(
         )
     if "spline" not in names and not is_default(knots):
         raise ValueError("knots applies to the spline model, which is not among the models.")
-    frame, effort, rows = as_frame(data), Effort(0, None, n_jobs, False), {}
+    frame, effort, rows = data, Effort(0, None, n_jobs, False), {}
     shared: dict[Note, None] = {}
     for name in names:
         recipe = regression_recipe(
@@ -71,7 +70,7 @@ def compare_models(
             domain,
             Test(sensitivity, specificity),
         )
-        fit = run(name, recipe, frame, effort)
+        fit = run(name, recipe, frame := recipe.table(frame), effort)
         shared |= dict.fromkeys(note for note in fit._notes if not note.about_convergence)
         rows[name] = {
             "parameters": fit._curve.parameter_count(),

@@ -1,7 +1,6 @@
-"""Tables as CSV and Excel files, in which labels from the data stay text."""
+"""A risk table as a file."""
 
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pimix._files import replacing
+from pimix.files.writing import write_tables
 from pimix.report.html import page
-
-_FORMULA = re.compile(r"[=@\t\r].*|[+-](?![\d.]*$).*", re.DOTALL)
 
 
 def percent(risk: float, lower: float, upper: float) -> str:
@@ -21,48 +19,6 @@ def percent(risk: float, lower: float, upper: float) -> str:
     digits = 1 if risk >= 0.1 or risk == 0 else 2 if risk >= 0.001 else 3
     limits = "" if np.isnan(lower) else f" ({100 * lower:.{digits}f} to {100 * upper:.{digits}f})"
     return f"{100 * risk:.{digits}f}{limits}"
-
-
-def as_csv(table: pd.DataFrame) -> str:
-    """Return CSV with an apostrophe before any label that a spreadsheet would run as a formula."""
-
-    def inert(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and _FORMULA.fullmatch(value) else value
-
-    safe = table.apply(lambda x: x.astype(object).map(inert) if x.dtype.kind == "O" else x)
-    return str(safe.rename(columns=inert).to_csv(index=False, lineterminator="\n"))
-
-
-def write_tables(tables: dict[str, pd.DataFrame], path: str | os.PathLike[str]) -> None:
-    """Write the first table as .csv, or all of them as the sheets of an .xlsx workbook."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".xlsx"):
-        raise ValueError(
-            f"Cannot write {path}: end its name in .csv or .xlsx, or .html for a report."
-        )
-    with replacing(path) as temporary:
-        if suffix == ".csv":
-            temporary.write_text(as_csv(next(iter(tables.values()))), encoding="utf-8")
-            return
-        try:
-            import openpyxl
-            from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-        except ImportError:
-            raise ModuleNotFoundError(
-                "Writing .xlsx files needs an extra: in the clone, run pip install '.[excel]'."
-            ) from None
-        book = openpyxl.Workbook()
-        book.remove(book.worksheets[0])
-        for name, table in tables.items():
-            sheet = book.create_sheet(name)
-            for i, row in enumerate([table.columns, *table.astype(object).to_numpy()], 1):
-                for j, value in enumerate(row, 1):
-                    if isinstance(value, int | float) and abs(value) < np.inf:
-                        sheet.cell(i, j, value)
-                    elif not pd.isna(value):
-                        sheet.cell(i, j, ILLEGAL_CHARACTERS_RE.sub(" ", str(value))).data_type = "s"
-            sheet.freeze_panes = "A2"
-        book.save(temporary)
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pimix._types import Flags, Floats, Indices
 from pimix.data.cohort import Covariates
-from pimix.data.matrix import INTERCEPT, Matrix
+from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.reference import normal_quantile
 from pimix.models.thin import Thin

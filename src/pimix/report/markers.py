@@ -10,10 +10,12 @@ import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Data, Flags, Floats, Indices, Progress
-from pimix.data.frames import as_frame, indicator, refuse
 from pimix.data.selection import Outcome
+from pimix.frames.columns import indicator, refuse
+from pimix.frames.sources import as_frame
 from pimix.models.mixture.spline import Knots
 from pimix.models.screens.accuracy import Test
+from pimix.models.thin import early_time, unit_doubt
 from pimix.report.groups import GroupFitter, group_recipe
 from pimix.results.risk import checked_times
 from pimix.results.summary import as_text
@@ -112,7 +114,7 @@ def rank_markers(
     recipe = group_recipe(
         outcome, model, design, knots, breaks, Test(sensitivity, specificity), domain
     )
-    sample = recipe.prepare(as_frame(data), names)
+    sample = recipe.prepare(recipe.table(data), names)
     fitter = GroupFitter.of(recipe.model, sample, effort, time)
     frame = sample.used(sample.frame)
     positive = {name: _marker(frame, name) for name in names}
@@ -146,6 +148,8 @@ def rank_markers(
     ]
     for note in [*sample.selection.notes, *sample.plan.notes()]:
         note.issue()
+    for message in unit_doubt(early_time(sample.selection.cohort), time):
+        warn(message, DataWarning)
     if table["note"].any():
         warn(f"See the notes of {listing(table['marker'][table['note'] != ''])}.", DataWarning)
     return Ranking(

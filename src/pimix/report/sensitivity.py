@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from pimix._errors import Note
 from pimix._types import Data, Progress
-from pimix.data.frames import as_frame
 from pimix.data.screens import Screens
 from pimix.fitting.onset import npmle_recipe, regression_recipe
 from pimix.fitting.pipeline import run
@@ -91,7 +90,7 @@ def sensitivity_analysis(
     """
     if not isinstance(outcome, Screens) or not len(sensitivities):
         raise ValueError("sensitivity_analysis needs a Screens outcome and some sensitivities.")
-    frame, effort = as_frame(data), Effort(bootstrap, seed, n_jobs, progress)
+    effort = Effort(bootstrap, seed, n_jobs, progress)
     effort = replace(effort, seed=effort.entropy())  # the same replicates at every sensitivity
 
     def recipe(sensitivity: float) -> Recipe:
@@ -102,6 +101,7 @@ def sensitivity_analysis(
 
     recipes = {float(value): recipe(value) for value in sorted(sensitivities)}
     first = next(iter(recipes.values()))
+    frame = first.table(data)
     perfect = replace(first, model=getattr(first.model, "base", Npmle()))
     naive = run(model or "npmle", perfect, frame, replace(effort, bootstrap=0))
     if naive.counts["false_negatives"] and len(recipes) > 1:

@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
 from pimix._types import Data, Floats, Indices, Progress
-from pimix.data.frames import as_frame, subset
 from pimix.data.selection import Outcome
+from pimix.frames.columns import subset
 from pimix.models.mixture.spline import Knots
 from pimix.models.reference import normal_quantile
 from pimix.models.screens.accuracy import Test
+from pimix.models.thin import early_time, unit_doubt
 from pimix.report import export
 from pimix.report.actions import Threshold, checked_thresholds, decide
 from pimix.report.check import determined, step_curve
@@ -197,7 +198,7 @@ def risk_table(
     recipe = group_recipe(
         outcome, model, design, knots, breaks, Test(sensitivity, specificity), domain
     )
-    sample = recipe.prepare(as_frame(data), by)
+    sample = recipe.prepare(recipe.table(data, by), by)
     keys = sample.used(subset(sample.frame, as_list(by)))
     groups = subgroups(keys, by, missing_is_a_group=True, most=MOST_GROUPS)
     latest = max([moments.max(), *(rule.time for rule in rules)])
@@ -267,6 +268,7 @@ def _warnings(
     sample: Sample, fits: Sequence[GroupFit], earliest: float, latest: float
 ) -> list[tuple[str, type[Warning]]]:
     said = [note.message for note in [*sample.selection.notes, *sample.plan.notes()]]
+    said += unit_doubt(early_time(sample.selection.cohort), latest)
     if blank := sum(fit.is_blank for fit in fits):
         said.append(f"In {blank:,} of {len(fits):,} groups nobody has a result, so they are blank.")
     if unexamined := sum(x.unexamined is not None and earliest < x.unexamined[0] for x in fits):

@@ -4,7 +4,8 @@ import numpy as np
 
 from pimix._errors import DataError
 from pimix._types import Data, Floats
-from pimix.data.frames import as_frame, numbers, refuse
+from pimix.frames.columns import numbers, refuse
+from pimix.frames.sources import as_frame
 from pimix.models.piecewise.rates import time_in
 
 

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
 from pimix._types import Data
 from pimix.data.cohort import Covariates
-from pimix.data.columns import incomplete
-from pimix.data.frames import as_frame, numbers
-from pimix.data.matrix import INTERCEPT
 from pimix.data.selection import Formulas
+from pimix.formulas.matrix import INTERCEPT
+from pimix.frames.categories import incomplete
+from pimix.frames.columns import numbers
+from pimix.frames.sources import as_frame
 from pimix.models.curve import Curve, Limits, Precision
 from pimix.results import marginal, plots, saving, summary
 from pimix.results.coefficients import Inference, View, coefficient_view, label_index
@@ -139,8 +140,15 @@ class Fit:
     def _subjects(self, newdata: Data | None) -> tuple[pd.DataFrame, Covariates]:
         if newdata is None and (needed := self._formulas.columns()):
             raise DataError(f"Risk depends on {listing(map(repr, needed))}: give them in newdata.")
-        frame = pd.DataFrame(index=range(1)) if newdata is None else as_frame(newdata)
+        frame = (
+            pd.DataFrame(index=range(1))
+            if newdata is None
+            else as_frame(newdata, self._formulas.uses())
+        )
         return frame, self._formulas.covariates(frame)
+
+    def _table(self, data: Data, by: Columns | None = None) -> pd.DataFrame:
+        return self._recipe.table(data, by, self._formulas.uses())
 
     def _warn_if_unsettled(self) -> None:
         if not self.converged:
@@ -239,7 +247,7 @@ class Fit:
         ['x1', 'time', 'risk', 'se', 'lower', 'upper']
         """
         moments, settings = checked_times(times), settings_of(at, self._formulas.columns())
-        averager = self._averager(as_frame(data), list(settings[0]), weights, by)
+        averager = self._averager(self._table(data, by), list(settings[0]), weights, by)
         cells = cells_of(averager.population, self._formulas, settings, by)
         return marginal.marginal_table(
             self._curve, self._replicates, averager, cells, moments, level
@@ -276,7 +284,7 @@ class Fit:
         if self._formulas.prevalence is None:
             raise ValueError("This model has no prevalence part.")
         columns = self._formulas.columns()
-        frame, onsets, *_ = self._recipe.variables.outcome._observe(as_frame(data), columns)
+        frame, onsets, *_ = self._recipe.variables.outcome._observe(self._table(data), columns)
         complete = np.ones(len(frame), dtype=bool)
         for missing in incomplete(frame, columns).values():
             complete &= ~missing

@@ -8,9 +8,9 @@ import pandas as pd
 from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Data, Floats
-from pimix.data.frames import as_frame, numbers, refuse
 from pimix.data.outcomes import RightCensored
 from pimix.data.processes import Process, blank_processes, by_subject, event_processes
+from pimix.frames.columns import numbers, positions, refuse
 from pimix.models.latent.prediction import Forecast
 from pimix.results.concordance import uno
 from pimix.results.latent import Landmark, LatentFit
@@ -28,14 +28,14 @@ class JointFit(LatentFit):
     def _histories(
         self, newdata: Data | None, history: Data | None
     ) -> tuple[pd.DataFrame, pd.DataFrame, list[Process]]:
-        layout, given = self._recipe, [as_frame(t) for t in (newdata, history) if t is not None]
+        layout, given = self._recipe, [self._table(t) for t in (newdata, history) if t is not None]
         frame = given[0] if given else pd.DataFrame(index=range(1))
         past = given[-1] if given else None
         if history is None or past is None:
             people = by_subject(frame, layout.id if layout.id in frame else None)
             return frame, people, blank_processes(len(layout.terms), len(frame))
         if layout.id in frame and layout.id in past:
-            place = by_subject(past, layout.id).index.get_indexer(pd.Index(frame[layout.id]))
+            place = positions(by_subject(past, layout.id).index, pd.Index(frame[layout.id]))
             refuse(by_subject(frame, layout.id), place < 0, "There is no history", "Add a row.")
             past = past.take(place)
         elif len(frame) == 1:
@@ -74,7 +74,7 @@ class JointFit(LatentFit):
         An interval-censored event that was found later counts as unseen since the last negative
         examination, or since the landmark if that examination came after it.
         """
-        frame = as_frame(data)
+        frame = self._table(data)
         history, keep = frame.copy(), np.ones(len(frame), dtype=bool)
         ends = {
             self._recipe.terminal,
@@ -136,7 +136,7 @@ class JointFit(LatentFit):
         outcome = self._recipe.outcome[self._curve.names[self._type(event)]]
         if not isinstance(outcome, RightCensored):
             raise ValueError("Concordance needs a right-censored event, whose times are exact.")
-        frame = as_frame(data).reset_index(drop=True)
+        frame = self._table(data).reset_index(drop=True)
         history = self.history_at(frame, landmark, event).dropna(subset=[outcome.event])
         score = self.risk_score(history, event=event, landmark=landmark, covariates=covariates)
         later = frame.loc[history.index]

@@ -11,9 +11,12 @@ from numpy.typing import ArrayLike
 from pimix._errors import DataError, ExtrapolationWarning, suggestion, warn
 from pimix._threads import Workers
 from pimix._types import Data, Floats
-from pimix.data.frames import as_frame, numbers, refuse
 from pimix.data.processes import Process
 from pimix.data.segments import segments_of
+from pimix.formulas.conditions import with_groups
+from pimix.formulas.uses import Uses
+from pimix.frames.columns import numbers, refuse
+from pimix.frames.sources import as_frame
 from pimix.models.latent.estimation import LatentCurve
 from pimix.models.latent.layout import Layout
 from pimix.models.latent.prediction import Forecast
@@ -102,11 +105,16 @@ class LatentFit(Fit):
         if k is not None:
             self._condition(processes, k, people, latest)
         layout, curve = self._recipe, self._curve
+        covariates = None if covariates is None else self._table(covariates)
         segments, table = segments_of(people, covariates, layout.id, layout.columns(), latest)
         random = [effect.terms for effect in curve.structure.effects]
         return Request(
             frame, layout.study(processes, segments, table, curve.scalings, random), latest
         )
+
+    def _table(self, data: Data, by: Columns | None = None) -> pd.DataFrame:
+        uses = Uses(groups=by)
+        return with_groups(as_frame(data, self._recipe.uses() | uses), by)
 
     def _draws(
         self, request: Request, k: int, times: Floats, measure: Callable[[Forecast], Floats]
@@ -194,7 +202,7 @@ class LatentFit(Fit):
         """
         k, moments, tables = self._type(event), checked_times(times), []
         settings = settings_of(at, self._recipe.columns())
-        people = self._population(as_frame(data), [*as_list(by), *as_list(weights)])
+        people = self._population(self._table(data, by), [*as_list(by), *as_list(weights)])
         weight = np.ones(len(people)) if weights is None else numbers(people, weights)
         refuse(people, ~((weight >= 0) & (weight < np.inf)), "A weight is negative or missing", "")
         for setting in settings:

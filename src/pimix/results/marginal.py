@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pimix._errors import DataWarning, warn
 from pimix._types import Floats, Indices, RowTerms
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.profile import Path, Question
 from pimix.models.reference import Reference
+from pimix.models.thin import unit_doubt
 from pimix.results.coefficients import percentiles
 from pimix.results.population import Cell, Population
 from pimix.results.risk import (
@@ -96,6 +98,8 @@ def marginal_table(
     level: float,
 ) -> pd.DataFrame:
     """Return a row for each group, setting and time."""
+    for message in unit_doubt(averager.precision.early, times.max(initial=0.0)):
+        warn(message, DataWarning)
     keys = [(cell, time) for cell in cells for time in times]
     found = [_average(curve, replicates, averager, *key, level) for key in keys]
     labels = [f"{name}_data" if name in COLUMNS else name for name in cells[0].labels]

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from pimix._errors import DataError
 from pimix._types import Data
-from pimix.data.frames import as_frame, column
 from pimix.data.processes import Process, blank_processes, by_subject
 from pimix.data.subjects import Subjects
+from pimix.frames.columns import column, positions
 from pimix.results.latent import Landmark, LatentFit, summarised
 from pimix.results.risk import beside, checked_times
 
@@ -34,9 +34,9 @@ class PanelFit(LatentFit):
         self, newdata: Data | None, history: Data | None
     ) -> tuple[pd.DataFrame, pd.DataFrame, list[Process]]:
         outcome, names = self._recipe.outcome, self._curve.names
-        past = None if history is None else as_frame(history)
+        past = None if history is None else self._table(history)
         if newdata is not None:
-            frame = as_frame(newdata)
+            frame = self._table(newdata)
         else:
             frame = pd.DataFrame(index=range(1)) if past is None else self._population(past, [])
         people = by_subject(frame, outcome.id if outcome.id in frame else None)
@@ -54,7 +54,7 @@ class PanelFit(LatentFit):
                 **{outcome.id: subjects.labels}
             )
             people = by_subject(frame, outcome.id)
-        place = subjects.labels.get_indexer(pd.Index(column(frame, outcome.id)))
+        place = positions(subjects.labels, pd.Index(column(frame, outcome.id)))
         if len(subjects) and (place < 0).all():
             raise DataError(f"No subject of newdata is in the history, by column {outcome.id!r}.")
         blank, processes = blank_processes(1, len(subjects))[0], []

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pimix._errors import DataError
 from pimix._types import Data, Floats, Indices
-from pimix.data.frames import as_frame, numbers
+from pimix.frames.columns import numbers
 from pimix.models.curve import Precision
 from pimix.models.piecewise.rates import PiecewiseCurve
 from pimix.results import marginal
@@ -109,7 +109,7 @@ class PiecewiseFit(Fit):
         self, data: Data, at: Mapping[str, Any] | None, by: Columns | None, weights: str | None
     ) -> tuple[PiecewiseCurve, marginal.Averager, list[Cell]]:
         settings = settings_of(at, self._formulas.columns())
-        averager = self._averager(as_frame(data), list(settings[0]), weights, by)
+        averager = self._averager(self._table(data, by), list(settings[0]), weights, by)
         return (
             self._curve,
             averager,

@@ -10,8 +10,8 @@ import pandas as pd
 from pimix._errors import DataError
 from pimix._types import Floats
 from pimix.data.cohort import Covariates
-from pimix.data.frames import subset
 from pimix.data.selection import Formulas
+from pimix.frames.columns import subset
 from pimix.models.curve import Curve, Precision
 from pimix.results.risk import risk_columns
 

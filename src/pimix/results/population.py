@@ -12,10 +12,11 @@ from pimix._errors import DataError, Note, suggestion
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
-from pimix.data.columns import incomplete
-from pimix.data.frames import numbers, refuse, subset
-from pimix.data.selection import Formulas, leave_out, members
+from pimix.data.selection import Formulas, leave_out
 from pimix.data.subjects import Subjects
+from pimix.formulas.conditions import members
+from pimix.frames.categories import incomplete
+from pimix.frames.columns import numbers, refuse, subset
 from pimix.models.curve import Curve
 from pimix.sampling.analysis import Analysis
 from pimix.sampling.partition import Columns, Partition, as_list

@@ -14,6 +14,7 @@ from pimix.data.cohort import Covariates
 from pimix.data.outcomes import ROUNDING
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.reference import Reference, normal_quantile
+from pimix.models.thin import unit_doubt
 from pimix.results.coefficients import risk_percentiles
 from pimix.results.steps import step_limits
 
@@ -133,6 +134,8 @@ def risk_columns(
             columns[name][rows] = values
     everyone = people.take(person)
     silent = past_the_data(curve, everyone, time)
+    for message in unit_doubt(precision.early, times.max(initial=0.0)):
+        warn(message, DataWarning)
     warn_of_thin_times(precision, everyone, time, None if starts is None else starts[person])
     for name in COLUMNS[1:]:
         columns[name][silent] = np.nan

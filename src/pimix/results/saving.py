@@ -19,8 +19,8 @@ import numpy as np
 
 from pimix._errors import DataError
 from pimix._files import replacing
-from pimix.data.formulas import Terms
-from pimix.data.syntax import variables
+from pimix.formulas.syntax import variables
+from pimix.formulas.terms import Terms
 
 FORMAT, VERSION = "pimix fit", 2
 Record = TypeVar("Record")
@@ -29,8 +29,8 @@ _RECORDS = {
     "_errors": "Note",
     "data.cohort": "Cohort Covariates",
     "data.digest": "Cells",
-    "data.formulas": "Terms",
-    "data.matrix": "Matrix",
+    "formulas.terms": "Terms",
+    "formulas.matrix": "Matrix",
     "data.outcomes": "Intervals Onsets RightCensored",
     "data.processes": "Counts",
     "data.screens": "Histories Screens",

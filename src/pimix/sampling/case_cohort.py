@@ -9,8 +9,8 @@ import pandas as pd
 
 from pimix._errors import DataError, Note
 from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.frames import refuse, subset
 from pimix.data.outcomes import ColumnNames
+from pimix.frames.columns import refuse, subset
 from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.plan import Lonely, freeze, sampling_weights
 from pimix.sampling.survey import Stages, Survey

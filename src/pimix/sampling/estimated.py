@@ -9,11 +9,11 @@ import pandas as pd
 from pimix._errors import DataError, Note
 from pimix._threads import Workers
 from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.columns import incomplete
-from pimix.data.formulas import Terms
-from pimix.data.frames import refuse
 from pimix.data.outcomes import ColumnNames
-from pimix.data.syntax import variables
+from pimix.formulas.syntax import variables
+from pimix.formulas.terms import Terms
+from pimix.frames.categories import incomplete
+from pimix.frames.columns import refuse
 from pimix.models.predictors import Scaling
 from pimix.sampling.totals import moments
 from pimix.sampling.two_phase import sampled_rows

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pimix.data.frames import numbers, refuse
 from pimix.data.outcomes import ColumnNames
+from pimix.frames.columns import numbers, refuse
 from pimix.sampling.plan import Independent
 
 

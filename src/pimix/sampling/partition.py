@@ -8,8 +8,8 @@ import pandas as pd
 
 from pimix._errors import listing
 from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.frames import groups, refuse, subset
 from pimix.data.subjects import starts_of
+from pimix.frames.columns import groups, refuse, subset
 from pimix.sampling.totals import totals_of
 
 Columns = str | Sequence[str]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.frames import numbers, refuse
+from pimix.frames.columns import numbers, refuse
 
 Lonely = Literal["error", "certainty", "adjust", "average"]
 

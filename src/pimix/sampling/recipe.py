@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pimix._types import Flags
-from pimix.data.frames import refuse
+from pimix._types import Data, Flags
 from pimix.data.rounding import tied
 from pimix.data.selection import Variables, select
 from pimix.data.subjects import Subjects
-from pimix.data.syntax import variables
+from pimix.formulas.conditions import with_groups
+from pimix.formulas.syntax import variables
+from pimix.formulas.uses import Uses
+from pimix.frames.columns import refuse
+from pimix.frames.sources import as_frame
 from pimix.models.curve import Model
 from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import histories_of
@@ -62,6 +65,16 @@ class Recipe:
             return [self.design.sampled, *variables(self.design.formula)]
         roles = ["count", "weights", "strata", "clusters", "fpc", "subcohort"]
         return [name for role in roles for name in as_list(getattr(self.design, role, None))]
+
+    def table(
+        self, data: Data, by: Columns | None = None, more: Uses | None = None
+    ) -> pd.DataFrame:
+        """Return the user's data, with a column for each expression among the groups."""
+        roles = {k: getattr(self.design, k, None) for k in ("strata", "clusters", "formula")}
+        uses = Uses(
+            labels=(roles["strata"], roles["clusters"]), groups=by, formulas=roles["formula"]
+        )
+        return with_groups(as_frame(data, self.variables.uses() | uses | (more or Uses())), by)
 
     def prepare(self, frame: pd.DataFrame, others: Columns | None = None) -> "Sample":
         """Validate a table. The sample's table has a row per person, and the `others` columns."""

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pimix._errors import DataError, Note
 from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.frames import numbers, refuse
 from pimix.data.outcomes import ColumnNames
+from pimix.frames.columns import numbers, refuse
 from pimix.sampling.partition import Columns, Partition, as_list
 from pimix.sampling.plan import (
     Lonely,

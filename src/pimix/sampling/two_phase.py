@@ -8,9 +8,12 @@ import pandas as pd
 
 from pimix._errors import DataError, Note
 from pimix._types import Data, Flags, Floats, RowTerms
-from pimix.data.frames import as_frame, column, indicator, refuse
 from pimix.data.outcomes import ColumnNames
 from pimix.data.subjects import Subjects
+from pimix.files.roles import Role
+from pimix.formulas.uses import Uses
+from pimix.frames.columns import column, indicator, refuse
+from pimix.frames.sources import as_frame
 from pimix.sampling.partition import Columns, Partition, as_list
 from pimix.sampling.plan import (
     Lonely,
@@ -142,7 +145,7 @@ def derive_weights(
     >>> pimix.derive_weights(cohort, "typed", "case")["weight"].tolist()
     [1.0, 1.0, 2.0, 2.0]
     """
-    frame = as_frame(cohort)
+    frame = as_frame(cohort, Uses(id, others=Role.UNKNOWN))
     if name in frame.columns:
         raise DataError(f"The cohort already has a column {name!r}. Choose another with name=.")
     if id is not None:

@@ -11,7 +11,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from pimix._types import Flags, Floats, Indices
-from pimix.data.matrix import INTERCEPT
+from pimix.formulas.matrix import INTERCEPT
 from pimix.models.curve import Label
 from pimix.models.predictors import Scaling
 from pimix_core._frailty import Quadrature

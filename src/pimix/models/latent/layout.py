@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from pimix.data.formulas import Terms
-from pimix.data.frames import refuse
 from pimix.data.processes import Process
 from pimix.data.segments import Segments
+from pimix.formulas.terms import Terms
+from pimix.formulas.uses import Uses
+from pimix.frames.columns import refuse
 from pimix.models.latent.problem import Study
 from pimix.models.predictors import Scaling
 
@@ -27,6 +28,12 @@ class Layout:
     def columns(self) -> list[str]:
         """Return the columns that the terms read."""
         return list({name: None for terms in self.terms + self.random for name in terms.columns})
+
+    def uses(self) -> Uses:
+        """Return what each column of a file is read for."""
+        labels = [terms.categorical() for terms in self.terms + self.random]
+        numbers = set(self.columns()).difference(*labels)
+        return Uses(self.id, (labels, getattr(self.outcome, "type", None)), numbers=numbers)
 
     def study(
         self,

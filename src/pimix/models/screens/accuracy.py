@@ -117,6 +117,10 @@ class ScreenedCurve(Curve):
         """Whether the curve is a step estimate."""
         return self.base.is_step
 
+    def edges(self) -> Floats:
+        """Return the times at which the curve changes its form."""
+        return self.base.edges()
+
     def labels(self) -> list[Label]:
         """Name the coefficients."""
         estimated = [name for name, free in zip(NAMES, self.free, strict=True) if free]

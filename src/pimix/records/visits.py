@@ -2,30 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, warn
-from pimix._types import Data, Flags, Floats
-from pimix.data.frames import as_frame, column, find, numbers
+from pimix._types import Data, Floats
 from pimix.data.outcomes import Intervals
 from pimix.data.subjects import Subjects
-from pimix.data.values import FLAGS, DateOrder, days, folded
+from pimix.files.roles import Role
+from pimix.files.text import folded
+from pimix.formulas.uses import Uses
+from pimix.frames.columns import column, find, numbers
+from pimix.frames.dates import DateOrder, days
+from pimix.frames.sources import as_frame
+from pimix.records.covariates import at_baseline
+from pimix.records.doubts import warn_of_duplicates, warn_of_similar_ids
+from pimix.records.results import Labels, status_of
 
-Labels = Sequence[Any] | str | None
 _DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-_USUAL = {
-    1.0: ["1", "diseased", *(word for word, value in FLAGS.items() if value)],
-    0.0: [
-        "0",
-        "disease-free",
-        "diseasefree",
-        *(word for word, value in FLAGS.items() if not value),
-    ],
-    -1.0: ["inconclusive", "unknown"],
-}
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,35 +44,6 @@ class People:
 
     def __repr__(self) -> str:
         return "\n".join(f"{n:>12,}  {name.replace('_', ' ')}" for name, n in self.counts.items())
-
-
-def _key(label: Any) -> str:
-    return folded(
-        int(label) if isinstance(label, float) and label.is_integer() else label
-    ).removesuffix(".0")
-
-
-def _status(series: "pd.Series[Any]", given: dict[float, Labels]) -> Floats:
-    """Return 1 for diseased, 0 for disease-free, and -1 for inconclusive or missing."""
-    meaning = {
-        label: code for code, labels in _USUAL.items() if given[code] is None for label in labels
-    }
-    own = [
-        (_key(x), code)
-        for code, labels in given.items()
-        if labels is not None
-        for x in np.ravel(labels).tolist()
-    ]
-    if len(set(own)) > len(dict(own)):
-        raise ValueError("A result is listed under two of diseased, disease_free and inconclusive.")
-    meaning.update(own)
-    codes, found = pd.factorize(series)
-    if strangers := [label for label in found.tolist() if _key(label) not in meaning]:
-        raise DataError(
-            f"Column {series.name!r} has the result {listing(map(repr, strangers), 12)}. List each "
-            "under --diseased, --disease-free or --inconclusive (the same names in Python)."
-        )
-    return np.array([*(meaning[_key(label)] for label in found.tolist()), -1.0])[codes]
 
 
 def _clock(frame: pd.DataFrame, name: str, order: DateOrder | None) -> tuple[Floats, bool]:
@@ -118,9 +85,10 @@ def visits_to_intervals(
     unit
         The unit of the times made from dates. By default, years.
     covariates
-        Columns to carry over from the first visit since baseline. By default, all others.
+        Columns to carry over from baseline, or else from within `window`. By default, all others.
     date_order
-        ``"day-first"`` or ``"month-first"``, for dates such as 03/04/2010.
+        ``"day-first"``, ``"month-first"`` or ``"year-first"``, for dates such as 03/04/10, or
+        ``"serial"`` for a spreadsheet's day numbers.
 
     Examples
     --------
@@ -129,7 +97,7 @@ def visits_to_intervals(
        id  prevalent  left  right
     0   1        0.0   2.0    5.0
     """
-    frame = as_frame(data)
+    frame = as_frame(data, Uses(id, result, others=Role.UNKNOWN))
     if not len(frame):
         raise DataError("The table of visits is empty.")
     if not 0 <= window < np.inf or unit not in (None, *_DAYS):
@@ -143,16 +111,16 @@ def visits_to_intervals(
     if not is_date and "date" in folded(time) and np.nanmin(moment, initial=np.inf) > 10_000:
         warn(
             f"Column {time!r} holds numbers, such as a spreadsheet's serial days, so times keep "
-            "that unit. For years, save it as dates.",
+            "that unit. For years, give --date-order serial (date_order= in Python).",
             DataWarning,
         )
     subjects = Subjects.of(frame, id, np.where(np.isfinite(moment), moment, np.inf))
     labels = subjects.labels
     if labels.dtype == float and (np.abs(labels) < 2**53).all() and not (labels % 1).any():
         labels = labels.astype(int)  # an empty cell made them floats
-    status = _status(column(frame, result), {1.0: diseased, 0.0: disease_free, -1.0: inconclusive})[
-        subjects.order
-    ]
+    warn_of_similar_ids(labels, id)
+    warn_of_duplicates(frame, subjects)
+    status = status_of(frame, result, diseased, disease_free, inconclusive)[subjects.order]
     owner, moment, dated = subjects.owner, subjects.time, subjects.time < np.inf
     origin = moment[subjects.starts[:-1]]
     if baseline is not None:
@@ -187,10 +155,10 @@ def visits_to_intervals(
     names = (
         [name for name in frame.columns if name not in used] if covariates is None else covariates
     )
+    names = [names] if isinstance(names, str) else names
     if clash := [name for name in [id, *names] if name in outcome]:
         raise DataError(f"The column {clash[0]!r} has the name of a new one. Rename or omit it.")
-    first = counted & (moment == subjects.earliest(counted)[owner])
-    values = {name: _at(column(frame, name), subjects, first) for name in names}
+    values = at_baseline(frame, names, subjects, since, window, kept)
     table = pd.DataFrame({id: labels.array, **outcome, **values})[kept].reset_index(drop=True)
     ignored = {
         "no_date": ~dated,
@@ -216,12 +184,3 @@ def visits_to_intervals(
     return People(
         table, {k: n for k, n in counts.items() if n or ":" not in k}, pd.DataFrame(excluded)
     )
-
-
-def _at(series: "pd.Series[Any]", subjects: Subjects, chosen: Flags) -> Any:
-    """Return each subject's first value among the chosen rows that is not missing."""
-    source, rows = subjects.starts[:-1].copy(), np.flatnonzero(chosen)[::-1]
-    source[subjects.owner[rows]] = rows
-    rows = rows[series.take(subjects.order[rows]).notna().to_numpy()]
-    source[subjects.owner[rows]] = rows
-    return series.array.take(subjects.order[source])

@@ -5,15 +5,18 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
 
 from pimix._errors import DataError, DataWarning, warn
-from pimix.data.values import MISSING, cleaned, decimal_mark, is_rounded, tidy
+from pimix.files.cells import Marks, interpret
+from pimix.files.roles import Roles
+from pimix.files.text import MISSING, decimal_mark, tidy, unguarded
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,6 +26,15 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _SAMPLE = 400  # lines from which the layout is judged
+
+
+def warn_of_code_page(name: object) -> None:
+    """Say that a file was read in the commonest encoding that is not Unicode."""
+    warn(
+        f"{name} is not UTF-8, and was read as Windows Western (cp1252). If its labels "
+        "look wrong, give --encoding (encoding= in Python).",
+        DataWarning,
+    )
 
 
 def as_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
@@ -37,11 +49,7 @@ def as_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
             if encoding is not None:
                 raise DataError(f"{name} is not text in {encoding}: {error}") from None
             text = raw.decode("cp1252", errors="replace")
-            warn(
-                f"{name} is not UTF-8, and was read as Windows Western (cp1252). If its labels "
-                "look wrong, give --encoding (encoding= in Python).",
-                DataWarning,
-            )
+            warn_of_code_page(name)
         raw = text.encode()
     raw = re.sub(rb"\r+\n?", b"\n", raw) if b"\r" in raw else raw
     return raw.rstrip(b"\0\x1a")
@@ -70,10 +78,16 @@ def _delimiter(lines: list[str]) -> str:
     return best if evenness(best)[0] or not any(" " in line.strip() for line in lines[1:]) else " "
 
 
-def parse(
-    text: bytes, name: str, delimiter: str | None, decimal: str | None, skip: int | None
-) -> tuple[pd.DataFrame, str | None]:
-    """Return a table, whose text columns are as written, and the decimal mark if it is known."""
+class Layout(NamedTuple):
+    """A file's column names, the number of lines down to them, and its marks."""
+
+    names: list[str]
+    above: int
+    delimiter: str
+    decimal: str | None
+
+
+def _layout(text: bytes, name: str, delimiter: str | None, skip: int | None) -> Layout:
     lines = [
         line.decode().rstrip("\n")
         for line in islice(io.BytesIO(text), skip or 0, (skip or 0) + _SAMPLE)
@@ -93,64 +107,70 @@ def parse(
     if len(names) > width and not any(names[width:]):
         names = names[:width]
     cells = [cell for row in rows[top + 1 :] for cell in row[:50]]
-    decimal = decimal or decimal_mark(cells)
-    if (
-        decimal is None
-        and delimiter == ";"
-        and any(re.fullmatch(r"\d+,\d+", cell) for cell in cells)
-    ):
+    decimal = decimal_mark(cells)
+    if decimal is None and delimiter == ";" and any(re.fullmatch(r"\d+,\d+", x) for x in cells):
         decimal = ","
-    body = io.BytesIO(text)
-    for _ in range((skip or 0) + top + 1):
+    return Layout([unguarded(x) for x in names], (skip or 0) + top + 1, delimiter, decimal)
+
+
+def parse(
+    text: bytes,
+    name: str,
+    delimiter: str | None,
+    decimal: str | None,
+    skip: int | None,
+    roles: Roles,
+) -> pd.DataFrame:
+    """Return the table that some text holds."""
+    layout, body = _layout(text, name, delimiter, skip), io.BytesIO(text)
+    for _ in range(layout.above):
         body.readline()
-    start = body.tell()
-    _check_rows(text, start, delimiter, len(names), name, (skip or 0) + top + 1)
-    read: Callable[..., Any] = partial(
-        pd.read_csv,
-        body,
-        sep=r"\s+" if delimiter == " " else delimiter,
-        names=range(len(names)),
-        index_col=False,
-        decimal="," if decimal == "," != delimiter else ".",
-        skipinitialspace=True,
-        na_values=MISSING,
-        keep_default_na=False,
-        low_memory=False,
-    )
-    frame = read(usecols=range(len(names)))
-    if doubtful := _identifiers(frame, rows[top + 1 :]):
-        body.seek(start)
-        written = read(usecols=doubtful, dtype=str)
-        for j in doubtful:
-            exact = cleaned(written[j].rename(names[j]), decimal, None)  # warns of any that merge
-            if frame[j].dtype.kind == "f":
-                frame[j] = exact
-    return frame.set_axis(names, axis="columns"), decimal
+    columns = _even_rows(text, body.tell(), layout) or _any_rows(text[body.tell() :], layout, name)
+    marks = Marks(decimal, layout.decimal)
+    found = map(interpret, columns, layout.names, roles(layout.names), [marks] * len(columns))
+    return pd.DataFrame(dict(enumerate(found)), copy=False).set_axis(layout.names, axis="columns")
 
 
-def _identifiers(frame: pd.DataFrame, rows: list[list[str]]) -> list[int]:
-    """Return the columns of numbers in which parsing may have run two identifiers together."""
-    padded = {j for row in rows for j, cell in enumerate(row) if re.fullmatch(r"0\d+", cell)}
-    return [
-        j
-        for j, (_, series) in enumerate(frame.items())
-        if series.dtype.kind in "iuf" and (j in padded or is_rounded(series.to_numpy()))
-    ]
+def _even_rows(text: bytes, start: int, layout: Layout) -> list[Any]:
+    """Return the columns as text, quickly, or none if some row is out of the ordinary."""
+    is_quoted, names = text.find(b'"', start) >= 0, [str(j) for j in range(len(layout.names))]
+    spaced = is_quoted and text.find(f'{layout.delimiter} "'.encode(), start) >= 0
+    if layout.delimiter == " " or spaced or (is_quoted and text.count(b'"', start) % 2):
+        return []
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(text)[start:],
+            arrow_csv.ReadOptions(column_names=names, block_size=1 << 22),
+            arrow_csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=is_quoted),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.large_string()),
+                null_values=MISSING,
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+    except ValueError:
+        return []
+    return list(table.columns)
 
 
-def _check_rows(text: bytes, start: int, delimiter: str, width: int, name: str, above: int) -> None:
-    """Refuse a row with too few or too many fields, which would shift or lose values."""
-    lines = text.count(b"\n", start) + (not text.endswith(b"\n"))
-    if text.find(b'"', start) < 0 and text.count(delimiter.encode(), start) == lines * (width - 1):
-        return
-    source = (line.strip(" \n") + "\n" for line in io.StringIO(text[start:].decode()))
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+def _any_rows(body: bytes, layout: Layout, name: str) -> list[Any]:
+    """Return the same, and refuse a row with too few or too many fields."""
+    source = (line.strip(" \n") + "\n" for line in io.StringIO(body.decode()))
+    reader = csv.reader(source, delimiter=layout.delimiter, skipinitialspace=True)
+    rows, width, line = [], len(layout.names), 0
     try:
         for row in reader:
             if len(row) != width and any(map(str.strip, row[width:] if len(row) > width else row)):
                 raise csv.Error(f"it has {len(row)} fields where the header has {width}")
+            if row and row[-1].endswith("\n") and body.count(b'"') % 2:
+                raise csv.Error("a quotation mark is never closed")
+            rows += [row[:width]] * (len(row) >= width)
+            line = reader.line_num
     except csv.Error as error:
         raise DataError(
-            f"Cannot read line {above + reader.line_num} of {name}: {error}. Correct or remove "
+            f"Cannot read line {layout.above + line + 1} of {name}: {error}. Correct or remove "
             "it, or say what the layout is with --delimiter and --skip."
         ) from None
+    columns = (pa.array([row[j] for row in rows], pa.large_string()) for j in range(width))
+    return [pc.if_else(pc.is_in(x, pa.array(MISSING, x.type)), None, x) for x in columns]

@@ -1,51 +1,16 @@
-"""Any kind of table as a DataFrame, and its columns as checked arrays."""
+"""A table's columns as checked arrays."""
 
-import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, suggestion, warn
-from pimix._types import Codes, Data, Flags, Floats, aligned
-from pimix.data.reading import read
-from pimix.data.values import FLAGS, folded, is_rounded
+from pimix._types import Codes, Flags, Floats, Indices, aligned
+from pimix.files.text import CELL_ERRORS, FLAGS, MISSING, folded, is_rounded
 
 SUBJECT = "subject"
 """The name of the index of a table whose rows are subjects, not rows of the user's file."""
-
-
-def as_frame(data: Data) -> pd.DataFrame:
-    """Return `data` as a DataFrame, which may share its memory and must not be changed."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, str | os.PathLike):
-        return read(data)
-    if isinstance(data, pd.Series):
-        data = data.to_dict()
-    if isinstance(data, Mapping):
-        if data and all(np.ndim(value) == 0 for value in data.values()):
-            return pd.DataFrame([dict(data)])
-        try:
-            return pd.DataFrame(dict(data), copy=False)
-        except ValueError as error:
-            raise DataError(f"The mapping is not a table of equal columns: {error}") from None
-    if hasattr(data, "to_pandas"):
-        try:
-            return pd.DataFrame(data.to_pandas())
-        except ImportError:  # Polars without Arrow
-            return pd.DataFrame({series.name: _from_polars(series) for series in data})
-    raise TypeError(
-        "Expected a pandas, Polars or Arrow table, a mapping of arrays or a path, "
-        f"not {type(data).__name__}."
-    )
-
-
-def _from_polars(series: Any) -> Any:
-    if type(series.dtype).__name__ == "Enum":
-        return pd.Categorical(series.to_numpy(), series.dtype.categories.to_list())
-    return series.to_numpy()
 
 
 def find(frame: pd.DataFrame, name: str) -> str | None:
@@ -71,6 +36,10 @@ def column(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
     if isinstance(found, pd.DataFrame):
         raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
     series: pd.Series[Any] = found
+    if series.dtype == object and any(
+        np.ndim(x) or isinstance(x, dict) for x in series.array[:100]
+    ):
+        raise DataError(f"Column {name!r} holds lists or records. Make a plain column of it.")
     return series
 
 
@@ -86,6 +55,28 @@ def refuse(frame: pd.DataFrame, offending: Flags, fault: str, remedy: str) -> No
     """Raise a DataError that names the offending rows, if there are any."""
     if offending.any():
         raise DataError(f"{fault} in {rows_at(frame, offending)}. {remedy}")
+
+
+def refuse_cell_errors(frame: pd.DataFrame, name: str, found: Any) -> None:
+    """Refuse a column whose distinct values include a spreadsheet's failed formula."""
+    if len(failed := (found := pd.Index(found))[found.isin(CELL_ERRORS)]):
+        refuse(
+            frame,
+            column(frame, name).isin(CELL_ERRORS).to_numpy(),
+            f"Column {name!r} has the spreadsheet error {failed[0]}",
+            "Mend those cells, recalculate the workbook and save it.",
+        )
+
+
+def positions(known: pd.Index, wanted: pd.Index) -> Indices:
+    """Return where labels are among distinct ones, or -1. A number finds its own text."""
+    if (known.dtype.kind == "O") != (wanted.dtype.kind == "O"):
+        spelt = [
+            pd.Index(pd.to_numeric(x.to_numpy(object), errors="coerce")) for x in (known, wanted)
+        ]
+        single = np.flatnonzero(~spelt[0].duplicated(keep=False) & spelt[0].notna())
+        return np.asarray(np.append(single, -1)[spelt[0][single].get_indexer(spelt[1])])
+    return known.get_indexer(wanted)
 
 
 def numbers(frame: pd.DataFrame, name: str, flags: bool = False) -> Floats:
@@ -105,7 +96,9 @@ def numbers(frame: pd.DataFrame, name: str, flags: bool = False) -> Floats:
         return aligned(series.to_numpy())
     if series.dtype.kind not in "biuf":
         parsed = pd.to_numeric(series.astype(object), errors="coerce")
-        unread = (parsed.isna() & series.notna()).to_numpy()
+        unread = (parsed.isna() & series.notna()).to_numpy(copy=True)
+        unread[unread] = ~series[unread].isin(MISSING).to_numpy()
+        refuse_cell_errors(frame, name, series[unread].unique().tolist())
         if unread.any():
             raise DataError(
                 f"Column {name!r} must hold numbers, but has {series[unread].iloc[0]!r} in "
@@ -145,6 +138,8 @@ def groups(frame: pd.DataFrame, name: str, complete: bool = True) -> tuple[Codes
         codes, labels = pd.factorize(series, sort=True)
     except TypeError:
         codes, labels = pd.factorize(series)
+    if labels.dtype.kind == "O":
+        refuse_cell_errors(frame, name, labels)
     if not isinstance(labels.dtype, pd.StringDtype) and is_rounded(np.asarray(labels)):
         warn(
             f"Column {name!r} holds floats too large to keep every digit, so different labels may "

@@ -1,5 +1,6 @@
 """The columns behind a model's terms: missing values, suspect codes and categories."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 
 from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Indices
-from pimix.data.frames import column, numbers, rows_at
+from pimix.files.text import number
+from pimix.frames.columns import column, numbers, positions, refuse_cell_errors, rows_at
 
 MOST_CATEGORIES = 500
 
@@ -23,6 +25,21 @@ def suspect_codes(frame: pd.DataFrame, names: list[str]) -> list[Note]:
         )
         for name, hit in hits.items()
         if hit.any()
+    ]
+
+
+def numbers_as_text(columns: dict[str, tuple[Any, ...] | None], formula: str) -> list[Note]:
+    """Warn of columns that are taken as categories, though they look like measurements."""
+    return [
+        Note(
+            f"Column {name!r} holds numbers as text, so each of its {len(known)} values is a "
+            f"category. Store it as numbers, or write C({name}) if that is meant."
+        )
+        for name, known in columns.items()
+        if known is not None
+        and len(known) > 10
+        and not re.search(rf"(C|factor)\(`?{re.escape(name)}", formula)
+        and all(isinstance(x, str) and number(x) is not None for x in known)
     ]
 
 
@@ -43,6 +60,7 @@ def categories_of(frame: pd.DataFrame, name: str) -> tuple[Any, ...] | None:
         found = series.unique().tolist()
         if not any(isinstance(value, str) for value in found):
             return None
+        refuse_cell_errors(frame, name, found)
         numeric = pd.to_numeric(pd.Series(found), errors="coerce").notna().sum()
         if numeric > max(10, 0.8 * len(found)) and numeric < len(found):
             numbers(frame, name)  # names the stray text
@@ -65,6 +83,8 @@ def category_codes(frame: pd.DataFrame, name: str, values: Any, known: tuple[Any
     codes, labels = pd.factorize(pd.Series(values))
     place = {category: j for j, category in enumerate(known)}
     places = np.array([place.get(x, place.get(str(x), -1)) for x in labels.tolist()], dtype=np.intp)
+    if (places < 0).any():  # the code 01, as a number in one table and as text in the other
+        places = np.where(places < 0, positions(pd.Index(known), pd.Index(labels.tolist())), places)
     if (places < 0).any():
         unseen = listing(map(repr, labels[places < 0].tolist()))
         raise DataError(

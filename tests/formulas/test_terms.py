@@ -9,7 +9,7 @@ from oracles import CLR
 from pandas.testing import assert_frame_equal
 
 import pimix
-from pimix.data.formulas import Terms
+from pimix.formulas.terms import Terms
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""From a path to a table, and from a table to a file."""

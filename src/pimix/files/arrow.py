@@ -1,0 +1,98 @@
+"""Parquet and Arrow, whose columns keep their types."""
+
+import re
+from typing import Any
+from urllib.parse import unquote
+
+import pandas as pd
+import pyarrow as pa
+
+from pimix.files.source import Source
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Return an Arrow table as a DataFrame. Long integers keep their digits beside a null."""
+    import pyarrow.compute as pc
+
+    for j, field in enumerate(table.schema):
+        if pa.types.is_decimal(field.type):  # as databases write every number
+            text = table[j].cast(pa.string())
+            try:
+                table = table.set_column(j, field.name, text.cast(pa.int64()))
+            except pa.ArrowInvalid:
+                kind = pa.float64() if field.type.scale else pa.string()
+                table = table.set_column(j, field.name, text.cast(kind))
+    frame: pd.DataFrame = table.to_pandas(date_as_object=False)
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(values.type) and values.null_count and name in frame.columns:
+            extremes = [abs(x or 0) for x in pc.min_max(values).as_py().values()]
+            if max(extremes) >= 2**53:
+                frame[name] = pd.array(values.to_pylist())
+    return frame
+
+
+def read_parquet(source: Source) -> pd.DataFrame:
+    """Read a file, or a folder of them whose subfolders may be named column=value."""
+    import pyarrow.parquet as pq
+
+    if not source.path.is_dir():
+        return from_arrow(pq.ParquetFile(source.path).read())
+    import pyarrow.dataset as ds
+
+    files = [
+        file
+        for file in source.path.rglob("*")
+        if file.is_file() and not any(x[0] in "._" for x in file.relative_to(source.path).parts)
+    ]
+    if not files:
+        raise ValueError("the folder holds no Parquet files.")
+    files.sort(key=lambda x: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(x)))
+    schemas = [pq.read_schema(file) for file in files]
+    keys = _partition_keys([x.relative_to(source.path).parts[:-1] for x in files], schemas[0])
+    folder = ds.dataset(
+        [str(file) for file in files],
+        pa.unify_schemas([*schemas, keys], promote_options="permissive"),
+        "parquet",
+        partitioning=ds.partitioning(keys, flavor="hive"),
+        partition_base_dir=str(source.path),
+    )
+    return from_arrow(folder.to_table())
+
+
+def _partition_keys(folders: list[tuple[str, ...]], stored: Any) -> Any:
+    """Return the types of the columns that only the folders' names hold."""
+    values: dict[str, set[str]] = {}
+    for key, _, value in (name.partition("=") for row in folders for name in row if "=" in name):
+        values.setdefault(key, set()).update({unquote(value)} - {"__HIVE_DEFAULT_PARTITION__"})
+    written = {
+        x["name"]: x["pandas_type"] for x in (stored.pandas_metadata or {}).get("columns", [])
+    }
+
+    def kind(key: str) -> Any:
+        if key in stored.names:
+            return stored.field(key).type
+        if written.get(key) not in ("unicode", "object"):
+            for pattern, found in [
+                (r"-?(0|[1-9]\d{0,17})", pa.int64()),
+                (r"-?(0|[1-9]\d*)(\.(0|\d*[1-9]))?", pa.float64()),
+                (r"[Tt]rue|[Ff]alse", pa.bool_()),
+            ]:
+                if all(re.fullmatch(pattern, value) for value in values[key]):
+                    return found
+        return pa.string()
+
+    return pa.schema({key: kind(key) for key in values})
+
+
+def read_arrow(source: Source) -> pd.DataFrame:
+    """Read a Feather file or an Arrow stream."""
+    from pyarrow import feather
+
+    with source.path.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"\xff" * 4:
+        return from_arrow(pa.ipc.open_stream(source.path.read_bytes()).read_all())
+    if magic == b"FEA1":
+        return from_arrow(feather.read_table(source.path))
+    with pa.OSFile(str(source.path)) as file:
+        return from_arrow(pa.ipc.open_file(file).read_all())

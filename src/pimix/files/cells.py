@@ -1,0 +1,158 @@
+"""A column of text as the numbers, flags or labels that it stands for."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pimix._errors import DataError, DataWarning, listing, warn
+from pimix.files.roles import Role
+from pimix.files.text import MISSING, decimal_mark, is_rounded, number, tidy, unguarded
+
+_MOST_LABELS = 50  # among more, two spellings may well be two things
+_TRUTH = {x: x[0] in "Tt" for x in "TRUE True true FALSE False false".split()}
+_UNTIDY = r"^[ ']| $|  |[^ -~]"
+
+
+class Marks(NamedTuple):
+    """The decimal mark that the user named, and the one that the file mostly has."""
+
+    named: str | None = None
+    usual: str | None = None
+
+
+def interpret(text: Any, name: str, role: Role, marks: Marks) -> "pd.Series[Any]":
+    """Return an Arrow column of text as numbers if it all is, and otherwise as tidy labels."""
+    if (marks.named or marks.usual) != "," and (plain := _plain(text, role)) is not None:
+        return plain
+    encoded = pc.dictionary_encode(text)
+    encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
+    found, codes = encoded.dictionary, pc.fill_null(encoded.indices, -1).to_numpy()
+    is_tidy = not pc.any(pc.match_substring_regex(found, _UNTIDY)).as_py()
+    if is_tidy and len(found) > _MOST_LABELS and not all(map(_is_number, found[:50].to_pylist())):
+        return pd.Series(text.to_pandas())
+    texts = found.to_pylist() if is_tidy else [tidy(x) for x in found.to_pylist()]
+    given = [x for x in texts if x not in MISSING]
+    if given and set(given) <= set(_TRUTH):
+        flags = np.array([*map(_TRUTH.get, texts), None], dtype=object)[codes]
+        return pd.Series(flags).infer_objects()
+    if all(map(_is_number, texts)):
+        if role.is_text and not is_plain(given, marks.named or marks.usual):
+            return _as_written(texts, codes)
+        if (values := as_numbers(texts, name, marks)) is not None:
+            if role is Role.UNKNOWN:
+                _warn_of_merged(texts, values, name)
+            if isinstance(values, np.ndarray) and (codes >= 0).all() and _are_whole(texts):
+                return pd.Series(values[codes].astype(np.int64))
+            return pd.Series(values[codes])
+    labels = [None if x in MISSING else unguarded(x) for x in texts]
+    if role is not Role.ID and len(texts) <= min(_MOST_LABELS, len(codes) // 3):
+        labels = _in_one_case(labels, codes, name)
+    return pd.Series(pa.array(labels, pa.large_string()).take(encoded.indices).to_pandas())
+
+
+def _is_number(text: str) -> bool:
+    return number(text, ".") is not None or number(text, ",") is not None
+
+
+def _are_whole(texts: list[str]) -> bool:
+    return all(re.fullmatch(r"[+-]?\d{1,15}", text) for text in texts)
+
+
+def _cast(text: Any, kind: Any) -> Any:
+    try:
+        pc.cast(text[:1000], kind)  # words fail at once
+        return pc.cast(text, kind)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _plain(text: Any, role: Role) -> "pd.Series[Any] | None":
+    """Return a column that Arrow reads as numbers, unless their spelling may matter."""
+    if (whole := _cast(text, pa.int64())) is not None:
+        padded = text.filter(pc.starts_with(text, "0"))
+        if pc.any(pc.match_substring_regex(padded, "[xX]" if role is Role.VALUE else "..")).as_py():
+            return None
+        extremes = [abs(x or 0) for x in pc.min_max(whole).as_py().values()]
+        if whole.null_count and max(extremes) >= 2**53:
+            return pd.Series(whole.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get))
+        return pd.Series(whole.to_pandas())
+    if role.is_text or (real := _cast(text, pa.float64())) is None:
+        return None
+    if is_rounded(values := real.to_numpy(zero_copy_only=False)):
+        return None
+    if role is Role.UNKNOWN:  # of two spellings of one number, one has a zero to spare
+        spare = pc.or_(pc.ends_with(text, "0"), pc.match_substring_regex(text, r"^0\d"))
+        alike = pc.unique(text.filter(pc.is_in(real, pc.unique(real.filter(spare)))))
+        if len(alike) > len(pc.unique(pc.cast(alike, pa.float64()))):
+            return None
+    return pd.Series(values, copy=True)
+
+
+def is_plain(texts: list[str], decimal: str | None = None) -> bool:
+    """Say whether numbers are written as a program would print them, with one spelling each."""
+    texts = [x.replace(",", ".") for x in texts] if decimal == "," else texts
+    pattern = r"-?(0|[1-9]\d*)(\.(0|\d*[1-9]))?"
+    if not all(re.fullmatch(pattern, x) and (len(x) < 17 or "." not in x) for x in texts):
+        return False
+    return len({x.removesuffix(".0") for x in texts}) == len(set(texts))
+
+
+def _as_written(texts: list[str], codes: Any) -> "pd.Series[Any]":
+    """Return codes as categories that keep their text, in the order of their values."""
+    kept = sorted(set(texts) - set(MISSING), key=lambda x: (number(x) or number(x, ",") or 0, x))
+    categories = pd.Index(kept)
+    place = np.append(categories.get_indexer(pd.Index(texts)), -1)
+    return pd.Series(pd.Categorical.from_codes(place[codes], categories))
+
+
+def as_numbers(texts: list[str], name: str, marks: Marks) -> Any:
+    """Return the numbers written and then a missing one, with no digit of a whole number lost."""
+    if all(text.isdecimal() or text in MISSING for text in texts):
+        whole = [int(text) if text.isdecimal() else None for text in texts]
+        if (largest := max(filter(None, whole), default=0)) >= 2**63:
+            return np.array([*(None if x in MISSING else x for x in texts), None], dtype=object)
+        array = pd.array([*whole, None], dtype="Int64")
+        return array if largest >= 2**53 else array.to_numpy(float, na_value=np.nan)
+    own = marks.named or decimal_mark(texts)
+    mark = own or marks.usual or "."
+    other = "." if mark == "," else ","
+    doubtful = [x for x in texts if other in x and x not in MISSING and x[0] != "."]
+    if doubtful and not own:
+        raise DataError(
+            f"Column {name!r} has {doubtful[0]!r}, where {other!r} may mark decimals or "
+            "thousands. Say which with --decimal , or --decimal . (decimal= in Python)."
+        )
+    values = [number(text, mark) for text in texts]
+    return None if None in values else np.array([*values, np.nan], dtype=float)
+
+
+def _warn_of_merged(texts: list[str], values: Any, name: str) -> None:
+    first: dict[tuple[Any, bool], str] = {}  # 2 and 2.0 are no codes
+    if merged := [
+        f"{text!r} as {first[key]!r}"
+        for text, value in zip(texts, values, strict=False)
+        if not pd.isna(value)
+        and re.fullmatch(r"[\d.]+", text)
+        and first.setdefault(key := (value, "." in text), text) != text
+    ]:
+        warn(
+            f"In column {name!r}, read {listing(merged)}: they are one number. If they are codes, "
+            "name the column in labels= of pimix.read.",
+            DataWarning,
+        )
+
+
+def _in_one_case(labels: list[str | None], codes: Any, name: str) -> list[str | None]:
+    """Give labels that differ only in case their commonest spelling."""
+    spelling: dict[str, str] = {}
+    for j in np.argsort(-np.bincount(codes + 1, minlength=len(labels) + 1)[1:], kind="stable"):
+        if (label := labels[j]) is not None:
+            spelling.setdefault(label.casefold(), label)
+    usual = [None if x is None else spelling[x.casefold()] for x in labels]
+    if merged := {f"{a!r} as {b!r}" for a, b in zip(labels, usual, strict=True) if a != b}:
+        warn(f"In column {name!r}, read {listing(sorted(merged))}.", DataWarning)
+    return usual

@@ -1,0 +1,123 @@
+"""Excel workbooks, in which each cell has a type of its own."""
+
+import warnings
+from contextlib import closing
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pimix._errors import DataWarning, warn
+from pimix.files.cells import Marks, as_numbers, interpret, is_plain
+from pimix.files.delimited import header_row
+from pimix.files.roles import Role
+from pimix.files.source import Source
+from pimix.files.text import MISSING, guarded, number, tidy
+
+Grid = list[list[Any]]
+
+
+def _xlsx(path: Path) -> dict[str, Grid]:
+    import openpyxl
+
+    def sheets(data_only: bool) -> dict[str, Grid]:
+        with closing(openpyxl.load_workbook(path, read_only=True, data_only=data_only)) as book:
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # some programs record a wrong size
+            return {sheet.title: [list(row) for row in sheet.rows] for sheet in book.worksheets}
+
+    def stored(written: Any, cell: Any) -> Any:
+        # A formula whose result is "" has the type of text, and one never run has no type.
+        is_idle = written.data_type == "f" and cell.value is None and cell.data_type == "n"
+        return "#UNCALCULATED!" if is_idle else cell.value
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
+        written = values = sheets(data_only=False)
+        if any(cell.data_type == "f" for rows in written.values() for row in rows for cell in row):
+            values = sheets(data_only=True)
+    return {
+        name: [list(map(stored, a, b)) for a, b in zip(written[name], rows, strict=True)]
+        for name, rows in values.items()
+    }
+
+
+def _xls(path: Path) -> dict[str, Grid]:
+    import xlrd
+
+    book = xlrd.open_workbook(path)
+    readers: dict[int, Any] = {
+        xlrd.XL_CELL_TEXT: str,
+        xlrd.XL_CELL_NUMBER: lambda x: int(x) if x.is_integer() else x,
+        xlrd.XL_CELL_DATE: lambda x: xlrd.xldate_as_datetime(x, book.datemode),
+        xlrd.XL_CELL_BOOLEAN: bool,
+        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
+    }
+    return {
+        sheet.name: [
+            [readers[x.ctype](x.value) if x.ctype in readers else None for x in row]
+            for row in sheet.get_rows()
+        ]
+        for sheet in book.sheets()
+    }
+
+
+def read_excel(source: Source) -> pd.DataFrame:
+    """Read one sheet."""
+    with source.path.open("rb") as file:
+        sheets = (_xlsx if file.read(2) == b"PK" else _xls)(source.path)
+    for rows in sheets.values():
+        rows[:] = [[(tidy(x) or None) if isinstance(x, str) else x for x in row] for row in rows]
+    rows = source.only({k: v for k, v in sheets.items() if any(map(_filled, v))})
+    top = source.skip
+    if top is None:
+        top = header_row([["x"] * _filled(row) for row in rows[:400]])
+    width = max(map(len, rows))
+    header, *body = (row + [None] * (width - len(row)) for row in rows[top:])
+    names = ["" if name is None else str(name) for name in header]
+    columns = [
+        _column([row[j] for row in body], name, role, Marks(source.decimal))
+        for j, (name, role) in enumerate(zip(names, source.roles(names), strict=True))
+    ]
+    return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(names, axis="columns")
+
+
+def _filled(row: list[Any]) -> int:
+    return sum(x is not None for x in row)
+
+
+def _column(cells: list[Any], name: str, role: Role, marks: Marks) -> "pd.Series[Any]":
+    """Type a column. Only its cells of text are parsed, and only where they cannot be codes."""
+    if failed := cells.count("#N/A"):
+        warn(f"Column {name!r} is #N/A in {failed:,} rows, which is read as missing.", DataWarning)
+    cells = [None if x in ("#N/A", "#NULL!") else x for x in cells]
+    texts = list(dict.fromkeys(x for x in cells if isinstance(x, str)))
+    typed = {type(x) for x in cells} - {str, type(None)}
+    given = [x for x in texts if x not in MISSING]
+    if not given and (typed or not texts):
+        values = pd.Series([None if isinstance(x, str) else x for x in cells], dtype=object)
+        return pd.to_numeric(values) if typed <= {int, float} else values.infer_objects()
+    is_numeric = given and all(number(x) is not None or number(x, ",") is not None for x in texts)
+    if is_numeric and typed <= {int, float}:
+        spelt = [*given, *{str(x) for x in cells if isinstance(x, int | float)} - set(given)]
+        is_code = not is_plain(spelt, ",") and (role.is_text or not typed)
+        if (not is_code or (not role.is_text and any("," in x for x in given))) and (
+            parsed := as_numbers(texts, name, marks)
+        ) is not None:
+            meaning = dict(zip(texts, parsed, strict=False))
+            found = [meaning[x] if isinstance(x, str) else x for x in cells]
+            numbers = pd.to_numeric(pd.Series(found, dtype=object))
+            is_whole = numbers.dtype == float and np.all(numbers.abs() < 2**53)
+            return numbers.astype(np.int64) if is_whole and not (numbers % 1).any() else numbers
+    labels = [None if x is None else _as_text(x) for x in cells]
+    if is_numeric:
+        return pd.Series(pa.array(labels, pa.large_string()).to_pandas())
+    kept = pa.array([None if x is None else guarded(x) for x in labels], pa.large_string())
+    return interpret(kept, name, role, marks)
+
+
+def _as_text(value: Any) -> str:
+    return value.isoformat(" ").removesuffix(" 00:00:00") if type(value) is datetime else str(value)

@@ -1,0 +1,80 @@
+"""SAS, Stata and SPSS files, whose display formats say which numbers are dates."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pimix.files.delimited import warn_of_code_page
+from pimix.files.roles import Role, labelled
+from pimix.files.source import Source
+
+_SAS_TIMES = r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|[BE]8601D[NTXZ]|IS8601D[NTZ]|NLDATM|EURDFDT"
+_SAS_DAYS = (
+    r"DATE|DAY|DDMMYY|MMDDYY|YYMM|YYMON|MMYY|MONYY|MONTH|MONNAME|WEEKDAT|WEEKDAY|WORDDAT|JULIAN"
+    r"|YYQ|YEAR|[BE]8601DA|IS8601DA|NLDATE|EURDF"
+)
+# A format, the day from which it counts, and the NumPy unit that it counts with their number.
+_CLOCKS: dict[str, list[tuple[str, str, str, float]]] = {
+    "sas": [(_SAS_TIMES, "1960-01-01", "s", 1), (_SAS_DAYS, "1960-01-01", "D", 1)],
+    "spss": [(r"[AEJS]?DATE|MOYR|QYR|WKYR|YMDHMS", "1582-10-14", "s", 1)],
+    "stata": [
+        (r"%-?t?d", "1960-01-01", "D", 1),
+        (r"%-?t[cC]", "1960-01-01", "ms", 1),
+        (r"%-?tw", "1960-01-01", "D", 365.25 / 52),
+        (r"%-?tm", "1960-01", "M", 1),
+        (r"%-?tq", "1960-01", "M", 3),
+        (r"%-?th", "1960-01", "M", 6),
+    ],
+}
+_READERS = {
+    ".sas7bdat": ("read_sas7bdat", "sas"),
+    ".xpt": ("read_xport", "sas"),
+    ".dta": ("read_dta", "stata"),
+    ".sav": ("read_sav", "spss"),
+    ".zsav": ("read_sav", "spss"),
+}
+
+
+def as_dates(counts: Any, origin: str, unit: str) -> Any:
+    """Return counts of a unit since a day as times, which are missing where a count is."""
+    counts = np.asarray(counts, dtype=float)
+    known = np.isfinite(counts)
+    steps = np.floor(np.where(known, counts, 0)).astype(np.int64).astype(f"timedelta64[{unit}]")
+    dates = (np.datetime64(origin) + steps).astype("datetime64[s]")
+    return np.where(known, dates, np.datetime64("NaT", "s"))
+
+
+def read_statistical(source: Source) -> pd.DataFrame:
+    """Read stored values. A coded 1 stays 1, unless its column is only to name groups."""
+    import pyreadstat
+
+    function, family = _READERS[source.path.suffix.lower()]
+
+    def read(encoding: str | None) -> Any:
+        reader = getattr(pyreadstat, function)
+        return reader(str(source.path), encoding=encoding, disable_datetime_conversion=True)
+
+    try:
+        frame, about = read(source.encoding)
+    except (UnicodeError, pyreadstat.ReadstatError) as error:
+        if source.encoding or not (isinstance(error, UnicodeError) or "encoding" in str(error)):
+            raise
+        frame, about = read("cp1252")
+        warn_of_code_page(source.path)
+    columns = {}
+    for name, role in zip(frame.columns, source.roles(list(frame.columns)), strict=True):
+        values, shown = frame[name], about.original_variable_types.get(name) or ""
+        if about.readstat_variable_types[name] == "string":
+            values = values.mask(values == "")  # these formats have no other missing text
+        else:
+            values = pd.to_numeric(values)  # integers beside a missing value come as objects
+            for pattern, origin, unit, size in _CLOCKS[family]:
+                if re.match(pattern, shown if family == "stata" else shown.upper()):
+                    values = pd.Series(as_dates(values * size, origin, unit))
+                    break
+        if role is Role.GROUP and (labels := about.variable_value_labels.get(name)):
+            values = labelled(values, labels)
+        columns[name] = values
+    return pd.DataFrame(columns, copy=False)

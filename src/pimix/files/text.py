@@ -1,0 +1,81 @@
+"""Text as people and programs write it: names, numbers, missing values and flags."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+MISSING = ["", *". NA N/A n/a na #N/A NaN nan NAN NULL null #NULL! <NA>".split()]
+FLAGS = dict.fromkeys("yes y true t positive pos +".split(), 1.0)
+FLAGS |= dict.fromkeys("no n false f negative neg -".split(), 0.0)
+CELL_ERRORS = frozenset("#VALUE! #DIV/0! #REF! #NAME? #NUM! #SPILL! #CALC! #UNCALCULATED!".split())
+"""What a spreadsheet shows for a formula that failed. The last is ours, for one never run."""
+
+# Text that a spreadsheet would run, or that would be read back as missing or without its mark.
+_GUARDED = re.compile(
+    rf"'*(?:[=@\t\r].*|[+-](?![\d.]*$).*|{'|'.join(map(re.escape, MISSING[1:]))})", re.DOTALL
+)
+
+
+def tidy(text: object) -> str:
+    """Return text in one Unicode form, with single spaces inside and none around it."""
+    return " ".join(
+        unicodedata.normalize("NFC", str(text)).replace("\u200b", "").replace("\ufeff", "").split()
+    )
+
+
+def folded(name: object) -> str:
+    """Return a name without its letter case, spaces and underscores."""
+    return re.sub(r"[ _]", "", tidy(name).casefold())
+
+
+def guarded(text: str) -> str:
+    """Put an apostrophe before text that a CSV file would not keep as text."""
+    return f"'{text}" if _GUARDED.fullmatch(text) else text
+
+
+def unguarded(text: str) -> str:
+    """Undo `guarded`."""
+    return text[1:] if text.startswith("'") and _GUARDED.fullmatch(text[1:]) else text
+
+
+def number(text: str, decimal: str = ".") -> float | None:
+    """Return the number that is written, NaN for a missing one, and None for anything else."""
+    if text in MISSING or re.fullmatch(r"\.[A-Za-z_]", text):  # SAS and Stata have .a to .z
+        return np.nan
+    if unguarded(text) != text:
+        return None
+    text = text.replace("\u2212", "-").replace("\u221e", "inf").removeprefix("'")
+    groups = " '" + ("." if decimal == "," else ",")
+    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{groups}]\d{{3}})+({re.escape(decimal)}\d*)?", text):
+        text = re.sub(f"[{groups}]", "", text)
+    elif decimal == "," and "." in text:
+        return None
+    try:
+        return None if "_" in text else float(text.replace(decimal, "."))
+    except ValueError:
+        return None
+
+
+def decimal_mark(cells: list[str]) -> str | None:
+    """Return the decimal mark that some cells prove, or None if they show none for certain."""
+    votes = {
+        mark: sum(
+            bool(re.fullmatch(rf"[+-]?[\d{other} ]*\{mark}\d+([eE][+-]?\d+)?", cell))
+            and not re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}", cell)
+            and number(cell, mark) is not None
+            for cell in cells
+        )
+        for mark, other in [(".", ","), (",", ".")]
+    }
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def is_rounded(values: NDArray[Any]) -> bool:
+    """Return whether floats are so large that neighbouring whole numbers become one."""
+    if values.dtype.kind != "f":
+        return False
+    size = np.abs(values)
+    return bool(((size >= 2.0 ** (np.finfo(values.dtype).nmant + 1)) & (size < np.inf)).any())

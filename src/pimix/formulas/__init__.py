@@ -1,0 +1,1 @@
+"""From terms and conditions to columns."""

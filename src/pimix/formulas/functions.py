@@ -1,0 +1,136 @@
+"""The functions that an expression may call.
+
+Each acts on a row alone or remembers what it learnt in fitting, so a prediction never depends on
+the other rows that it is made with.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, listing
+from pimix.formulas.operators import among, as_flags, as_numbers, is_text
+
+
+class Function(NamedTuple):
+    """`rows` leading arguments may vary by row, of at most `most`. The rest must be constants."""
+
+    action: Callable[..., Any]
+    rows: int = 1
+    most: int = 9
+    learns: bool = False
+
+
+def transform(name: str, *arguments: Any, **options: Any) -> Any:
+    """Call one of formulaic's transforms, or one of its contrasts."""
+    from formulaic.transforms import TRANSFORMS
+
+    owner, _, member = name.rpartition(".")
+    function = getattr(TRANSFORMS[owner], member) if owner else TRANSFORMS[name]
+    return function(*arguments, **options)
+
+
+def _on_numbers(action: Callable[..., Any], name: str) -> Callable[..., Any]:
+    return lambda *values, **options: action(
+        *(as_numbers(x, f"The argument of {name}") for x in values), **options
+    )
+
+
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    if is_text(yes) or is_text(no):
+        yes, no = (np.asarray(x, dtype=object) for x in (yes, no))
+    return np.where(test if _is_number(test) else as_flags(test, "The condition"), yes, no)
+
+
+def _is_number(value: Any) -> bool:
+    return not is_text(value) and not pd.isna(value).any() if np.ndim(value) else False
+
+
+def _category(x: Any, *arguments: Any, **options: Any) -> Any:
+    if options.get("levels") is not None and not (known := among(x, options["levels"])).all():
+        stray = pd.Series(x)[~known].unique().tolist()
+        raise DataError(f"The levels of a category leave out {listing(map(repr, stray))}.")
+    return transform("C", x, *arguments, **options)
+
+
+def _factor(x: Any, levels: Any = None) -> Any:
+    return _category(x, levels=levels)
+
+
+def _bs(x: Any, *arguments: Any, _state: dict[str, Any], **options: Any) -> Any:
+    low, high = (_state.get(k, options.get(k)) for k in ("lower_bound", "upper_bound"))
+    low, high = np.min(x) if low is None else low, np.max(x) if high is None else high
+    if options.get("extrapolation", "raise") == "raise" and np.any(
+        beyond := (x < low) | (x > high)
+    ):
+        raise DataError(
+            f"A bs term covers {low:g} to {high:g}, and says nothing at "
+            f"{np.asarray(x)[beyond][0]:g}. Fit it with a wider lower_bound= and upper_bound=, or "
+            "use cr, which goes on straight."
+        )
+    return transform("bs", x, *arguments, _state=_state, **options)
+
+
+def _cubic(name: str, x: Any, *arguments: Any, **options: Any) -> Any:
+    """Return a basis whose columns add up to 1, marked so that an intercept replaces the first."""
+    from formulaic.materializers import FactorValues
+
+    basis = transform(name, x, *arguments, **options)
+    if options["_state"]["constraints"] is not None or options.get("extrapolation") == "zero":
+        return basis
+    return FactorValues(basis, spans_intercept=True, drop_field=1)
+
+
+_ONE = "abs ceil cos exp exp2 expm1 floor log10 log1p log2 sign sin sqrt square tan tanh"
+_ONE += " arcsin arccos arctan sinh cosh arcsinh arccosh arctanh cbrt rint trunc reciprocal fabs"
+_TWO = "maximum minimum power mod floor_divide hypot arctan2 logaddexp heaviside"
+_LOGIC = {"logical_and": 2, "logical_or": 2, "logical_xor": 2, "logical_not": 1}
+CONTRASTS = ["Treatment", "Sum", "Helmert", "Diff", "Poly"]
+CONTRASTS += [f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")]
+CATEGORIES = ("C", "factor", "as.factor")
+SIZED = ("bs", "cc", "cr", "cs", "poly")
+
+_NUMERIC = {f"np.{name}": Function(getattr(np, name), 1, 1) for name in _ONE.split()}
+_NUMERIC |= {f"np.{name}": Function(getattr(np, name), 2, 2) for name in _TWO.split()}
+_NUMERIC |= {f"np.{name}": Function(getattr(np, name), n, n) for name, n in _LOGIC.items()}
+_NUMERIC |= {k: _NUMERIC[f"np.{k}"] for k in "abs exp exp2 floor log10 log1p log2 sqrt".split()}
+_NUMERIC |= {
+    "np.log": Function(np.log, 1, 1),
+    "np.round": Function(np.round, 1, 2),
+    "np.digitize": Function(np.digitize, 1, 3),
+    "np.clip": Function(np.clip, 3, 3),
+    "log": Function(_log, 1, 2),
+    "round": Function(np.round, 1, 2),
+    "pmin": Function(np.minimum, 2, 2),
+    "pmax": Function(np.maximum, 2, 2),
+    "bs": Function(_bs, learns=True),
+    ".clip": Function(lambda x, *ends, **named: pd.Series(x).clip(*ends, **named), 3, 3),
+}
+_NUMERIC |= {name: Function(partial(_cubic, name), learns=True) for name in ("cc", "cr", "cs")}
+_NUMERIC |= {
+    name: Function(partial(transform, name), learns=True)
+    for name in ("center", "scale", "standardize", "poly")
+}
+
+FUNCTIONS = {k: f._replace(action=_on_numbers(f.action, k)) for k, f in _NUMERIC.items()}
+"""By name. A method's starts with a dot, and its first argument is the value before that."""
+FUNCTIONS |= {name: Function(partial(transform, name), 0) for name in CONTRASTS}
+FUNCTIONS |= {
+    "I": Function(lambda x: x, 1, 1),
+    "C": Function(_category),
+    "factor": Function(_factor),
+    "as.factor": Function(_factor),
+    "ifelse": Function(_ifelse, 3, 3),
+    "np.where": Function(_ifelse, 3, 3),
+    "np.isin": Function(lambda x, listed, invert=False: among(x, listed) != invert),
+    ".isin": Function(lambda x, values: among(x, values)),
+    ".between": Function(lambda x, *ends, **named: pd.Series(x).between(*ends, **named), 3),
+    ".astype": Function(lambda x, kind: pd.Series(x).astype(kind), 1, 2),
+}

@@ -1,0 +1,126 @@
+"""What operators mean for numbers, flags and text."""
+
+import ast
+import operator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError
+from pimix.files.text import FLAGS, folded, number
+
+PYTHON: dict[type, Any] = {
+    getattr(ast, node): getattr(operator, function)
+    for node, function in zip(
+        "Add Sub Mult Div FloorDiv Mod Pow LShift RShift BitAnd BitOr BitXor MatMult USub UAdd "
+        "Invert Not Eq NotEq Lt LtE Gt GtE".split(),
+        "add sub mul truediv floordiv mod pow lshift rshift and_ or_ xor matmul neg pos "
+        "invert not_ eq ne lt le gt ge".split(),
+        strict=True,
+    )
+}
+
+
+def is_text(value: Any) -> bool:
+    """Say whether a value is text or categories."""
+    return isinstance(value, str) or getattr(getattr(value, "dtype", None), "kind", "") in (
+        "O",
+        "U",
+    )
+
+
+def _is_flag(value: Any) -> bool:
+    return not is_text(value) and np.asarray(value).dtype == bool
+
+
+def as_numbers(value: Any, source: str, lenient: bool = False) -> Any:
+    """Return flags as 0 and 1, and text as the numbers or flags that it spells."""
+    if _is_flag(value):
+        return np.asarray(value, dtype=np.int64)
+    if not is_text(value):
+        return value
+    codes, labels = pd.factorize(pd.Series([value] if isinstance(value, str) else value))
+    found = [FLAGS.get(folded(x), number(str(x))) for x in labels]
+    if None in found and not lenient:
+        raise DataError(f"{source} must hold numbers, but has {labels[found.index(None)]!r}.")
+    values = np.array([*found, None], dtype=float)[codes]
+    return values[0] if isinstance(value, str) else values
+
+
+def as_flags(value: Any, source: str) -> Any:
+    """Return 0 and 1, or yes and no, as flags. A missing value is false."""
+    if _is_flag(value):
+        return np.asarray(value)
+    values = np.asarray(as_numbers(value, source), dtype=float)
+    if (stray := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+        raise DataError(
+            f"{source} must be true or false, but is {values[stray].flat[0]:g}. Compare it with "
+            "something, as in 'age > 50 & hpv'."
+        )
+    return values == 1
+
+
+def unary(node: ast.UnaryOp, value: Any) -> Any:
+    """Negate a number or a flag."""
+    source = ast.unparse(node.operand)
+    if isinstance(node.op, ast.Invert):
+        return ~as_flags(value, source)
+    return PYTHON[type(node.op)](as_numbers(value, source))
+
+
+def binary(node: ast.BinOp, left: Any, right: Any) -> Any:
+    """Do logic on flags, and arithmetic in which flags count and integers cannot overflow."""
+    action, sources = PYTHON[type(node.op)], [ast.unparse(x) for x in (node.left, node.right)]
+    if isinstance(node.op, ast.BitAnd | ast.BitOr):
+        return action(*map(as_flags, (left, right), sources))
+    if isinstance(node.op, ast.BitXor) and not (_is_flag(left) and _is_flag(right)):
+        action = operator.pow
+    elif isinstance(node.op, ast.BitXor):  # nobody raises a flag to the power of a flag
+        return np.not_equal(left, right)
+    left, right = (np.asarray(x) for x in map(as_numbers, (left, right), sources))
+    if action not in (operator.pow, operator.mul) or {left.dtype.kind, right.dtype.kind} != {"i"}:
+        return action(left, right)
+    result = action(left.astype(float), right.astype(float))
+    is_whole = np.all((np.abs(result) < 2**53) & (result % 1 == 0))
+    return result.astype(np.int64) if is_whole else result
+
+
+def compare(node: ast.Compare, left: Any, right: Any) -> Any:
+    """Compare. Text beside a number stands for the number that it spells."""
+    kind, sources = type(node.ops[0]), [ast.unparse(x) for x in (node.left, node.comparators[0])]
+    if kind is ast.In:
+        return among(left, right)
+    has_dates = any(getattr(getattr(x, "dtype", None), "kind", "") == "M" for x in (left, right))
+    if is_text(left) != is_text(right) and not has_dates and not _is_ranked(left, right):
+        is_equality = kind in (ast.Eq, ast.NotEq)
+        left, right = (
+            as_numbers(x, source, is_equality and not isinstance(x, str))
+            for x, source in zip((left, right), sources, strict=True)
+        )
+    elif kind in (ast.Eq, ast.NotEq) and is_text(left) and np.ndim(left) and np.ndim(right):
+        left, right = (pd.Series(x).astype(object) for x in (left, right))
+    return pd.Series(PYTHON[kind](left, right)).to_numpy(dtype=bool, na_value=False)
+
+
+def _is_ranked(left: Any, right: Any) -> bool:
+    """Say whether a constant is one of a column's ordered categories."""
+    return any(
+        getattr(getattr(a, "dtype", None), "ordered", False)
+        and np.ndim(b) == 0
+        and b in a.dtype.categories
+        for a, b in [(left, right), (right, left)]
+    )
+
+
+def among(value: Any, listed: Any) -> Any:
+    """Return R's ``value %in% listed``."""
+    items = list(listed) if isinstance(listed, list | tuple | np.ndarray) else [listed]
+    items = [x for item in items for x in (item if isinstance(item, list | tuple) else [item])]
+    series = pd.Series(value)
+    if not is_text(value) and series.dtype.kind != "M":
+        return np.isin(value, [as_numbers(x, "A list beside numbers") for x in items])
+    found = series.isin(items).to_numpy(bool)
+    if numeric := [x for x in items if not isinstance(x, str)]:
+        return found | np.isin(as_numbers(series, "", lenient=True), numeric)
+    return found

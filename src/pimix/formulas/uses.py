@@ -1,0 +1,61 @@
+"""What an analysis uses each column of a file for."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from pimix.files.roles import Role
+from pimix.files.text import folded
+from pimix.formulas.conditions import expression_on, is_expression
+from pimix.formulas.syntax import quoted, skeleton_of
+
+
+def _names(given: Any) -> list[str]:
+    """Return the text in any nesting of lists and mappings."""
+    if isinstance(given, str):
+        return [given]
+    items = given.values() if isinstance(given, dict) else given
+    return [x for item in items for x in _names(item)] if isinstance(items, Iterable) else []
+
+
+@dataclass(frozen=True)
+class Uses:
+    """Columns and expressions by their use, each of which may be None, a string or a list.
+
+    A column that is also used as a number stays one. `others` is the role of all the rest.
+    """
+
+    ids: Any = None
+    labels: Any = None
+    groups: Any = None
+    formulas: Any = None
+    conditions: Any = None
+    numbers: Any = None
+    others: Role = Role.VALUE
+
+    def __or__(self, other: Self) -> Self:
+        both = {f.name: (getattr(self, f.name), getattr(other, f.name)) for f in fields(self)[:-1]}
+        return type(self)(**both, others=other.others)
+
+    def __call__(self, columns: Sequence[str]) -> list[Role]:
+        """Return the role of each of a file's columns."""
+        known, groups = set(map(folded, columns)), _names(self.groups)
+        conditions = _names(self.conditions)
+        conditions += [x for x in groups if is_expression(x) and folded(x) not in known]
+        expressions = [expression_on(columns, source) for source in conditions]
+        for formula in _names(self.formulas):
+            expressions += skeleton_of(quoted(formula, columns)).factors.values()
+        labels = _names(self.labels)
+        numbers = _names(self.numbers)
+        for expression in expressions:
+            numbers += expression.numeric
+            labels += expression.columns
+        roles: dict[str, Role] = {}
+        for names, role in [
+            (groups, Role.GROUP),
+            (labels, Role.LABEL),
+            (numbers, Role.VALUE),
+            (_names(self.ids), Role.ID),
+        ]:
+            roles |= dict.fromkeys(map(folded, names), role)
+        return [roles.get(folded(name), self.others) for name in columns]

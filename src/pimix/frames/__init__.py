@@ -1,0 +1,1 @@
+"""Any kind of table as a DataFrame, and its columns as checked arrays."""

@@ -1,0 +1,1 @@
+"""From a table of visits to a row per person."""

@@ -1,0 +1,40 @@
+"""Signs that an export of visits is not what it seems."""
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataWarning, listing, warn
+from pimix.data.subjects import Subjects
+from pimix.frames.columns import rows_at
+
+
+def warn_of_similar_ids(labels: pd.Index, name: str) -> None:
+    """Warn of ids that differ only in case or spaces."""
+    if labels.dtype.kind != "O":
+        return
+    plain = labels.astype(str).str.lower().str.replace(r"\s", "", regex=True)
+    if not plain.is_unique:
+        same = np.flatnonzero(plain.duplicated(keep=False))
+        shown = listing(map(repr, labels[same[plain[same].argsort()]].tolist()), 6)
+        warn(
+            f"Column {name!r} has {shown}, which differ only in case or spaces. They are taken as "
+            "different people.",
+            DataWarning,
+        )
+
+
+def warn_of_duplicates(frame: pd.DataFrame, subjects: Subjects) -> None:
+    """Warn of rows that repeat another in every column, as a faulty join leaves them."""
+    if not (repeat := subjects.is_repeat()).any():
+        return
+    rows = frame.take(np.sort(subjects.order[repeat | np.roll(repeat, -1)]))
+    try:
+        copies = rows.duplicated().to_numpy()
+    except TypeError:  # a cell holds a list
+        copies = rows.astype(str).duplicated().to_numpy()
+    if copies.any():
+        warn(
+            f"{copies.sum():,} visits are exact duplicates, and count once: "
+            f"{rows_at(rows, copies)}.",
+            DataWarning,
+        )

@@ -1,0 +1,60 @@
+"""What each visit's result says of disease."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, listing
+from pimix._types import Floats
+from pimix.files.text import FLAGS, MISSING, folded, number
+from pimix.frames.columns import column, refuse_cell_errors
+
+Labels = Sequence[Any] | str | None
+_USUAL = {
+    1.0: ["1", "diseased", *(word for word, value in FLAGS.items() if value)],
+    0.0: ["0", "disease-free", "diseasefree", *(word for word, x in FLAGS.items() if not x)],
+    -1.0: ["inconclusive", "unknown"],
+}
+
+
+def _value(text: str) -> float | str:
+    return text if (value := number(text)) is None or np.isnan(value) else value
+
+
+def status_of(frame: pd.DataFrame, name: str, *given: Labels) -> Floats:
+    """Return 1 for diseased, 0 for disease-free, and -1 for inconclusive or missing.
+
+    A listed number finds the same number in another spelling, unless its own is there too.
+    """
+    lists = dict(zip(_USUAL, given, strict=True))
+    own = [
+        (folded(label), code)
+        for code, labels in lists.items()
+        if labels is not None
+        for label in np.ravel(np.array(labels, dtype=object)).tolist()
+    ]
+    if len(set(own)) > len(dict(own)):
+        raise ValueError("A result is listed under two of diseased, disease_free and inconclusive.")
+    codes, distinct = pd.factorize(column(frame, name))
+    refuse_cell_errors(frame, name, distinct)
+    found = [folded(label) for label in distinct.tolist()]
+    meaning = dict.fromkeys(map(folded, MISSING), -1.0)
+    meaning |= {x: code for code, labels in _USUAL.items() if lists[code] is None for x in labels}
+    alike: dict[float | str, float | None] = {_value(x): code for x, code in meaning.items()}
+    alike |= {_value(x): None for x, _ in own if x in found}
+    for label, code in own:
+        if label not in found:
+            agreed = all(
+                other == code for x, other in own if _value(x) == _value(label) and x not in found
+            )
+            alike[_value(label)] = code if agreed else None
+    exact = dict(own)
+    status = [exact.get(x, alike.get(_value(x), meaning.get(x))) for x in found]
+    if strangers := [x for x, code in zip(distinct.tolist(), status, strict=True) if code is None]:
+        raise DataError(
+            f"Column {name!r} has the result {listing(map(repr, strangers), 12)}. List each "
+            "under --diseased, --disease-free or --inconclusive (the same names in Python)."
+        )
+    return np.array([*status, -1.0])[codes]

@@ -1,4 +1,3 @@
-from pimix_core._dispatch import instruction_set, instruction_sets, use_instruction_set
 from pimix_core.kernels import (
     em_update,
     frailty_quadrature,
@@ -7,6 +6,7 @@ from pimix_core.kernels import (
     mixture_likelihood,
     poisson_expectations,
 )
+from pimix_core.simd.dispatch import instruction_set, instruction_sets, use_instruction_set
 
 __all__ = [
     "em_update",

@@ -1,6 +1,5 @@
 """Compiled kernels of pimix: arrays in, arrays out, without the GIL."""
 
-from pimix_core._dispatch import instruction_set, instruction_sets, use_instruction_set
 from pimix_core.kernels import (
     em_update,
     frailty_quadrature,
@@ -9,6 +8,7 @@ from pimix_core.kernels import (
     mixture_likelihood,
     poisson_expectations,
 )
+from pimix_core.simd.dispatch import instruction_set, instruction_sets, use_instruction_set
 
 __all__ = [
     "em_update",

@@ -5,26 +5,22 @@ import numpy as np
 from libc.math cimport NAN, log
 from libc.string cimport memset
 
-from pimix_core cimport _tiles
-from pimix_core._dispatch cimport current_lanes
-from pimix_core._frailty cimport Quadrature, Shape, integrate_subject
-from pimix_core._isotonic cimport pool_adjacent_violators
-from pimix_core._mixture cimport prepare_law
-from pimix_core._rows cimport classify_row
-from pimix_core._tiles cimport EXACT, KINDS, Law, Tile, pair
+from pimix_core.simd.dispatch cimport current_lanes
+from pimix_core.frailty.quadrature cimport Quadrature, Shape, integrate_subject
+from pimix_core.steps.isotonic cimport pool_adjacent_violators
+from pimix_core.likelihood.mixture cimport prepare_law
+from pimix_core.rows.packing cimport classify_row
+from pimix_core.simd.tiles cimport EXACT, KINDS, Law, Tile, pair
 
-from pimix_core._dispatch import vector_log
-from pimix_core._mixture import Mixture
-from pimix_core._rows import classify
+from pimix_core.simd.dispatch import families, vector_log
+from pimix_core.likelihood.cholesky import mirror
+from pimix_core.likelihood.mixture import Mixture
+from pimix_core.rows.packing import classify
 
-cdef dict FAMILIES = {
-    "exponential": (_tiles.EXTREME_VALUE, ()),
-    "weibull": (_tiles.EXTREME_VALUE, (2,)),
-    "loglogistic": (_tiles.LOGISTIC, (2,)),
-    "lognormal": (_tiles.NORMAL, (2,)),
-    "gamma": (_tiles.GAMMA, (3,)),
-    "gengamma": (_tiles.LOG_GAMMA, (2, 3)),
-}
+cdef dict FAMILIES = families()
+cdef int[5] public_family = list(
+    [FAMILIES[name][0] for name in ("weibull", "loglogistic", "lognormal", "gamma", "gengamma")]
+)
 
 cdef Quadrature one_frailty = Quadrature(np.full(1, -1, dtype=np.intp), 1, 61, 1)
 cdef Shape* frailty_shape = &one_frailty.shape
@@ -68,10 +64,10 @@ cdef double mixture_row(
     t.kind = classify_row(prevalent, True, &left, &right)
     if t.kind >= KINDS or not WEIBULL <= family <= GENGAMMA:
         return 0.0 if t.kind == KINDS else NAN
-    prepare_law(&law, family, at[2], at[3])
+    prepare_law(&law, public_family[family], at[2], at[3])
     t.count, t.has_prevalence, t.has_entry, t.weight[0] = 1, True, False, 1.0
     t.log_odds[0], t.predictor[0], t.left[0], t.right[0] = at[0], at[1], log(left), log(right)
-    current_lanes().row_terms(&law, &t)
+    current_lanes().row_terms(&current_lanes().families[law.family], &law, &t)
     for j in range(law.dimension + 1):
         score[j] = t.score[j][0]
         for k in range(law.dimension + 1):
@@ -166,7 +162,7 @@ def mixture_likelihood(
     """
     if family not in FAMILIES or (prevalent is None) != (prevalence is None):
         raise ValueError(f"give a family of {list(FAMILIES)}, and prevalent with prevalence")
-    code, shared = FAMILIES[family]
+    code, links, _ = FAMILIES[family]
     left, right = np.array(left, dtype=float), np.array(right, dtype=float)
     rows = len(left)
     matrices = [np.zeros((rows, 0)) if prevalence is None else prevalence, incidence]
@@ -184,20 +180,21 @@ def mixture_likelihood(
         vector_log(end, end)
     order = np.argsort(kind, kind="stable")[: np.count_nonzero(kind < KINDS)]
     sizes = [matrix.shape[1] for matrix in matrices]
-    coordinate = np.array([0] * sizes[0] + [1] * sizes[1] + list(shared), dtype=np.intp)
+    coordinate = [0] * sizes[0] + [1] * sizes[1] + [2 + (name == "shape") for name in links]
     size = len(coordinate)
+    terms = [[at, 2 + j if at < 2 else -1, -1, 1] for j, at in enumerate(coordinate)]
     kernel = Mixture(
-        code,
         np.vstack([ends, matrices[0].T, matrices[1].T]).take(order, axis=1),
+        None,
+        np.array(terms, dtype=np.intp).reshape(-1, 4),
+        code,
         vector(weight, "weight", rows, 0.0, True)[order],
         np.searchsorted(kind[order], np.arange(KINDS + 1)),
-        coordinate,
-        np.where(coordinate < 2, 2 + np.arange(size), -1),
         False,
     )
     sums = np.zeros(1 + size + size * size)
     kernel.accumulate(0, len(order), vector(theta, "theta", size), sums)
-    return float(sums[0]), sums[1 : 1 + size], sums[1 + size :].reshape(size, size)
+    return float(sums[0]), sums[1 : 1 + size], mirror(sums[1 + size :].reshape(size, size))
 
 
 def frailty_quadrature(count, exposure, window, double deviation):

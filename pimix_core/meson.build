@@ -25,48 +25,66 @@ fs.copyfile(
   install_dir: py.get_install_dir() / 'pimix_core',
   install_tag: 'python-runtime',
 )
-py.install_sources(
-  '__init__.pxd',
-  '__init__.pyi',
-  '_distributions.pxd',
-  '_loggamma.pxd',
-  '_row_terms.pxd',
-  '_tiles.pxd',
-  '_vecmath.pxd',
-  'py.typed',
-  subdir: 'pimix_core',
-)
+py.install_sources('__init__.pxd', '__init__.pyi', 'py.typed', subdir: 'pimix_core')
 
-foreach name : [
-  '_chain',
-  '_cox',
-  '_dense',
-  '_dispatch',
-  '_frailty',
-  '_isotonic',
-  '_mixture',
-  '_pieces',
-  '_piecewise',
-  '_rows',
-  '_screens',
-  '_sparse',
-  '_splines',
-  '_steps',
-  '_visits',
-  'kernels',
-]
-  py.extension_module(
-    name,
-    name + '.pyx',
-    c_args: c_args,
-    cython_args: cython_args,
-    install: true,
-    subdir: 'pimix_core',
-  )
-  py.install_sources(name + '.pxd', name + '.pyi', subdir: 'pimix_core')
+# Each folder's extension modules, and then its headers that belong to none.
+foreach folder, names : {
+  '.': [['kernels'], []],
+  'frailty': [['products', 'quadrature'], []],
+  'likelihood': [
+    ['cholesky', 'cox', 'design', 'few_events', 'mixture', 'piecewise', 'screens'],
+    ['log_gamma', 'row_terms'],
+  ],
+  'rows': [['packing', 'ragged', 'spline_basis'], []],
+  'simd': [['dispatch'], ['tiles', 'vector_math']],
+  'steps': [['information', 'isotonic', 'passes'], []],
+}
+  target = folder == '.' ? 'pimix_core' : 'pimix_core' / folder
+  foreach name : names[0]
+    py.extension_module(
+      name,
+      folder / name + '.pyx',
+      c_args: c_args,
+      cython_args: cython_args,
+      install: true,
+      subdir: target,
+    )
+    py.install_sources(folder / name + '.pxd', folder / name + '.pyi', subdir: target)
+  endforeach
+  foreach name : names[1]
+    py.install_sources(folder / name + '.pxd', subdir: target)
+  endforeach
+  if folder != '.'
+    py.install_sources(folder / '__init__.py', subdir: target)
+  endif
 endforeach
 
-# One source, compiled once per instruction set. _dispatch picks among them at run time.
+# A family is a file in the folder of that name. The loops include them all, and the command line
+# gets their names.
+families = run_command(
+  py,
+  '-c', 'import glob, sys; print(*sorted(x[9:-4] for x in glob.glob("families/*.pxi", root_dir=sys.argv[1])))',
+  meson.current_source_dir(),
+  check: true,
+).stdout().split()
+includes = []
+foreach name : families
+  includes += 'include "pimix_core/families/@0@.pxi"'.format(name)
+endforeach
+configure_file(
+  input: 'families/list.in',
+  output: 'families.pxi',
+  configuration: {'LINES': '\n'.join(includes)},
+)
+configure_file(
+  input: 'families/list.in',
+  output: '_families.py',
+  configuration: {'LINES': 'NAMES = ("@0@")'.format('", "'.join(families))},
+  install_dir: py.get_install_dir() / 'pimix',
+  install_tag: 'python-runtime',
+)
+
+# One source, compiled once per instruction set. dispatch picks among them at run time.
 instruction_sets = {'portable': []}
 if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
   foreach name, flags : {
@@ -81,11 +99,11 @@ endif
 
 foreach name, flags : instruction_sets
   py.extension_module(
-    '_lanes_' + name,
-    fs.copyfile('_lanes.pyx', '_lanes_' + name + '.pyx'),
+    'loops_' + name,
+    fs.copyfile('simd/loops.pyx', 'loops_' + name + '.pyx'),
     c_args: c_args + flags + cc.get_supported_arguments('-finline-limit=4000'),
     cython_args: cython_args,
     install: true,
-    subdir: 'pimix_core',
+    subdir: 'pimix_core/simd',
   )
 endforeach

@@ -34,7 +34,7 @@ def linearised(result, data, inside=1.0):
     def each(x):
         return row_log_likelihood(result, x, data) * inside
 
-    inverse = np.linalg.inv(-hessian(lambda x: weight @ each(x), theta, 1e-4))
+    inverse = np.linalg.inv(-hessian(lambda x: weight @ each(x), theta, 3e-4))
     return inverse, pd.DataFrame(jacobian(each, theta, 1e-5).T @ inverse, data.index)
 
 

@@ -13,10 +13,15 @@ from scipy.interpolate import BSpline
 from scipy.optimize import isotonic_regression
 
 import pimix_core
-from pimix.models.mixture.families import Law
+from pimix.models.mixture.families import FAMILIES
 from pimix.models.mixture.spline import basis
-from pimix_core import _chain, _dispatch, _isotonic, _mixture, _rows, _steps
-from pimix_core._dense import positive_solve
+from pimix_core.likelihood import mixture as _mixture
+from pimix_core.likelihood.cholesky import positive_solve
+from pimix_core.rows import packing as _rows
+from pimix_core.simd import dispatch as _dispatch
+from pimix_core.steps import information as _chain
+from pimix_core.steps import isotonic as _isotonic
+from pimix_core.steps import passes as _steps
 
 
 @pytest.fixture
@@ -45,13 +50,13 @@ def test_exp_and_log(instruction_set, random):
 
 def hazard(law, shape, z):
     out = np.empty((3, len(z)))
-    _mixture.standard_hazard(law, shape, z, out)
+    _mixture.standard_hazard(FAMILIES[law].law, shape, z, out)
     return out
 
 
 def test_normal_hazard_far_into_both_tails(instruction_set):
     z = np.linspace(-30, 200, 2000)
-    assert_allclose(hazard(Law.NORMAL, 0, z)[0], -special.log_ndtr(-z), rtol=1e-12)
+    assert_allclose(hazard("lognormal", 0, z)[0], -special.log_ndtr(-z), rtol=1e-12)
 
 
 @pytest.mark.parametrize("q", [-30, -4, -1, -0.19, -0.18, -0.02, 0.01, 0.1, 0.2, 0.7, 1, 3, 30])
@@ -64,7 +69,7 @@ def test_log_gamma_hazard(instruction_set, q):
     risk, survival = tails if q > 0 else tails[::-1]
     usable = np.minimum(risk, survival) > 1e-250
     w, risk, survival = w[usable], risk[usable], survival[usable]
-    value, by_w, by_q = hazard(Law.LOG_GAMMA, q, w)
+    value, by_w, by_q = hazard("gengamma", q, w)
     assert_allclose(
         value,
         np.where(risk < 0.5, -np.log1p(-np.minimum(risk, 0.5)), -np.log(survival)),
@@ -72,14 +77,14 @@ def test_log_gamma_hazard(instruction_set, q):
     )
     steps = np.array([1e-4 * max(1, abs(q)), 1e-4 / max(1, abs(q))])
     slopes = jacobian(
-        lambda d: np.log(hazard(Law.LOG_GAMMA, q + d[0], w + d[1])[0]), np.zeros(2), steps
+        lambda d: np.log(hazard("gengamma", q + d[0], w + d[1])[0]), np.zeros(2), steps
     )
     assert_allclose([by_q / value, by_w / value], slopes, rtol=1e-6, atol=1e-7)
 
 
 def test_log_gamma_is_normal_at_shape_zero():
     z = np.linspace(-12, 12, 97)
-    assert_allclose(hazard(Law.LOG_GAMMA, 0.0, z)[:2], hazard(Law.NORMAL, 0.0, z)[:2], rtol=1e-11)
+    assert_allclose(hazard("gengamma", 0.0, z)[:2], hazard("lognormal", 0.0, z)[:2], rtol=1e-11)
 
 
 def test_spline_basis():

@@ -1,7 +1,7 @@
 """The timings, under the names of their tables in docs/performance.md."""
 
 from bench import pages
-from bench.speed import cluster, kernels, latent, onset, scale, start
+from bench.speed import cluster, kernels, latent, onset, scale, start, wide
 
 STUDIES = {
     "hardware": pages.hardware,
@@ -15,6 +15,7 @@ STUDIES = {
     "latent": latent.races,
     "latent-growth": latent.growth,
     "records": onset.records,
+    "wide": wide.wide,
     "floors": kernels.floors,
     "kernels": kernels.passes,
     "start": start.processes,

@@ -26,8 +26,8 @@ from pimix.models.step.baselines import Layout
 from pimix.models.step.candidates import Candidates, first_support, open_left_ends
 from pimix.models.step.masses import MassProblem
 from pimix.models.step.semiparametric import CoxProblem
-from pimix_core._dispatch import vector_exp, vector_log
-from pimix_core._frailty import Quadrature
+from pimix_core.frailty.quadrature import Quadrature
+from pimix_core.simd.dispatch import vector_exp, vector_log
 
 ROWS = 1_000_000
 
@@ -74,7 +74,7 @@ def onset_passes(workers: Workers) -> Iterator[Pass]:
         run = partial(packed.objective(workers), fit._curve.theta + 1e-6)
         exps = common + (followed if model == "spline" else ends)
         logs = common if model in ("weibull", "spline") else exps
-        yield Pass(model, run, ROWS, 8 * len(packed.columns), exps, logs)
+        yield Pass(model, run, ROWS, 8 * len(packed.design.columns), exps, logs)
     layout = Layout.of(cohort.onsets, None, workers)
     cox = CoxProblem(cohort, layout, Predictors.of(cohort, workers, has_baseline=True), workers)
     support = first_support(cox.low[cox.events], cox.high[cox.events], layout.size)

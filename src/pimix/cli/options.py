@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
+from pimix._families import NAMES
 from pimix.cli import lists
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -14,16 +15,7 @@ Decorator = Callable[[Any], Any]
 
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
-MODELS = [
-    "exponential",
-    "weibull",
-    "lognormal",
-    "loglogistic",
-    "gamma",
-    "gengamma",
-    "spline",
-    "semiparametric",
-]
+MODELS = [*NAMES, "spline", "semiparametric"]
 
 
 def combine(*decorators: Decorator) -> Callable[[Command], Command]:

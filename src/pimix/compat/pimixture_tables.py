@@ -168,7 +168,7 @@ def predictors(result: Fit, data: Data | None) -> dict[str, list[str]]:
     found = {}
     for name, matrix in zip(names, (people.prevalence, people.incidence), strict=True):
         assert matrix is not None
-        columns = [x for x in matrix.columns if x is not None or name != "cox"]
+        columns = [x for x in matrix.dense().columns if x is not None or name != "cox"]
         found[f"{name}.predictor"] = [
             ",".join("1" if x is None else f"{x[j]:.15g}" for x in columns)
             for j in range(people.size)

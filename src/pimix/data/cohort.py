@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pimix._types import Codes, Floats, Indices
 from pimix.data.outcomes import Onsets
 from pimix.formulas.matrix import Matrix
-from pimix_core._rows import refine_groups
+from pimix_core.rows.packing import refine_groups
 
 _PROBE = 8_192  # rows that are tried first, to see whether collapsing pays
 
@@ -26,12 +26,19 @@ class Covariates:
 
     def mapped(self, change: Callable[[Any], Any], size: int) -> Self:
         """Return the covariates with `change`, which gives `size` rows, applied to each array."""
-        incidence = self.incidence.mapped(change)
+        stratum = None if self.stratum is None else change(self.stratum)
+        return self._each(lambda matrix: matrix.mapped(change), size, stratum)
+
+    def _each(self, change: Callable[[Matrix], Matrix], size: int, stratum: Indices | None) -> Self:
+        incidence = change(self.incidence)
         prevalence = self.prevalence and incidence
         if self.prevalence is not None and self.prevalence is not self.incidence:
-            prevalence = self.prevalence.mapped(change)
-        stratum = None if self.stratum is None else change(self.stratum)
+            prevalence = change(self.prevalence)
         return type(self)(size, incidence, prevalence, stratum)
+
+    def dense(self) -> Self:
+        """Return the covariates with every category's column written out."""
+        return self._each(Matrix.dense, self.size, self.stratum)
 
     def take(self, rows: Indices) -> Self:
         """Return the given rows."""
@@ -64,8 +71,7 @@ class Covariates:
 
     def mean(self, weight: Floats | None) -> Self:
         """Return the mean of every term, as one person with no stratum."""
-        people = replace(self, stratum=None)
-        return people.mapped(lambda x: np.array([np.average(x, weights=weight)]), 1)
+        return self._each(lambda matrix: matrix.mean(weight), 1, None)
 
     def keys(self) -> list[NDArray[Any]]:
         """Return every distinct array."""

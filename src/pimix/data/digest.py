@@ -10,7 +10,7 @@ from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import ROUNDING, Kind, Onsets
 from pimix.data.screens import Histories
-from pimix_core._steps import count_at_most
+from pimix_core.steps.passes import count_at_most
 
 _MOST_COUNTS = 8_192
 _GRIDS = ((128, 32), (64, 16), (32, 8))  # cells of time and of a covariate, finest first
@@ -137,6 +137,8 @@ def _on_grid(onsets: Onsets, cells: Cells, is_step: bool) -> Onsets:
 
 def _binned(cohort: Cohort, count: int) -> Covariates:
     def to_grid(x: Floats) -> Floats:
+        if x.dtype.kind == "i":  # codes
+            return x
         values = Values.of(x, cohort.weights())
         zeros = np.zeros(2 * (0 in values.ordered))  # as of a slope within a category: they stay
         cells = Cells.of(values, np.append(values.spaced(count), zeros), count)
@@ -152,6 +154,9 @@ def _sampled(cohort: Cohort) -> Cohort:
     weight, kind = cohort.weights(), cohort.onsets.kind
     size = np.ones(len(cohort))
     for x in cohort.covariates.keys():  # noqa: SIM118
+        if x.dtype.kind == "i":  # the same for each category's indicator
+            size += weight.sum() / np.bincount(x, weight)[x]
+            continue
         squares = (x - np.average(x, weights=weight)) ** 2
         size += squares / max(np.average(squares, weights=weight), 1e-300)
     size *= weight

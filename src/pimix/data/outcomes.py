@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pimix._types import Flags, Floats, Indices
 from pimix.frames.columns import coded, indicator, numbers, refuse
-from pimix_core._rows import classify, largest_finite
+from pimix_core.rows.packing import classify, largest_finite
 
 
 class Kind(IntEnum):

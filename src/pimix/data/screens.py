@@ -11,7 +11,7 @@ from pimix._types import Flags, Floats, Indices
 from pimix.data.outcomes import BEFORE_BASELINE, ColumnNames, Kind, Observed, Onsets
 from pimix.data.subjects import Subjects, starts_of, take_runs
 from pimix.frames.columns import indicator, numbers
-from pimix_core._rows import classify
+from pimix_core.rows.packing import classify
 
 TALLIES = ("true_positives", "false_negatives", "true_negatives", "false_positives")
 

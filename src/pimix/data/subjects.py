@@ -10,8 +10,8 @@ import pandas as pd
 from pimix._errors import DataError, listing
 from pimix._types import Flags, Floats, Indices
 from pimix.frames.columns import SUBJECT, column, groups
-from pimix_core._rows import sort_by_key
-from pimix_core._visits import sort_runs
+from pimix_core.rows.packing import sort_by_key
+from pimix_core.rows.ragged import sort_runs
 
 
 def starts_of(lengths: Indices) -> Indices:

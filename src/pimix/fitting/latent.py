@@ -20,6 +20,7 @@ from pimix.formulas.syntax import quoted, variables
 from pimix.formulas.terms import Terms
 from pimix.frames.categories import incomplete, suspect_codes
 from pimix.models.curve import Curve
+from pimix.models.design import Design
 from pimix.models.latent.effects import Structure
 from pimix.models.latent.estimation import LatentCurve, estimate
 from pimix.models.latent.layout import Layout
@@ -60,7 +61,7 @@ def _learn(formula: str, frame: pd.DataFrame, has_baseline: bool) -> tuple[Terms
         raise DataError("A formula has no terms. Use '1', or None to leave a random effect out.")
     scaling = Scaling.of(matrix, None, Workers())
     rows = scaling.rows(matrix, len(frame))
-    Predictors(None, scaling).correlations(rows, np.arange(len(rows)))
+    Predictors(None, scaling).correlations(Design.of(rows), Workers())
     return terms, scaling.without_intercept() if has_baseline else scaling
 
 

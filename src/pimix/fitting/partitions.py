@@ -115,7 +115,10 @@ def _cohort(recipe: Recipe, formulas: Formulas, frame: pd.DataFrame) -> Cohort:
 
 def _term_sums(recipe: Recipe, formulas: Formulas, frame: pd.DataFrame) -> Floats:
     cohort = _cohort(recipe, formulas, frame)
-    return np.array([np.sum(x * cohort.weights()) for x in cohort.covariates.keys()])  # noqa: SIM118
+    if not len(cohort):
+        return np.zeros(1)
+    means = cohort.covariates.mean(cohort.weight).keys()
+    return np.concatenate([np.zeros(0), *means]) * cohort.weights().sum()
 
 
 def _pack(recipe: Recipe, formulas: Formulas, curve: Curve, frame: pd.DataFrame) -> Packed:
@@ -207,8 +210,8 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
         knots = model.within(origin, last, lambda: dask.delayed(sum)(tables).compute())
         model = Spline(tuple(knots.tolist()))
     term_sums = dask.compute(*each(partial(_term_sums, recipe, formulas), parts))
-    sums = iter(np.sum(term_sums, axis=0) / counts["people"])
-    average = pilot.covariates.mapped(lambda x: x, 1)
+    sums = iter(sum(term_sums, np.zeros(1)) / counts["people"])
+    average = pilot.covariates.mean(None)
     means = {id(x): np.array([next(sums)]) for x in average.keys()}  # noqa: SIM118
     average = average.mapped(lambda x: means[id(x)], 1)
     with Workers(effort.n_jobs) as workers:

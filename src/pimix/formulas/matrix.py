@@ -1,34 +1,90 @@
-"""Model matrices."""
+"""Model matrices, in which a term of many categories stays an array of codes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pimix._types import Floats
+from pimix._types import Floats, Indices
 
 INTERCEPT = "Intercept"
+LEAST_CODED = 8
+"""The fewest columns of indicators that are kept as codes."""
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Columns of which a row has at most one: `value`, or 1, in column places[code].
+
+    The code len(places) stands for none, as in the reference category.
+    """
+
+    places: Indices
+    code: NDArray[np.integer]
+    value: Floats | None = None
+
+    def totals(self, terms: Floats | None) -> Floats:
+        """Return the sum of some terms, or the count, over the rows of each column."""
+        return np.bincount(self.code, terms, len(self.places) + 1)[:-1].astype(float)
+
+    def means(self, weight: Floats | None) -> Floats:
+        """Return the mean of each column."""
+        terms = weight if self.value is None else self.value * (1 if weight is None else weight)
+        return self.totals(terms) / (len(self.code) if weight is None else weight.sum())
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """A model matrix, stored by column. The intercept's column is None."""
+    """A model matrix, stored by column. The intercept's column is None, and so are coded ones."""
 
     names: tuple[str, ...]
     columns: tuple[Floats | None, ...]
+    coded: tuple[Coded, ...] = ()
 
-    def mapped(self, change: Callable[[Floats], Floats]) -> Self:
-        """Return the matrix with `change` applied to each stored column."""
-        return type(self)(self.names, tuple(x if x is None else change(x) for x in self.columns))
+    def mapped(self, change: Callable[[Any], Any]) -> Self:
+        """Return the matrix with `change` applied to each stored array."""
+        columns = tuple(x if x is None else change(x) for x in self.columns)
+        coded = tuple(
+            Coded(x.places, change(x.code), None if x.value is None else change(x.value))
+            for x in self.coded
+        )
+        return type(self)(self.names, columns, coded)
+
+    def dense(self) -> Self:
+        """Return the matrix with every column written out."""
+        columns = list(self.columns)
+        for part in self.coded:
+            for code, place in enumerate(part.places):
+                columns[place] = np.where(
+                    part.code == code, 1.0 if part.value is None else part.value, 0.0
+                )
+        return type(self)(self.names, tuple(columns))
+
+    def mean(self, weight: Floats | None) -> Self:
+        """Return the mean of every column, as one row."""
+        means = [
+            None if x is None else np.array([np.average(x, weights=weight)]) for x in self.columns
+        ]
+        for part in self.coded:
+            for place, mean in zip(part.places, part.means(weight)[:, None], strict=True):
+                means[place] = mean
+        return type(self)(self.names, tuple(means))
 
     def joined(self, other: Self) -> Self:
         """Return these rows and then the other's."""
-        theirs = dict(zip(other.names, other.columns, strict=True))
-        pairs = [(x, theirs[name]) for name, x in zip(self.names, self.columns, strict=True)]
+        if self.coded and len(self.coded) == len(other.coded) and self.names == other.names:
+            arrays = iter(other.stored())
+            return self.mapped(lambda x: np.append(x, next(arrays)))
+        theirs = dict(zip(other.names, other.dense().columns, strict=True))
+        pairs = [
+            (x, theirs[name]) for name, x in zip(self.names, self.dense().columns, strict=True)
+        ]
         columns = (None if x is None or y is None else np.append(x, y) for x, y in pairs)
         return type(self)(self.names, tuple(columns))
 
-    def stored(self) -> list[Floats]:
-        """Return every column but the intercept."""
-        return [x for x in self.columns if x is not None]
+    def stored(self) -> list[NDArray[Any]]:
+        """Return every array that has a value for each row."""
+        arrays = [*self.columns, *(x for part in self.coded for x in (part.code, part.value))]
+        return [x for x in arrays if x is not None]

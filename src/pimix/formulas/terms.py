@@ -9,10 +9,11 @@ import pandas as pd
 
 from pimix._errors import DataError
 from pimix._types import Floats
+from pimix.formulas.expansion import Category, assembled, check_width, expand, term_columns
 from pimix.formulas.expressions import State
 from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.formulas.operators import is_text
-from pimix.formulas.syntax import MOST_COLUMNS, SUM_OF_NAMES, Skeleton, skeleton_of, variables
+from pimix.formulas.syntax import SUM_OF_NAMES, Skeleton, skeleton_of, variables
 from pimix.frames.categories import categories_of, category_codes, check_category_count, incomplete
 from pimix.frames.columns import column, numbers, refuse
 
@@ -82,9 +83,9 @@ class Terms:
             people = np.repeat(np.arange(len(frame)), count.astype(np.intp))
             terms._values(frame.take(people), state := State())
             values = terms._values(frame, state)
-        _check_size(terms.skeleton, values)
-        levels, matrix = terms._expanded(frame, values)
-        return replace(terms, names=matrix.names, levels=levels, state=state), matrix
+        levels = {k: _levels(k, x) for k, x in values.items() if _categorised(x) is not None}
+        matrix = (terms := replace(terms, levels=levels, state=state))._expanded(frame, values)
+        return replace(terms, names=matrix.names), matrix
 
     def matrix(self, frame: pd.DataFrame) -> Matrix:
         """Return the model matrix of other rows."""
@@ -96,7 +97,7 @@ class Terms:
             return Matrix(
                 self.names, tuple(None if x == INTERCEPT else np.zeros(0) for x in self.names)
             )
-        matrix = self._expanded(frame, self._values(frame, deepcopy(self.state)))[1]
+        matrix = self._expanded(frame, self._values(frame, deepcopy(self.state)))
         if matrix.names != self.names:
             raise DataError(f"The formula gives {matrix.names} here, but {self.names} in the fit.")
         return matrix
@@ -127,50 +128,31 @@ class Terms:
         is_whole = kind == "i" and np.isfinite(values).all() and not (values % 1).any()
         return pd.Series(values.astype(np.int64) if is_whole else values)
 
-    def _expanded(
-        self, frame: pd.DataFrame, values: dict[str, Any]
-    ) -> tuple[dict[str, Categories], Matrix]:
-        """Return the categories of each factor, and the columns that the terms make of them."""
-        from formulaic import ModelSpec
-        from formulaic.materializers import FactorValues
-        from formulaic.parser.types import Factor
-
-        skeleton, encoders, values = self.skeleton, {}, dict(values)
+    def _expanded(self, frame: pd.DataFrame, values: dict[str, Any]) -> Matrix:
+        """Return the columns that the terms make of the factors' values."""
+        _check_names(self.columns)
         for label, known in self.levels.items():
             codes = category_codes(frame, label, _categorised(values[label]), known)
-            own = _from_codes(codes, known)
             about = getattr(values[label], "__formulaic_metadata__", None)
-            values[label] = own if about is None else FactorValues(own, about)
-            name = f"{skeleton.placeholders[label]}()"
-            encoders[name] = Factor.Kind.CATEGORICAL, {"categories": list(known)}
-        context = {skeleton.placeholders[k]: (lambda x=x: x) for k, x in values.items()}
-        spec = ModelSpec(
-            formula=skeleton.formula, na_action="ignore", output="numpy", encoder_state=encoders
-        )
-        try:
-            with np.errstate(all="ignore"):
-                built = spec.get_model_matrix(
-                    pd.DataFrame(index=range(len(frame))), context=context
-                )
-                table = np.asarray(built, dtype=np.float64, order="F")
-        except MemoryError:
-            raise
-        except Exception as error:
-            reason = skeleton.labelled(str(error))
-            raise DataError(f"Cannot evaluate the formula {self.formula!r}: {reason}") from None
-        names = tuple(map(skeleton.labelled, built.model_spec.column_names))
-        _check_width(len(names))
-        _check_names(self.columns)
-        columns = [
-            None if name == INTERCEPT else _finite(frame, name, table[:, j])
-            for j, name in enumerate(names)
-        ]
-        levels = {
-            skeleton.labelled(factor): tuple(pd.Index(state["categories"]).tolist())
-            for factor, (_, state) in built.model_spec.encoder_state.items()
-            if "categories" in state
-        }
-        return levels, Matrix(names, tuple(columns))
+            values[label] = Category(codes, known, about)
+        return _finite(frame, expand(self.skeleton, values))
+
+
+def _levels(label: str, value: Any) -> Categories:
+    """Return a factor's categories, in the order that C(...) gives them or else in their own."""
+    own = pd.Series(_categorised(value)).astype("category")
+    check_category_count(label, len(levels := own.cat.categories.tolist()))
+    if (
+        encoder := getattr(getattr(value, "__formulaic_metadata__", None), "encoder", None)
+    ) is None:
+        return tuple(levels)
+    from formulaic import ModelSpec
+
+    try:
+        encoder(own[:1], False, [], state := State(), ModelSpec(formula=[], output="numpy"))
+    except Exception as error:
+        raise DataError(f"Cannot evaluate {label!r}: {error}") from None
+    return tuple(pd.Index(state["categories"]).tolist())
 
 
 def _from_codes(codes: Any, categories: Categories) -> "pd.Series[Any]":
@@ -192,50 +174,31 @@ def _categorised(value: Any) -> Any:
     return value if is_text(value) else None
 
 
-def _finite(frame: pd.DataFrame, name: str, values: Floats) -> Floats:
-    refuse(frame, ~np.isfinite(values), f"{name!r} is not finite", "Correct or remove those rows.")
-    return values
+def _finite(frame: pd.DataFrame, matrix: Matrix) -> Matrix:
+    named = [*zip(matrix.names, matrix.columns, strict=True)]
+    for name, x in named + [(matrix.names[x.places[0]], x.value) for x in matrix.coded]:
+        if x is not None and not np.isfinite(x).all():
+            refuse(
+                frame, ~np.isfinite(x), f"{name!r} is not finite", "Correct or remove those rows."
+            )
+    return matrix
 
 
 def _sum_of_names(frame: pd.DataFrame, columns: dict[str, Categories | None]) -> Matrix:
-    """Build what formulaic would for a plain sum, without its import or its copies."""
-    built: dict[str, Floats | None] = {INTERCEPT: None}
+    """Build what formulaic would for a plain sum, without its import."""
+    names, parts = [INTERCEPT], list[Any]()
     _check_names(columns)
     for name, categories in columns.items():
         if categories is None:
-            built[name] = _finite(frame, name, numbers(frame, name))
+            names, parts = [*names, name], [*parts, numbers(frame, name)]
             continue
         codes = category_codes(frame, name, column(frame, name), categories)
-        _check_width(len(built) + len(categories) - 1)
-        for code, category in enumerate(categories[1:], 1):
-            built[f"{name}[T.{category}]"] = (codes == code).astype(np.float64)
-    return Matrix(tuple(built), tuple(built.values()))
+        check_width(len(names) + len(categories) - 1)
+        parts += term_columns([(codes, np.eye(len(categories))[:, 1:])], len(names))
+        names += [f"{name}[T.{category}]" for category in categories[1:]]
+    return _finite(frame, assembled(names, parts))
 
 
 def _check_names(columns: dict[str, Any]) -> None:
     if INTERCEPT in columns:
         raise DataError(f"Rename the column {INTERCEPT!r}: the model's own has that name.")
-
-
-def _check_width(width: int) -> None:
-    if width > MOST_COLUMNS:
-        raise DataError(
-            f"The formula gives at least {width:,} columns, and the limit is {MOST_COLUMNS:,}. "
-            "Group categories or remove interactions."
-        )
-
-
-def _check_size(skeleton: Skeleton, values: dict[str, Any]) -> None:
-    """Refuse an oversized matrix before it is built."""
-    from formulaic import Formula
-
-    sizes = {}
-    for label, value in values.items():
-        if (categorised := _categorised(value)) is not None:
-            sizes[label] = pd.Series(categorised).nunique() - 1
-            check_category_count(label, sizes[label] + 1)
-    widths = [
-        np.prod([sizes.get(skeleton.labelled(factor.expr), 1.0) for factor in term.factors])
-        for term in Formula(skeleton.formula)
-    ]
-    _check_width(int(sum(widths)))

@@ -9,6 +9,8 @@ from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import ROUNDING, Kind
 from pimix.models.curve import Curve, Label, Precision
+from pimix.solvers.newton import WIDE
+from pimix_core.likelihood.cholesky import mirror
 
 EVENTS = [Kind.FIRST, Kind.INTERVAL, Kind.EXACT, Kind.UNKNOWN]
 _LEAST_INFORMATION = 1e-5  # a standard error above 300 on the scale of a linear predictor
@@ -74,9 +76,14 @@ def invert(
     size = len(information)
     whole = np.eye(size)
     whole[: len(metric), : len(metric)] = metric
-    whiten = np.linalg.inv(np.linalg.cholesky(whole[free][:, free]))
-    kept = information[free][:, free]
-    reduced = whiten @ np.where(np.isfinite(kept), kept, 0.0) @ whiten.T
+    kept, block = information[free][:, free], np.ix_(free, free)
+    kept = np.where(np.isfinite(kept), kept, 0.0)
+    if size > WIDE and interior and (found := _invert_wide(kept, whole[block], drift is not None)):
+        covariance, flat = np.zeros((size, size)), np.zeros((size, found[1].shape[1]))
+        covariance[block], flat[free] = found
+        return Precision(covariance, flat)
+    whiten = np.linalg.inv(np.linalg.cholesky(whole[block]))
+    reduced = whiten @ kept @ whiten.T
     values, basis = np.linalg.eigh(reduced)
     values = values if interior else np.abs(values)
     vectors = np.zeros((size, len(values)))
@@ -87,6 +94,40 @@ def invert(
     covariance = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T
     errors = 1 / np.sqrt(np.clip(np.abs(values[flat]), 1e-12, 1e-8))
     return Precision((covariance + covariance.T) / 2, vectors[:, flat] * errors)
+
+
+def _invert_wide(information: Floats, metric: Floats, drifts: bool) -> tuple[Floats, Floats] | None:
+    """Return the same covariance and flat directions through Cholesky's factor, where it serves.
+
+    Flat directions dominate the inverse, so a few products with it find them.
+    """
+    from scipy.linalg import eigh, lapack
+
+    def inverse(matrix: Floats) -> Floats | None:
+        factor, failed = lapack.dpotrf(matrix.T, lower=0, clean=0)
+        return (
+            None
+            if failed
+            else mirror(np.ascontiguousarray(lapack.dpotri(factor, overwrite_c=1)[0].T))
+        )
+
+    ridge = 1e-2 * _LEAST_INFORMATION * drifts
+    if (rough := inverse(information + ridge * metric if drifts else information)) is None:
+        return None
+    shares = np.einsum("ij,ij->i", rough, metric)  # they add up to the sum of 1 / eigenvalues
+    if shares.sum() < 1 / _LEAST_INFORMATION:
+        return None if drifts else (rough, np.zeros((len(rough), 0)))
+    span = rough[:, np.argsort(-shares)[: np.count_nonzero(shares > 0.1 / _LEAST_INFORMATION)]]
+    span = np.linalg.qr(rough @ (metric @ np.linalg.qr(span)[0]))[0]
+    values, basis = eigh(span.T @ information @ span, span.T @ metric @ span)
+    vectors = (span @ basis)[:, flat := values < _LEAST_INFORMATION]
+    image = metric @ vectors
+    if not flat.any() or (rest := inverse(information + image @ image.T)) is None:
+        return None
+    rest -= (vectors / (1 + values[flat])) @ vectors.T
+    if np.einsum("ij,ij->", rest, metric) > 1 / _LEAST_INFORMATION:
+        return None
+    return mirror(rest), vectors / np.sqrt(np.clip(np.abs(values[flat]), 1e-12, 1e-8))
 
 
 def verdict(

@@ -1,7 +1,7 @@
 """Linear predictors on a standardised scale, so that no unit or origin troubles a solver."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from pimix._errors import DataError, listing
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
-from pimix.formulas.matrix import INTERCEPT, Matrix
+from pimix.formulas.matrix import INTERCEPT, Coded, Matrix
 from pimix.models.curve import Label
+from pimix.models.design import Categories, Design, Term
 from pimix.models.prior import Penalty
-from pimix_core._rows import centre_and_spread, cross_products, place
+from pimix_core.rows.packing import centre_and_spread, place
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Scaling:
             max(map(len, matrix.stored()), default=0),
         )
         centre, spread = np.array(moments).reshape(-1, 2).T
+        for part in matrix.coded:
+            centre[part.places], spread[part.places] = _moments(part, weight, centred)
         for name, middle, width in zip(matrix.names, centre, spread, strict=True):
             if not np.isfinite(width):
                 raise DataError(f"The term {name!r} is too large to square. Rescale it.")
@@ -45,7 +48,10 @@ class Scaling:
 
     def without_intercept(self) -> Self:
         """Return the other terms, still centred."""
-        kept = [j for j, name in enumerate(self.names) if name != INTERCEPT]
+        return self.only([j for j, name in enumerate(self.names) if name != INTERCEPT])
+
+    def only(self, kept: list[int]) -> Self:
+        """Return some of the terms."""
         return type(self)(tuple(self.names[j] for j in kept), self.centre[kept], self.spread[kept])
 
     def reporting(self) -> Floats:
@@ -62,7 +68,51 @@ class Scaling:
         for j, name in enumerate(self.names):
             if (x := columns[name]) is not None:
                 out[j] = (x - self.centre[j]) / self.spread[j]
+        for part, own in self.coded(matrix):
+            out[own] = -(self.centre / self.spread)[own, None]
+            inside = np.flatnonzero(part.code < len(own))
+            terms = own[part.code[inside]]
+            out[terms, inside] += (1.0 if part.value is None else part.value[inside]) / self.spread[
+                terms
+            ]
         return out
+
+    def times(self, theta: Floats, matrix: Matrix, size: int) -> Floats:
+        """Return the predictor, without forming the matrix."""
+        slopes, columns = theta / self.spread, dict(zip(matrix.names, matrix.columns, strict=True))
+        out = np.full(size, slopes[self.names.index(INTERCEPT)] if INTERCEPT in self.names else 0.0)
+        for j, name in enumerate(self.names):
+            if (x := columns[name]) is not None:
+                out += slopes[j] * (x - self.centre[j])
+        for part, own in self.coded(matrix):
+            picked = np.append(slopes[own], 0.0)[part.code]
+            out += (
+                picked * (1.0 if part.value is None else part.value)
+                - slopes[own] @ self.centre[own]
+            )
+        return out
+
+    def coded(self, matrix: Matrix) -> list[tuple[Coded, Indices]]:
+        """Return a matrix's coded parts, each with its places among these terms."""
+        place = {name: j for j, name in enumerate(self.names)} if matrix.coded else {}
+        parts = [x for x in matrix.coded if matrix.names[x.places[0]] in place]
+        return [(x, np.array([place[matrix.names[j]] for j in x.places])) for x in parts]
+
+
+def _moments(part: Coded, weight: Floats | None, centred: bool) -> tuple[Floats, Floats]:
+    """Return what `centre_and_spread` would for each of some coded columns."""
+    centre = part.means(weight) * centred
+    inside = part.totals(weight)
+    outside = (len(part.code) if weight is None else weight.sum()) - inside
+    if part.value is None:
+        sums = [inside * (1 - centre) ** power for power in (1, 2)]
+    else:
+        deviation = np.abs(part.value - np.append(centre, 0.0)[part.code])
+        sums = [
+            part.totals(deviation**power * (1 if weight is None else weight)) for power in (1, 2)
+        ]
+    absolute, squares = sums[0] + outside * np.abs(centre), sums[1] + outside * centre**2
+    return centre, np.divide(squares, absolute, out=0 * absolute, where=absolute > 0)
 
 
 @dataclass(frozen=True)
@@ -100,6 +150,16 @@ class Predictors:
         """Return the parts that the model has."""
         first = {"prevalence": self.prevalence} if self.prevalence else {}
         return first | {"incidence": self.incidence}
+
+    def without_codes(self, people: Covariates) -> tuple[Self, Indices]:
+        """Return the terms that are not coded, and their places among the coefficients."""
+        parts, places = {}, []
+        for name, scaling in self.parts().items():
+            coded = {j for _, own in scaling.coded(getattr(people, name)) for j in own.tolist()}
+            kept = [j for j in range(len(scaling.names)) if j not in coded]
+            parts[name] = scaling.only(kept)
+            places += [j + self.split * (name == "incidence") for j in kept]
+        return replace(self, **parts), np.array(places, dtype=np.intp)
 
     def labels(self) -> list[Label]:
         """Name the coefficients."""
@@ -139,60 +199,108 @@ class Predictors:
         rows = self.incidence.rows(people.incidence, people.size)
         return theta[self.split : self.size] @ rows, rows
 
+    def relative(self, theta: Floats, people: Covariates) -> Floats:
+        """Return exp of the incidence predictor, within what a float holds."""
+        own = self.incidence.times(theta[self.split : self.size], people.incidence, people.size)
+        return np.exp(np.clip(own, -300, 300))
+
     def log_hazard_ratios(self, theta: Floats) -> tuple[list[str], Floats, Floats]:
         """Return the incidence coefficients other than an intercept, and their Jacobian."""
         names = [name for name in self.incidence.names if name != INTERCEPT]
-        rows = [self.split + self.incidence.names.index(name) for name in names]
+        rows = [j for j, name in enumerate(self.incidence.names, self.split) if name != INTERCEPT]
         jacobian = self.reporting(len(theta))[rows]
         return names, jacobian @ theta, jacobian
 
     def pack(
         self, people: Covariates, position: Indices, rows: int, spare: int, workers: Workers
-    ) -> tuple[Floats, Indices]:
-        """Return `spare` empty columns and then the standardised ones, and each term's column.
+    ) -> Design:
+        """Return the design of coordinates 0 and 1, whose columns start with `spare` empty ones.
 
-        Person i goes to place position[i], or nowhere if that is `rows` or more. A column that
-        both parts share is stored once, and the intercept's is -1.
+        Person i goes to place position[i], or nowhere if that is `rows` or more. An array that
+        both parts share is stored once.
         """
         jobs: dict[tuple[int, float], tuple[Floats, float, float, int]] = {}
-        source = []
-        for terms, matrix in [
-            (self.prevalence, people.prevalence),
-            (self.incidence, people.incidence),
-        ]:
-            if terms is None or matrix is None:
+        codes: dict[int, tuple[Any, int]] = {}
+        terms, categories = [], []
+
+        def source(x: Floats | None, centre: float = 0.0, spread: float = 1.0) -> int:
+            if x is None:
+                return -1
+            return jobs.setdefault((id(x), centre), (x, centre, spread, spare + len(jobs)))[3]
+
+        parts = [
+            (self.prevalence, people.prevalence, 0),
+            (self.incidence, people.incidence, self.split),
+        ]
+        for at, (scaling, matrix, first) in enumerate(parts):
+            if scaling is None or matrix is None:
                 continue
             stored = dict(zip(matrix.names, matrix.columns, strict=True))
-            for name, centre, spread in zip(terms.names, terms.centre, terms.spread, strict=True):
-                if (x := stored[name]) is None:
-                    source.append(-1)
-                else:
-                    job = x, centre, spread, spare + len(jobs)
-                    source.append(jobs.setdefault((id(x), centre), job)[3])
+            for j, name in enumerate(scaling.names):
+                if stored[name] is not None or name == INTERCEPT:
+                    column = source(stored[name], scaling.centre[j], scaling.spread[j])
+                    terms.append(Term(at, column, first + j))
+            for part, own in scaling.coded(matrix):
+                code = codes.setdefault(id(part.code), (part.code, len(codes)))[1]
+                moments = scaling.centre[own], scaling.spread[own]
+                categories.append(Categories(at, source(part.value), code, first + own, *moments))
         columns = np.empty((spare + len(jobs), rows))
         workers.map(
             lambda job: place(job[0], position, job[1], job[2], columns[job[3]]),
             list(jobs.values()),
             rows,
         )
-        return columns, np.array(source, dtype=np.intp)
+        moved = np.empty((len(codes), len(position)), dtype=np.int32)
+        for code, row in codes.values():
+            moved[row, position] = code
+        packed = np.ascontiguousarray(moved[:, :rows]) if codes else None
+        return Design(columns, packed, tuple(terms), tuple(categories))
 
-    def correlations(self, columns: Floats, source: Indices) -> Floats:
+    def correlations(self, design: Design, workers: Workers) -> Floats:
         """Return the correlations of the packed terms within each part; refuse collinear ones."""
-        distinct, index = np.unique(source, return_inverse=True)
-        gram = cross_products(columns, distinct)[index][:, index]
-        gram[: self.split, self.split :] = gram[self.split :, : self.split] = 0.0
+        whole, first, known = np.zeros((self.size, self.size)), 0, None
+        for part, scaling in self.parts().items():
+            own = np.arange(first, first := first + len(scaling.names))
+            if known is not None and self._has_one_formula():
+                kept = slice(len(known) - len(own), None)
+                known = known[kept, kept]
+            elif len(own):
+                known = _correlations(design.keeping(own, 0), part, scaling.names, workers)
+            if len(own):
+                whole[own[0] : first, own[0] : first] = known
+        return whole
+
+    def _has_one_formula(self) -> bool:
+        """Say whether the incidence terms are the last of the prevalence terms."""
+        size, first = len(self.incidence.names), self.prevalence
+        return (
+            first is not None
+            and first.names[len(first.names) - size :] == self.incidence.names
+            and np.array_equal(first.centre[len(first.names) - size :], self.incidence.centre)
+        )
+
+
+def _correlations(design: Design, part: str, names: tuple[str, ...], workers: Workers) -> Floats:
+    def of(some: Design, least: float) -> tuple[Floats, bool]:
+        gram = some.moments(workers).information
         scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
         gram *= scale[:, None] * scale
-        values, vectors = np.linalg.eigh(gram)
-        if len(values) and values[0] < 1e-12:
-            vector = vectors[:, 0]
-            in_first = np.abs(vector).argmax() < self.split
-            labels = self.labels()[: self.split] if in_first else self.labels()[self.split :]
-            loads = vector[: self.split] if in_first else vector[self.split :]
-            names = [repr(x.term) for x, v in zip(labels, loads, strict=True) if abs(v) > 1e-5]
-            raise DataError(
-                f"The {labels[0].part} terms {listing(names, 12)} are collinear in the rows "
-                "that carry information: one is a combination of the others. Remove one."
-            )
-        return gram
+        try:
+            return gram, np.linalg.cholesky(gram - least * np.eye(len(gram))) is not None
+        except np.linalg.LinAlgError:
+            return gram, False
+
+    rows, wanted = design.columns.shape[1], 200 * design.size
+    if len(design.terms) > 16 and rows > 4 * wanted:  # a sample may show them far from collinear
+        gram, apart = of(design.take(np.arange(0, rows, rows // wanted)), 0.01)
+        if apart:
+            return gram
+    gram, apart = of(design, 1e-12)
+    if not apart:
+        loads = np.linalg.eigh(gram)[1][:, 0]
+        named = [repr(name) for name, load in zip(names, loads, strict=True) if abs(load) > 1e-5]
+        raise DataError(
+            f"The {part} terms {listing(named, 12)} are collinear in the rows that carry "
+            "information: one is a combination of the others. Remove one."
+        )
+    return gram

@@ -16,7 +16,7 @@ from pimix.data.digest import Cells
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.solvers.newton import Objective, Quadratic, is_finite, maximise
 from pimix.solvers.profile import CERTAIN, limit
-from pimix_core._sparse import critical_drop
+from pimix_core.likelihood.few_events import critical_drop
 
 # Where a step pools many candidates, the deviance tends to the law of Banerjee and Wellner (2001),
 # whose quantiles are this share of chi-squared's.

@@ -10,7 +10,7 @@ from pimix.data.outcomes import BEFORE_BASELINE, Kind, Onsets
 from pimix.data.screens import Histories
 from pimix.data.subjects import take_runs
 from pimix.models.reference import NORMAL
-from pimix_core._sparse import SparseLikelihood, binned_logs
+from pimix_core.likelihood.few_events import SparseLikelihood, binned_logs
 
 SHAPE_DEVIATION = 0.5
 """Of the log shape about the cohort's: 19 groups in 20 are within a factor of 2.7."""

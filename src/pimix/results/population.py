@@ -21,7 +21,7 @@ from pimix.models.curve import Curve
 from pimix.sampling.analysis import Analysis
 from pimix.sampling.partition import Columns, Partition, as_list
 from pimix.sampling.recipe import Recipe
-from pimix_core._rows import sort_by_key
+from pimix_core.rows.packing import sort_by_key
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ _RECORDS = {
     "data.cohort": "Cohort Covariates",
     "data.digest": "Cells",
     "formulas.terms": "Terms",
-    "formulas.matrix": "Matrix",
+    "formulas.matrix": "Coded Matrix",
     "data.outcomes": "Intervals Onsets RightCensored",
     "data.processes": "Counts",
     "data.screens": "Histories Screens",

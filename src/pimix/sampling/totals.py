@@ -5,7 +5,7 @@ import numpy as np
 from pimix._threads import BLOCK
 from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.subjects import take_runs
-from pimix_core._rows import cross_products
+from pimix.models.design import cross_products
 
 
 def totals_of(terms: RowTerms, order: Indices, starts: Indices) -> RowTerms:
@@ -37,7 +37,7 @@ def moments(terms: RowTerms, group: Indices, factor: Floats) -> tuple[Floats, Fl
         own = group[start : start + BLOCK]
         values = terms(np.arange(start, start + len(own)))
         _add_by(sums, own, values)
-        squares += cross_products(np.ascontiguousarray(values * root[own]), np.arange(size))
+        squares += cross_products(np.ascontiguousarray(values * root[own]))
     return squares, sums
 
 

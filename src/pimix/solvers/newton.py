@@ -7,9 +7,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pimix._types import Flags, Floats
-from pimix_core._dense import positive_solve
+from pimix_core.likelihood.cholesky import mirror, positive_solve, reflected_solve
 
 Outcome = Literal["maximum", "drifting", "stuck"]
+
+WIDE = 48
+"""With more parameters than this, one of them must not hold up all the others."""
 
 
 class Quadratic(NamedTuple):
@@ -56,12 +59,13 @@ class Ascent:
 
 def mirrored(lower: Floats) -> Floats:
     """Return the symmetric matrix of which a kernel filled in the lower triangle."""
-    return lower + np.tril(lower, -1).T
+    return mirror(lower.copy())
 
 
 def damped_solve(information: Floats, gradient: Floats) -> Floats:
     """Solve for an uphill step, reflecting any curvature that has the wrong sign."""
-    if (step := positive_solve(information, gradient)) is not None:
+    solve = reflected_solve if len(gradient) > WIDE else positive_solve
+    if (step := solve(information, gradient)) is not None:
         return step
     diagonal = np.abs(np.diag(information))
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-100))
@@ -105,6 +109,30 @@ class Drift:
     def __init__(self) -> None:
         self._previous = np.inf
         self._run = 0
+        self._step: Floats | None = None
+
+    def paced(self, step: Floats, gradient: Floats, gap: float, radius: float) -> Floats | None:
+        """Return a better step for a wide model, if there is one.
+
+        A category with no events takes equal steps for ever, each leaving 1/e of the gain: it gets
+        those that remain at once. One that asks for a very long step is held back alone.
+        """
+        before, self._step, size = self._step, step, np.abs(step)
+        if len(step) <= WIDE:
+            return None
+        if size.max() > radius:
+            held = np.clip(step, -radius, radius)
+            return held if gradient @ held > 0 else None
+        if before is None or gap < 1e-8:
+            return None
+        steady = np.abs(step - before) < 0.1 * size
+        running = steady & (size > 0.1) & (size > 0.98 * np.abs(before))
+        if not running.any() or np.abs(gradient * step)[running].max() > 0.1:
+            return None
+        self._step = None
+        return (
+            np.where(running | (steady & (size < 0.1)), min(np.log(gap / 1e-9), 20.0), 1.0) * step
+        )
 
     def seen(self, gap: float, length: float) -> bool:
         """Record an iteration, and say whether the iterates are drifting."""
@@ -144,8 +172,13 @@ def maximise(
             return Ascent(x, at, slope / 2, iteration, "drifting", step)
         if iteration == most_iterations:
             break
-        first = fraction = min(1.0, radius / length)
         noise = rounding_noise(at.value)
+        if (paced := drift.paced(step, at.gradient, slope / 2, radius)) is not None:
+            there = objective(trial := _moved(x, paced, bounds))
+            if is_finite(there) and there.value >= at.value - noise:
+                x, at = trial, there
+                continue
+        first = fraction = min(1.0, radius / length)
         for _ in range(30):
             trial = _moved(x, fraction * step, bounds)
             there = objective(trial)

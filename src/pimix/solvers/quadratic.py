@@ -1,14 +1,17 @@
 """Newton's step for non-negative jumps and free coefficients together."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pimix._types import Floats
+from pimix._types import Codes, Floats
 from pimix.solvers.krylov import conjugate_gradients, inner
-from pimix.solvers.newton import damped_solve
-from pimix_core._chain import Chain
+from pimix.solvers.newton import WIDE, damped_solve
+from pimix_core.steps.information import Chain
+
+_DENSE = 2_000  # the most jumps whose information is factorised as a dense matrix
 
 
 class System(NamedTuple):
@@ -102,13 +105,37 @@ def coupled_step(system: System, jumps: Floats, gradient: Floats) -> tuple[Float
     return (change, shift) if uphill else (rough, steered)
 
 
+def laplacian(edges: tuple[Codes, Codes, Floats], size: int) -> Floats:
+    """Return the information in the levels after each of `size` jumps, as a dense matrix."""
+    low, high, weight = edges
+    links = np.bincount(high * (size + 1) + low, weight, (size + 1) ** 2).reshape(size + 1, -1)
+    links = links + links.T
+    return np.asarray(np.diag(links.sum(axis=1) * (1 + 1e-12) + 1e-200) - links)[1:, 1:]
+
+
+def eliminated(
+    chain: Chain, border: Floats, information: Floats, tolerance: float
+) -> tuple[Floats, Floats]:
+    """Return the jumps' fall with each coefficient, and the information that is then left."""
+    if len(border) > WIDE and 0 < chain.size <= _DENSE:  # one factor serves every coefficient
+        from scipy.linalg import lapack, solve_triangular
+
+        factor, failed = lapack.dpotrf(laplacian(chain.edge_list(), chain.size), lower=1)
+        if not failed:
+            solve = partial(solve_triangular, factor, lower=True, check_finite=False)
+            half = solve(-np.diff(border, append=0.0).T)
+            return np.diff(solve(half, trans=1).T, prepend=0.0), information - half.T @ half
+    response = chain.solve(border, tolerance)
+    profile = information - np.einsum("ik,jk->ij", border, response, optimize=len(border) > WIDE)
+    return response, (profile + profile.T) / 2
+
+
 def _bordered_solve(
     system: System, chain: Chain, border: Floats, target: Floats, score: Floats
 ) -> tuple[Floats, Floats]:
     change = chain.solve(target[None], 1e-4)[0]
     if not len(score):
         return change, score
-    response = chain.solve(border, 1e-3)
-    profile = system.information - np.einsum("ik,jk->ij", border, response)
-    shift = damped_solve((profile + profile.T) / 2, score - np.einsum("jk,k->j", border, change))
+    response, profile = eliminated(chain, border, system.information, 1e-3)
+    shift = damped_solve(profile, score - np.einsum("jk,k->j", border, change))
     return change - np.einsum("jk,j->k", response, shift), shift

@@ -15,8 +15,8 @@ from pimix._types import Floats, Indices
 from pimix.solvers.krylov import inner
 from pimix.solvers.newton import Drift, Outcome, rounding_noise
 from pimix.solvers.quadratic import System, coupled_step, joint_step
-from pimix_core._isotonic import convex_minorant_step
-from pimix_core._steps import enlarge_support
+from pimix_core.steps.isotonic import convex_minorant_step
+from pimix_core.steps.passes import enlarge_support
 
 Work = TypeVar("Work")
 
@@ -119,6 +119,13 @@ def reduce_support(
             return Solution(at, gap, iteration, "drifting", shift)
         if iteration == most_iterations or idle >= 6:
             break
+        if (paced := drift.paced(shift, system.score, gap, 2.0)) is not None:
+            there = problem.evaluate(
+                support, np.maximum(jumps + change, 0), at.coefficients + paced
+            )
+            if there.value > at.value:
+                at = there
+                continue
         moved, fraction = _search(problem, at, support, jumps, change, shift, slope)
         if fraction < 0.2:  # far from quadratic: try the step that needs no linear solve
             change = (

@@ -14,7 +14,7 @@ from pimix._types import Flags, Floats, Indices
 from pimix.formulas.matrix import INTERCEPT
 from pimix.models.curve import Label
 from pimix.models.predictors import Scaling
-from pimix_core._frailty import Quadrature
+from pimix_core.frailty.quadrature import Quadrature
 
 CONSTANT = Scaling((INTERCEPT,), np.zeros(1), np.ones(1))
 _ZERO = 1e-4  # a standard deviation below this is zero

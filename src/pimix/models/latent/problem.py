@@ -18,10 +18,10 @@ from pimix.models.step.candidates import Candidates, first_support
 from pimix.solvers.krylov import inner
 from pimix.solvers.quadratic import System
 from pimix.solvers.support import Position
-from pimix_core._chain import Chain
-from pimix_core._frailty import Quadrature
-from pimix_core._pieces import Linearisation
-from pimix_core._steps import covered_mass, merge_rows, nodes
+from pimix_core.frailty.products import Linearisation
+from pimix_core.frailty.quadrature import Quadrature
+from pimix_core.steps.information import Chain
+from pimix_core.steps.passes import covered_mass, merge_rows, nodes
 
 _SUBJECTS_PER_TASK = 256
 

@@ -4,7 +4,7 @@ Each is a model of accelerated time: log T = predictor + scale * W, with W from 
 """
 
 from dataclasses import dataclass
-from enum import IntEnum
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,42 +13,45 @@ from pimix._types import Floats
 from pimix.data.cohort import Covariates
 from pimix.models.curve import Curve, Label
 from pimix.models.predictors import Predictors
-from pimix_core._mixture import standard_hazard
+from pimix_core.likelihood.mixture import standard_hazard
+from pimix_core.simd.dispatch import families
 
-
-class Law(IntEnum):
-    """The laws of W, numbered as in the kernels."""
-
-    EXTREME_VALUE = 0
-    LOGISTIC = 1
-    NORMAL = 2
-    GAMMA = 3  # the log of a gamma variate; the parameter is the log of its shape
-    LOG_GAMMA = 4  # Prentice's form; shape 1 is the extreme value law and 0 the normal
-    PROPORTIONAL = 5  # no law: proportional hazards over a baseline that is linear in parameters
-
+PROPORTIONAL = -1
+"""In place of a family's number: proportional hazards over a baseline linear in parameters."""
 
 SCALE = Label("baseline", "scale", "log")
 
 
 class Family(NamedTuple):
-    """A law, and its parameters other than the predictor. A scale left out is 1."""
+    """A law of the kernels, and its parameters other than the predictor. A scale left out is 1."""
 
-    law: Law
+    law: int
     baseline: tuple[Label, ...]
+    has_hazard_ratios: bool
 
     def coordinates(self) -> list[int]:
         """Return the kernel's coordinate for each baseline parameter."""
         return [2 if label == SCALE else 3 for label in self.baseline]
 
+    def depth(self, hazard: float) -> float:
+        """Return the W at which the law, with a shape of 0, has a cumulative hazard."""
+        return float(np.interp(np.log(hazard), _log_hazards(self.law), _DEPTHS))
+
+
+_DEPTHS = np.linspace(-30, 5, 141)
+
+
+@cache
+def _log_hazards(law: int) -> Floats:
+    standard_hazard(law, 0.0, _DEPTHS, standard := np.empty((3, len(_DEPTHS))))
+    return np.log(standard[0])
+
 
 FAMILIES = {
-    "exponential": Family(Law.EXTREME_VALUE, ()),
-    "weibull": Family(Law.EXTREME_VALUE, (SCALE,)),
-    "lognormal": Family(Law.NORMAL, (SCALE,)),
-    "loglogistic": Family(Law.LOGISTIC, (SCALE,)),
-    "gamma": Family(Law.GAMMA, (Label("baseline", "shape", "log"),)),
-    "gengamma": Family(Law.LOG_GAMMA, (SCALE, Label("baseline", "shape"))),
+    name: Family(law, tuple(Label("baseline", *x) for x in links.items()), has_hazard_ratios)
+    for name, (law, links, has_hazard_ratios) in families().items()
 }
+"""Those that the files in pimix_core/families declare."""
 
 
 @dataclass(frozen=True)
@@ -84,10 +87,10 @@ class ParametricCurve(Curve):
 
     def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
         """Return minus the coefficients over the scale, in the two families where that holds."""
-        if FAMILIES[self.family].law != Law.EXTREME_VALUE:
+        if not FAMILIES[self.family].has_hazard_ratios:
             return None
         names, values, jacobian = self.predictors.log_hazard_ratios(self.theta)
-        if self.family == "exponential":
+        if not FAMILIES[self.family].baseline:
             return names, -values, -jacobian
         factor = -np.exp(-self.theta[-1])
         jacobian[:, -1] = -values

@@ -14,7 +14,7 @@ from pimix.data.cohort import Cohort
 from pimix.data.digest import Cells, Values
 from pimix.data.outcomes import Kind
 from pimix.solvers.newton import Ascent, Quadratic, maximise
-from pimix_core._splines import spline_basis
+from pimix_core.rows.spline_basis import spline_basis
 
 _LATTICE = 384  # points, evenly spaced in the square root of time
 _CENSORED, _EXACT, _ENTRY = range(_LATTICE + 2, _LATTICE + 5)  # the rows after the left ends

@@ -2,20 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from pimix._threads import Workers
-from pimix._types import Floats, Indices, aligned
+from pimix._types import Floats, Indices, RowTerms, aligned
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve
+from pimix.models.design import Design
+from pimix.models.mixture.families import PROPORTIONAL
 from pimix.models.prior import Penalty, penalised
-from pimix.solvers.newton import Bounds, Objective, Quadratic
-from pimix_core._mixture import Mixture
-from pimix_core._rows import place, sort_by_key
+from pimix.solvers.newton import Bounds, Objective
+from pimix_core.likelihood.mixture import Mixture
+from pimix_core.rows.packing import place, sort_by_key
 
 _PILOT_ROWS_PER_KIND = 1_000
 
@@ -66,19 +68,13 @@ class Order:
 
 @dataclass(frozen=True)
 class Packed:
-    """The arguments of the likelihood kernel; see `pimix_core._mixture.Mixture`.
-
-    Kernel parameter j is theta[parameter[j]], so one parameter may act in two coordinates.
-    """
+    """The arguments of the likelihood kernel; see `pimix_core.likelihood.mixture.Mixture`."""
 
     law: int
-    columns: Floats
+    design: Design
     weight: Floats | None
     bounds: Indices
-    coordinate: Indices
-    source: Indices
     has_entry: bool = False
-    parameter: Indices | None = None
     penalty: Penalty | None = None
 
     def __len__(self) -> int:
@@ -86,51 +82,49 @@ class Packed:
 
     @cached_property
     def _kernel(self) -> Mixture:
+        weight = None if self.weight is None else aligned(self.weight)
         return Mixture(
-            self.law,
-            aligned(self.columns),
-            None if self.weight is None else aligned(self.weight),
-            self.bounds.copy(),
-            self.coordinate.copy(),
-            self.source.copy(),
-            self.has_entry,
+            *self.design.arguments(), self.law, weight, self.bounds.copy(), self.has_entry
         )
 
-    @cached_property
-    def _folding(self) -> Floats | None:
-        if self.parameter is None:
-            return None
-        return np.asarray(np.eye(self.parameter.max() + 1)[self.parameter])
-
-    def _spread(self, theta: Floats) -> Floats:
-        return aligned(theta) if self.parameter is None else theta[self.parameter]
-
-    def objective(self, workers: Workers) -> Objective:
-        """Return the log-likelihood as a function of the parameters."""
-        kernel, size, rows, fold = self._kernel, len(self.source), len(self), self._folding
-
-        def evaluate(theta: Floats) -> Quadratic:
-            spread = self._spread(theta)
-            sums = workers.block_sum(
-                lambda start, stop, out: kernel.accumulate(start, stop, spread, out),
-                rows,
-                1 + size + size * size,
-            )
-            gradient, information = sums[1 : 1 + size], sums[1 + size :].reshape(size, size)
-            if fold is not None:
-                with np.errstate(invalid="ignore", over="ignore"):
-                    gradient, information = gradient @ fold, fold.T @ information @ fold
-            return Quadratic(float(sums[0]), gradient, information)
-
-        return penalised(evaluate, self.penalty)
+    def objective(self, workers: Workers, information: Floats | None = None) -> Objective:
+        """Return the log-likelihood as a function of the parameters, with any rough information."""
+        total = partial(self.design.total, self._kernel, workers=workers, information=information)
+        return penalised(total, self.penalty)
 
     def row_terms(self, theta: Floats, workers: Workers) -> tuple[Floats, Floats]:
         """Return each row's weighted log-likelihood, and its weighted score as a column."""
-        spread, out = self._spread(theta), np.empty((1 + len(self.source), len(self)))
-        workers.each_block(
-            lambda start, stop: self._kernel.row_scores(start, stop, spread, out), len(self)
-        )
-        return out[0], out[1:] if self._folding is None else self._folding.T @ out[1:]
+        return self.design.row_terms(self._kernel, theta, workers)
+
+    def scores(self, theta: Floats, order: Order, workers: Workers) -> Floats | RowTerms:
+        """Return the score of each row of the cohort, for a weight of 1.
+
+        With categories they are worked out when asked for, so no table of rows by levels is kept.
+        """
+        if not self.design.categories:
+            return order.restore(self.row_terms(theta, workers)[1])
+
+        def of(rows: Indices) -> Floats:
+            places, index = np.unique(order.position[rows], return_inverse=True)
+            bounds = np.searchsorted(places, self.bounds)
+            some = replace(
+                self, design=self.design.take(places[: bounds[-1]]), weight=None, bounds=bounds
+            )
+            return Order(np.arange(len(places)), bounds, None).restore(
+                some.row_terms(theta, Workers())[1]
+            )[:, index]
+
+        return of
+
+    def unit(self, coordinate: int) -> Floats:
+        """Return the parameters that make a coordinate as near 1 as its terms allow."""
+        theta, own = np.zeros(self.design.size), self.design.parameters(coordinate)
+        if ones := [x for x in self.design.terms if x[:2] == (coordinate, -1)]:
+            theta[ones[0].parameter] = 1.0
+        elif len(own):
+            _, sums, products = self.design.keeping(own, 0).moments(Workers())
+            theta[own] = np.linalg.lstsq(products, sums)[0]
+        return theta
 
     def rows_of(self, kind: Kind) -> Indices:
         """Return the rows of one kind."""
@@ -146,16 +140,30 @@ class Packed:
         sizes = [len(groups[kind][0]) if kind in groups else 0 for kind in list(Kind)[:-1]]
         return replace(
             self,
-            columns=self.columns.take(np.concatenate([rows for rows, _ in ordered]), axis=1),
+            design=self.design.take(np.concatenate([rows for rows, _ in ordered])),
             weight=np.concatenate([weight for _, weight in ordered]),
             bounds=np.cumsum([0, *sizes], dtype=np.intp),
         )
 
     def pilot(self) -> Self:
-        """Return an evenly thinned copy, with the same weight in each kind, if this is large."""
-        most = max(_PILOT_ROWS_PER_KIND, 50 * len(self.source))
-        if len(self) < 12 * most:
+        """Return an evenly thinned copy, with the same weight in each kind, if this is large.
+
+        It has no coded categories, since it would leave most of them with no events.
+        """
+        plain = self.design.parameters(coded=False)
+        most = max(_PILOT_ROWS_PER_KIND, min(50 * len(plain), 2_000), 10 * len(plain))
+        constant = {x.coordinate for x in self.design.terms if x.source < 0}
+        constant |= {1} if self.law == PROPORTIONAL else set()  # where the baseline is the constant
+        if len(self) < 12 * most or any(
+            x.coordinate not in constant for x in self.design.categories
+        ):
             return self
+        if self.design.categories:
+            return replace(self, design=self.design.keeping(plain), penalty=None).pilot()
+        return self.thinned(most)
+
+    def thinned(self, most: int) -> Self:
+        """Return at most so many rows of each kind, which carry that kind's weight."""
         groups = {}
         for kind in list(Kind)[:-1]:
             start, stop = self.bounds[kind : kind + 2].tolist()

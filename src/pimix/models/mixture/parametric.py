@@ -2,23 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from statistics import NormalDist
 
 import numpy as np
 
 from pimix._errors import DataError, Note
 from pimix._threads import Workers
-from pimix._types import Floats, Indices
+from pimix._types import Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate, Precision
+from pimix.models.design import Term
 from pimix.models.identification import require_events, rounding_notes
-from pimix.models.mixture.families import FAMILIES, Family, Law, ParametricCurve
+from pimix.models.mixture.families import FAMILIES, Family, ParametricCurve
 from pimix.models.mixture.packed import Order, Packed, Smooth
 from pimix.models.mixture.search import Climber, conclude, crude_rates, ranked, search
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Ascent, Bounds, maximise
-from pimix_core._dispatch import vector_log
+from pimix_core.simd.dispatch import vector_log
 
 AT_ZERO = (
     "An event is at time 0 exactly",
@@ -43,14 +43,14 @@ class Parametric(Smooth):
         else:
             predictors = Predictors.of(cohort, workers, has_baseline=False)
         packed = _pack(cohort, order, predictors, FAMILIES[self.family], workers)
-        metric = predictors.correlations(packed.columns, packed.source[: predictors.size])
-        bounds = _shape_bounds(len(packed.source)) if self.family == "gengamma" else None
+        metric = predictors.correlations(packed.design, workers)
+        bounds = _shape_bounds(packed.design.size) if self.family == "gengamma" else None
         climber = Climber(packed, bounds, workers)
-        explorer = _Explorer(predictors, order.totals())
+        explorer = _Explorer(FAMILIES[self.family], order.totals())
         explore = explorer.generalised if self.family == "gengamma" else explorer.extremes
         found = search(climber, explore, None if start is None else start.theta)
         curve = ParametricCurve(found[0].x, cohort.onsets.last_time(), self.family, predictors)
-        scores = partial(climber.scores, curve.theta, order)
+        scores = partial(packed.scores, curve.theta, order, workers)
         estimate = conclude(curve, found, bounds, order.totals(), metric, scores)
         estimate.notes.extend(rounding_notes(cohort))
         return with_runaway_shape(estimate)
@@ -71,9 +71,8 @@ def _pack(
 ) -> Packed:
     onsets = cohort.onsets
     times = [onsets.left, onsets.right, *([] if onsets.entry is None else [onsets.entry])]
-    columns, source = predictors.pack(
-        cohort.covariates, order.position, order.rows, len(times), workers
-    )
+    design = predictors.pack(cohort.covariates, order.position, order.rows, len(times), workers)
+    columns = design.columns
     workers.map(
         lambda j: vector_log(order.apply(times[j], columns[j]), columns[j]),
         range(len(times)),
@@ -82,24 +81,15 @@ def _pack(
     at_zero = np.isinf(columns[0, order.bounds[Kind.EXACT] : order.bounds[Kind.EXACT + 1]]).sum()
     if at_zero:
         raise DataError(f"{AT_ZERO[0]} in {at_zero:,} distinct rows. {AT_ZERO[1]}")
-    coordinate = np.repeat([0, 1], [predictors.split, predictors.size - predictors.split])
     delayed, penalty = onsets.entry is not None, predictors.penalty(cohort.prior)
-    packed = Packed(
-        0, columns, order.weight, order.bounds, coordinate, source, delayed, penalty=penalty
-    )
-    return _in_family(packed, family)
+    return _in_family(Packed(0, design, order.weight, order.bounds, delayed, penalty), family)
 
 
 def _in_family(packed: Packed, family: Family) -> Packed:
     """Return the same rows under another family."""
-    linear = packed.coordinate < 2
-    extra = np.array(family.coordinates(), dtype=np.intp)
-    return replace(
-        packed,
-        law=family.law,
-        coordinate=np.append(packed.coordinate[linear], extra).astype(np.intp),
-        source=np.append(packed.source[linear], np.full_like(extra, -1)),
-    )
+    linear = replace(packed.design, terms=tuple(x for x in packed.design.terms if x.coordinate < 2))
+    own = [Term(at, -1, j) for j, at in enumerate(family.coordinates(), linear.size)]
+    return replace(packed, law=family.law, design=linear.with_terms(own))
 
 
 def _shape_bounds(size: int, low: float = -_LARGEST_SHAPE, high: float = _LARGEST_SHAPE) -> Bounds:
@@ -111,7 +101,7 @@ def _shape_bounds(size: int, low: float = -_LARGEST_SHAPE, high: float = _LARGES
 class _Explorer:
     """Starting values, and climbs from them."""
 
-    predictors: Predictors
+    family: Family
     totals: Floats
 
     def extremes(self, climber: Climber) -> list[Ascent]:
@@ -123,37 +113,25 @@ class _Explorer:
         found, distant = [], []
         for family, shape, far in [("weibull", 1.0, (3.0, 8.0)), ("lognormal", 0.0, (-3.0, -8.0))]:
             nested = Climber(_in_family(climber.packed, FAMILIES[family]), None, climber.workers)
-            starts = [np.append(ascent.x, shape) for ascent in ranked(self.extremes(nested))]
+            maxima = ranked(replace(self, family=FAMILIES[family]).extremes(nested))
+            starts = [np.append(ascent.x, shape) for ascent in maxima]
             found += [climber.newton(start) for start in starts]
             distant.append(_walk(climber, starts[0], far))
         height = ranked(found)[0].at.value
         return found + [climber.newton(a.x) for a in distant if a.at.value > height + 1e-6]
 
     def _crude(self, packed: Packed, share: float) -> Floats:
-        ends = np.where(np.isfinite(packed.columns[1]), packed.columns[1], packed.columns[0])
-        followed = slice(packed.bounds[Kind.CENSORED], None)
-        log_time = float(np.average(ends[followed], weights=packed.weights()[followed]))
+        left, right = packed.design.columns[:2, packed.bounds[Kind.CENSORED] :]
+        ends = np.where(np.isfinite(right), right, left)
+        log_time = float(np.average(ends, weights=packed.weights()[packed.bounds[Kind.CENSORED] :]))
         log_odds, risk = crude_rates(self.totals, share, 1.0)
-        depth = np.log(risk)
-        if packed.law == Law.NORMAL:
-            depth = NormalDist().inv_cdf(-np.expm1(-risk))
-        spread = float(np.abs(ends[followed] - log_time).max())
-        theta = np.zeros(len(packed.source))
-        split = self.predictors.split
-        size = self.predictors.size
-        if len(theta) > size and packed.coordinate[size] == 2:
-            theta[size] = np.log(max(1.0, spread / 15))
-        location = log_time - depth * (np.exp(theta[size]) if len(theta) > size else 1.0)
-        theta[:split] = log_odds * _unit(packed, packed.source[:split])
-        theta[split:size] = location * _unit(packed, packed.source[split:size])
-        return theta
-
-
-def _unit(packed: Packed, source: Indices) -> Floats:
-    """Return the coefficients that make a predictor as near 1 as its terms allow."""
-    if not len(source) or (source < 0).any():
-        return (source < 0).astype(float)
-    return np.asarray(np.linalg.lstsq(packed.columns[source].T, np.ones(len(packed)))[0])
+        scale = (
+            max(1.0, np.abs(ends - log_time).max() / 15) if 2 in self.family.coordinates() else 1
+        )
+        location = log_time - self.family.depth(risk) * scale
+        return (
+            log_odds * packed.unit(0) + location * packed.unit(1) + np.log(scale) * packed.unit(2)
+        )
 
 
 def _walk(climber: Climber, theta: Floats, shapes: tuple[float, ...]) -> Ascent:

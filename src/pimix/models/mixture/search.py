@@ -1,18 +1,18 @@
 """The search for the highest maximum: Newton's method from Cheung's starts, with EM behind it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pimix._errors import DataError, Note
 from pimix._threads import Workers
-from pimix._types import Floats
+from pimix._types import Floats, RowTerms
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate
 from pimix.models.identification import baseline_notes, invert, name_of, verdict
-from pimix.models.mixture.packed import Order, Packed
-from pimix.solvers.newton import Ascent, Bounds, maximise, on_bounds
+from pimix.models.mixture.packed import Packed
+from pimix.solvers.newton import WIDE, Ascent, Bounds, maximise, on_bounds
 
 EXTREME_SHARES = (0.99, 0.01)
 """Shares of unknown cases taken as prevalent at the starts. From 1 or 0, EM could never leave."""
@@ -32,9 +32,22 @@ class Climber:
         """Climb the observed log-likelihood."""
         return maximise(self.packed.objective(self.workers), start, self.bounds)
 
-    def scores(self, theta: Floats, order: Order) -> Floats:
-        """Return the score of each row of the cohort, for a weight of 1."""
-        return order.restore(self.packed.row_terms(theta, self.workers)[1])
+    def refine(self, start: Floats) -> Ascent:
+        """Climb from a pilot's maximum.
+
+        With many numeric terms the information costs several times the score. A thinned copy's
+        then steers the climb, and the exact one is worked out only at the top.
+        """
+        packed, size = self.packed, len(self.packed.design.terms)
+        if size <= WIDE or packed.design.categories or len(packed) < 1_000 * size:
+            return self.newton(start)
+        rough = replace(packed.thinned(100 * size), penalty=None).objective(self.workers)(start)
+        objective = packed.objective(self.workers, rough.information)
+        near = maximise(objective, start, self.bounds, tolerance=1e-6, most_iterations=12)
+        top = maximise(packed.objective(self.workers), near.x, self.bounds, tolerance=1e-7)
+        return replace(
+            top, at=top.at._replace(value=top.at.value + top.gap * (top.outcome == "maximum"))
+        )
 
     def prevalent_shares(self, theta: Floats) -> Floats:
         """Return each unknown case's probability of having been prevalent: Cheung (4)."""
@@ -97,10 +110,18 @@ def search(
     if start is not None:
         found = [climber.newton(start)]
     elif (pilot := climber.packed.pilot()) is not climber.packed:
-        rough = ranked(explore(Climber(pilot, climber.bounds, climber.workers)))
-        if rough[0].outcome == "maximum":
-            found = ranked([climber.newton(a.x) for a in rough if a.outcome == "maximum"])
-    if not found or found[0].outcome != "maximum":
+        design, bounds = climber.packed.design, climber.bounds
+        kept = design.parameters(coded=False)
+        rough = ranked(
+            explore(Climber(pilot, bounds and (bounds[0][kept], bounds[1][kept]), climber.workers))
+        )
+        for ascent in rough if rough[0].outcome == "maximum" else ():
+            if ascent.outcome == "maximum":
+                (theta := np.zeros(design.size))[kept] = ascent.x
+                found = ranked([*found, climber.refine(theta)])
+    # Among many categories some always run to the boundary, which is no sign of a poor start.
+    settled = ("maximum", "drifting") if climber.packed.design.categories else ("maximum",)
+    if not found or found[0].outcome not in settled:
         found = ranked(found + explore(climber))
     if not np.isfinite(found[0].at.value):
         raise DataError(
@@ -116,7 +137,7 @@ def conclude(
     bounds: Bounds | None,
     totals: Floats,
     metric: Floats,
-    scores: Callable[[], Floats],
+    scores: Callable[[], Floats | RowTerms],
 ) -> Estimate:
     """Turn the highest maximum, whose parameters `curve` holds, into an estimate."""
     best = found[0]

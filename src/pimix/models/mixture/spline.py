@@ -14,14 +14,15 @@ from pimix._types import Floats, aligned
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
 from pimix.models.curve import Curve, Estimate, Label
+from pimix.models.design import Term
 from pimix.models.identification import require_events, rounding_notes
-from pimix.models.mixture.families import Law
+from pimix.models.mixture.families import PROPORTIONAL
 from pimix.models.mixture.knots import basis, chosen, even_weights, placed, tally
 from pimix.models.mixture.packed import Order, Packed, Smooth
 from pimix.models.mixture.search import Climber, conclude, crude_rates, search
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Bounds
-from pimix_core._splines import spline_basis
+from pimix_core.rows.spline_basis import spline_basis
 
 MOST_KNOTS = 100
 _NO_TIMES = "A spline needs times after baseline, and the data have none."
@@ -139,17 +140,23 @@ class Spline(Smooth):
             predictors = Predictors.of(cohort, workers, has_baseline=True)
             knots, unit = self.positions(cohort), crude_rates(totals, 0.5, 1.0)[1]
         packed = _pack(cohort, order, predictors, knots, unit, workers)
-        metric = predictors.correlations(packed.columns, packed.source[: predictors.size])
+        metric = predictors.correlations(packed.design, workers)
         bounds = _bounds(predictors, knots)
         climber = Climber(packed, bounds, workers)
 
-        def crude(share: float) -> Floats:
+        def crude(rows: Packed, share: float) -> Floats:
             log_odds, risk = crude_rates(totals, share, 1.0)
-            return np.append(predictors.flat_start(log_odds), even_weights(knots) * risk / unit)
+            theta = log_odds * rows.unit(0)
+            theta[-len(knots) - 2 :] = even_weights(knots) * risk / unit
+            return theta
 
-        found = search(climber, lambda c: c.from_extremes(crude), start.theta if start else None)
+        found = search(
+            climber,
+            lambda c: c.from_extremes(partial(crude, c.packed)),
+            start.theta if start else None,
+        )
         curve = SplineCurve(found[0].x, cohort.onsets.last_time(), predictors, knots, unit)
-        scores = partial(climber.scores, curve.theta, order)
+        scores = partial(packed.scores, curve.theta, order, workers)
         estimate = conclude(curve, found, bounds, totals, metric, scores)
         estimate.diagnostics["knots"] = knots.tolist()
         estimate.notes.extend(rounding_notes(cohort))
@@ -192,10 +199,8 @@ def _pack(
 ) -> Packed:
     """Lay out the basis twice: up to each row's left end, and across its interval."""
     onsets, knots, count = cohort.onsets, aligned(knots), len(knots) + 2
-    columns, source = predictors.pack(
-        cohort.covariates, order.position, order.rows, 2 * count, workers
-    )
-    survived, window = columns[:count], columns[count : 2 * count]
+    design = predictors.pack(cohort.covariates, order.position, order.rows, 2 * count, workers)
+    survived, window = design.columns[:count], design.columns[count : 2 * count]
     left, right = order.apply(onsets.left), order.apply(onsets.right)
     right[: order.bounds[Kind.FIRST]] = 0.0
 
@@ -213,15 +218,8 @@ def _pack(
     window[:, exact] = unit * basis(knots, left[exact], integrated=False)
     if onsets.entry is not None:
         survived -= unit * basis(knots, order.apply(onsets.entry))
-    split, size = predictors.split, predictors.size
-    weights = np.arange(size, size + count)
+    weights = [Term(2 + j // count, j, predictors.size + j % count) for j in range(2 * count)]
+    penalty = predictors.penalty(cohort.prior)
     return Packed(
-        Law.PROPORTIONAL,
-        columns,
-        order.weight,
-        order.bounds,
-        np.repeat(np.arange(4), [split, size - split, count, count]),
-        np.append(source, np.arange(2 * count)),
-        parameter=np.concatenate([np.arange(size), weights, weights]),
-        penalty=predictors.penalty(cohort.prior),
+        PROPORTIONAL, design.with_terms(weights), order.weight, order.bounds, False, penalty
     )

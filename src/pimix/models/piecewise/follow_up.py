@@ -10,8 +10,8 @@ from pimix.data.outcomes import ROUNDING, Kind
 from pimix.models.piecewise.rates import PiecewiseCurve, interval_names, time_in
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Quadratic, mirrored
-from pimix_core._piecewise import Exposure
-from pimix_core._steps import count_at_most
+from pimix_core.likelihood.piecewise import Exposure
+from pimix_core.steps.passes import count_at_most
 
 
 class FollowUp:
@@ -32,9 +32,8 @@ class FollowUp:
         # An interval is open on the left: a time on a break belongs to the interval before it.
         opens = np.nextafter(breaks[1:-1] * (1 + ROUNDING), np.inf)
         self.interval = np.array([count_at_most(opens, time) for time in self.time])
-        self.columns, self.source = predictors.pack(
-            cohort.covariates, np.arange(rows), rows, 0, workers
-        )
+        self.design = predictors.pack(cohort.covariates.dense(), np.arange(rows), rows, 0, workers)
+        self.columns = self.design.columns
         self.kernel = Exposure(self.columns, self.weight, self.time, self.interval, breaks)
         self.happened = onsets.kind == Kind.EXACT.value
         cases = np.flatnonzero(self.happened)

@@ -64,7 +64,7 @@ class Piecewise:
         warm = start if isinstance(start, PiecewiseCurve) else None
         predictors = warm.predictors if warm else Predictors.of(cohort, workers, has_baseline=True)
         spells = FollowUp(cohort, breaks, predictors, workers)
-        metric = predictors.correlations(spells.columns, spells.source)
+        metric = predictors.correlations(spells.design, workers)
         crude = _crude_rates(spells, self.lenient)
         unit = warm.unit if warm else float(spells.events.sum() / spells.exposure[:, 0].sum())
         theta = np.append(np.zeros(predictors.size), crude / unit if additive else np.log(crude))

@@ -16,9 +16,9 @@ from pimix.solvers.krylov import inner
 from pimix.solvers.newton import Quadratic
 from pimix.solvers.quadratic import System
 from pimix.solvers.support import Position
-from pimix_core._chain import Chain
-from pimix_core._screens import Accuracy, ScreenedMasses
-from pimix_core._steps import nodes
+from pimix_core.likelihood.screens import Accuracy, ScreenedMasses
+from pimix_core.steps.information import Chain
+from pimix_core.steps.passes import nodes
 
 _POINTS_PER_PART = 100_000
 _MOST_PARTS = 4

@@ -9,7 +9,7 @@ from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind, Onsets
 from pimix.models.curve import Curve, Estimate
-from pimix.models.mixture.families import Law
+from pimix.models.mixture.families import PROPORTIONAL
 from pimix.models.mixture.packed import Order
 from pimix.models.mixture.parametric import Parametric, with_runaway_shape
 from pimix.models.mixture.search import conclude, ranked
@@ -24,7 +24,7 @@ from pimix.models.screens.accuracy import (
     sensitivity_notes,
 )
 from pimix.solvers.newton import Bounds, Objective, Quadratic, maximise, mirrored
-from pimix_core._screens import Accuracy, mix_histories
+from pimix_core.likelihood.screens import Accuracy, mix_histories
 
 _STARTS = (0.5, 0.9)  # of an estimated sensitivity
 _LOG_OF_ZERO = -1e12  # a log time at which every law's hazard is 0, and nothing is infinite
@@ -44,8 +44,8 @@ class _Block:
         onsets = Onsets(kind, points[inside], np.full(len(owner), np.inf), None, True)
         rows = Cohort(onsets, cohort.covariates.take(owner), None)
         self.packed = model.pack(rows, Order.by_kind(rows), curve, Workers())
-        if self.packed.law != Law.PROPORTIONAL:
-            np.maximum(self.packed.columns[0], _LOG_OF_ZERO, out=self.packed.columns[0])
+        if self.packed.law != PROPORTIONAL:
+            np.maximum(left := self.packed.design.columns[0], _LOG_OF_ZERO, out=left)
 
     def evaluate(self, theta: Floats, accuracy: Accuracy) -> tuple[Quadratic, Floats]:
         """Return the log-likelihood in the parameters and both accuracies, and subjects' scores."""

@@ -16,7 +16,7 @@ from pimix.models.curve import Curve, Label
 from pimix.models.predictors import Predictors
 from pimix.models.step.candidates import Candidates, open_left_ends
 from pimix.models.step.errors import BaselineErrors, level_variances, quiet_stretch
-from pimix_core._chain import Chain
+from pimix_core.steps.information import Chain
 
 # A step that pools many candidates is not normal about the truth. Given the steps, its 95% arms
 # are 2.11 standard errors long (Deng, Han and Zhang 2021).
@@ -267,8 +267,7 @@ def baseline_errors(
         if not len(jumps) or (steps.left == steps.right).all():
             until = steps.right[0] if len(steps.right) else steps.horizon
             own = cohort if people.stratum is None else cohort.take(members()[code])
-            predictor = curve.predictors.linear(curve.theta, own.covariates)[0]
-            exposure = own.weights() * np.exp(np.clip(predictor, -300, 300))
+            exposure = own.weights() * curve.predictors.relative(curve.theta, own.covariates)
             quiet = quiet_stretch(own.onsets, exposure, until)
         pooled = 1 - len(jumps) / max(len(grid.candidates), 1) if len(jumps) else 0.0
         errors[code] = BaselineErrors.of(

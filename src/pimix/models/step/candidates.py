@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.data.outcomes import BEFORE_BASELINE, Kind, Onsets
-from pimix_core._rows import sort_by_key
-from pimix_core._steps import count_at_most, covering_support, innermost_intervals
+from pimix_core.rows.packing import sort_by_key
+from pimix_core.steps.passes import count_at_most, covering_support, innermost_intervals
 
 _BUCKETS = 2_048
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from pimix._types import Codes, Floats, Indices
 from pimix.data.outcomes import Onsets
-from pimix_core._chain import Chain
-from pimix_core._steps import count_at_most
+from pimix.solvers.quadratic import laplacian
+from pimix_core.steps.information import Chain
+from pimix_core.steps.passes import count_at_most
 
 _MOST_NODES = 2_000
 _DENSE = 800  # the most jumps whose information is inverted outright
@@ -120,9 +121,7 @@ def level_variances(
         targets = np.zeros((len(nodes), chain.size))
         targets[:, start:stop] = np.arange(size) <= nodes[:, None]
         return nodes, np.einsum("ij,ij->i", targets, chain.solve(targets, 1e-2))
-    links = np.bincount(high * (size + 1) + low, weight, (size + 1) ** 2).reshape(size + 1, -1)
-    links = links + links.T
-    information = (np.diag(links.sum(axis=1) * (1 + 1e-12) + 1e-200) - links)[1:, 1:]
+    information = laplacian((low, high, weight), size)
     return np.arange(size), np.abs(np.linalg.inv(information).diagonal())
 
 

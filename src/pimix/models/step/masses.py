@@ -11,10 +11,16 @@ from pimix.models.step.candidates import first_support, locality_order, moved
 from pimix.solvers.krylov import inner
 from pimix.solvers.quadratic import System
 from pimix.solvers.support import Position, reduce_support
-from pimix_core._chain import Chain
-from pimix_core._dispatch import vector_log
-from pimix_core._rows import place
-from pimix_core._steps import covered_mass, merge_rows, nodes, scatter_slopes, self_consistent_step
+from pimix_core.rows.packing import place
+from pimix_core.simd.dispatch import vector_log
+from pimix_core.steps.information import Chain
+from pimix_core.steps.passes import (
+    covered_mass,
+    merge_rows,
+    nodes,
+    scatter_slopes,
+    self_consistent_step,
+)
 
 NOTHING = np.zeros(0)
 _ROWS_PER_PART = 200_000

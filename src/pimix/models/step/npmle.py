@@ -24,8 +24,8 @@ from pimix.models.step.masses import NOTHING, MassProblem
 from pimix.models.step.product_limit import product_limit
 from pimix.solvers.krylov import inner
 from pimix.solvers.support import Solution, reduce_support
-from pimix_core._chain import Chain
-from pimix_core._steps import covered_mass, nodes
+from pimix_core.steps.information import Chain
+from pimix_core.steps.passes import covered_mass, nodes
 
 
 @dataclass(frozen=True)

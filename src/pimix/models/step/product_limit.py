@@ -9,7 +9,7 @@ from pimix.data.outcomes import Kind
 from pimix.models.curve import Estimate, Precision
 from pimix.models.step.distribution import StepCurve
 from pimix.models.step.errors import BaselineErrors, Response, quiet_stretch, summed_variances
-from pimix_core._steps import count_at_most
+from pimix_core.steps.passes import count_at_most
 
 
 def product_limit(cohort: Cohort) -> Estimate:

@@ -11,6 +11,7 @@ from pimix._types import Codes, Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate
+from pimix.models.design import Design
 from pimix.models.identification import EVENTS, baseline_notes, invert, require_events, verdict
 from pimix.models.mixture.packed import Order
 from pimix.models.mixture.search import crude_rates
@@ -21,12 +22,12 @@ from pimix.models.step.candidates import first_support, locality_order, moved
 from pimix.models.step.efron import EfronProblem, tie_notes
 from pimix.models.step.errors import Response
 from pimix.solvers.krylov import inner
-from pimix.solvers.newton import Quadratic, is_finite, maximise, mirrored
-from pimix.solvers.quadratic import System
+from pimix.solvers.newton import Quadratic, is_finite, maximise
+from pimix.solvers.quadratic import System, eliminated
 from pimix.solvers.support import Position, reduce_support
-from pimix_core._chain import Chain, Edges
-from pimix_core._cox import StepBaseline, StepMixture
-from pimix_core._steps import covered_mass, merge_rows, nodes
+from pimix_core.likelihood.cox import StepBaseline, StepMixture
+from pimix_core.steps.information import Chain, Edges
+from pimix_core.steps.passes import covered_mass, merge_rows, nodes
 
 TIES = ("breslow", "efron", "grouped")
 _PILOT_ROWS = 16_000
@@ -42,6 +43,7 @@ class CoxProblem:
         self, cohort: Cohort, layout: Layout, predictors: Predictors, workers: Workers
     ) -> None:
         self.workers, self.candidates, self.size = workers, layout.size, predictors.size
+        self.starts = layout.starts
         index = np.where(layout.kind < Kind.FIRST.value, layout.low, layout.high)
         position, starts = locality_order(layout.kind, len(Kind), index, layout.size)
         self.order = order = Order.of(position, starts[:-1], cohort.weight)
@@ -49,20 +51,10 @@ class CoxProblem:
             lambda x: moved(x, position)[: order.rows], [layout.low, layout.high], order.rows
         )
         self.entry = None if layout.entry is None else moved(layout.entry, position)[: order.rows]
-        columns, source = predictors.pack(cohort.covariates, position, order.rows, 0, workers)
-        self.columns, self.source = columns, source
+        self.design = predictors.pack(cohort.covariates, position, order.rows, 0, workers)
         self.penalty = predictors.penalty(cohort.prior)
-        self.kernel = StepMixture(
-            columns,
-            order.weight,
-            order.bounds,
-            np.repeat(np.arange(2), [predictors.split, self.size - predictors.split]),
-            source,
-            self.entry,
-            self.low,
-            self.high,
-            layout.size,
-        )
+        places = self.entry, self.low, self.high, layout.size
+        self.kernel = StepMixture(*self.design.arguments(), order.weight, order.bounds, *places)
         self.events = slice(order.bounds[Kind.FIRST], None)
         # Each row's derivatives at the latest position: one buffer serves every evaluation.
         self._terms = np.zeros((_ROW_TERMS, order.rows))
@@ -72,14 +64,8 @@ class CoxProblem:
         self, support: Indices, jumps: Floats, coefficients: Floats
     ) -> Position[Quadratic]:
         """Return the position, with the score and information of the coefficients."""
-        baseline, size = StepBaseline(nodes(support, self.candidates), jumps), self.size
-        sums = self.workers.block_sum(
-            lambda a, b, out: self.kernel.evaluate(a, b, coefficients, baseline, self._terms, out),
-            self.order.rows,
-            1 + size + size * size,
-        )
-        lower = sums[1 + size :].reshape(size, size)
-        at = Quadratic(float(sums[0]), sums[1 : 1 + size], mirrored(lower))
+        self.kernel.use(StepBaseline(nodes(support, self.candidates), jumps), self._terms)
+        at = self.design.total(self.kernel, coefficients, self.workers)
         at = at if self.penalty is None else at.plus(self.penalty.at(coefficients))
         value = at.value if is_finite(at) else -np.inf
         self._latest = Position(support, jumps, coefficients, value, at)
@@ -109,10 +95,15 @@ class CoxProblem:
             lambda: merge_rows(
                 self.low[events], self.high[events], terms[_CURVATURE, events], node, False
             ),
-            lambda: self.kernel.border(terms, node, 0, self.size),
+            lambda: self.design.gathered(self.kernel.border(terms, node)),
             self.order.rows,
         )
-        return System(Chain(*edges, len(support)), border, at.work.information, at.work.gradient)
+        # No edge joins two strata, so an exact factor eliminates each baseline on its own.
+        sizes = np.diff(np.searchsorted(support, self.starts)).astype(float)
+        chain = Chain(
+            *edges, len(support), len(sizes) > 1 and sum(sizes**3) < 3e3 * self.order.rows
+        )
+        return System(chain, border, at.work.information, at.work.gradient)
 
     def em_step(self, at: Position[Quadratic]) -> Floats:
         """Return the jumps after a step of the EM algorithm that imputes Poisson counts."""
@@ -134,9 +125,9 @@ class CoxProblem:
 
     def efficient_scores(self, at: Position[Quadratic], response: Floats) -> Floats:
         """Return each row's score for the coefficients, less what the baseline absorbs."""
-        self._terms, self._latest = np.zeros((_ROW_TERMS + self.size, self.order.rows)), None
-        scores = self._terms_at(at)[_ROW_TERMS:] - self._along(at, response)
-        return self.order.restore(scores)
+        absorbed = self._along(at, response)
+        scores = self.design.row_terms(self.kernel, at.coefficients, self.workers)[1]
+        return self.order.restore(scores - absorbed)
 
     def influence(
         self, at: Position[Quadratic], chain: Chain, factors: Floats
@@ -183,14 +174,13 @@ class Semiparametric:
             rough = self._pilot(cohort, predictors)
         layout = self._layout(cohort, workers)
         problem = CoxProblem(cohort, layout, predictors, workers)
-        metric = predictors.correlations(problem.columns, problem.source)
+        metric = predictors.correlations(problem.design, workers)
         solution = reduce_support(problem, _start(problem, layout, predictors, totals, rough))
         at = solution.at.trimmed()
         system = problem.system(solution.at, at.support)
-        response = system.chain.solve(system.border, 1e-8)
-        profile = system.information - np.einsum("ik,jk->ij", system.border, response)
+        response, profile = eliminated(system.chain, system.border, system.information, 1e-8)
         free = np.ones(predictors.size, dtype=bool)
-        precision = invert((profile + profile.T) / 2, metric, free, solution.drift)
+        precision = invert(profile, metric, free, solution.drift)
         baselines = layout.baselines(at.support, at.jumps)
         horizon = max(steps.horizon for steps in baselines.values())
         curve = CoxCurve(at.coefficients, horizon, predictors, baselines)
@@ -231,7 +221,7 @@ class Semiparametric:
         warm = start if isinstance(start, CoxCurve) else None
         predictors = warm.predictors if warm else Predictors.of(cohort, workers, has_baseline=True)
         problem = EfronProblem(cohort, layout := self._layout(cohort, workers), predictors)
-        metric = predictors.correlations(problem.x, np.arange(predictors.size))
+        metric = predictors.correlations(Design.of(problem.x), workers)
         objective = penalised(problem, predictors.penalty(cohort.prior))
         ascent = maximise(objective, warm.theta if warm else np.zeros(predictors.size))
         free, at = np.ones(predictors.size, dtype=bool), problem.sums(ascent.x)
@@ -275,18 +265,22 @@ class Semiparametric:
         )
 
     def _pilot(self, cohort: Cohort, predictors: Predictors) -> CoxCurve | None:
-        """Return the fit to an evenly thinned copy of a large cohort, if it has a maximum."""
-        if len(cohort) < 10 * _PILOT_ROWS:
+        """Return the fit to an evenly thinned copy of a large cohort, if it has a maximum.
+
+        Coded categories stay at 0, since the copy would leave most of them with no events.
+        """
+        plain, kept = predictors.without_codes(cohort.covariates)
+        if len(cohort) < (10 if len(kept) == predictors.size else 4) * _PILOT_ROWS:
             return None
         thinned = cohort.take(np.arange(0, len(cohort), len(cohort) // _PILOT_ROWS))
-        flat = predictors.flat_start(crude_rates(thinned.onsets.totals(thinned.weight), 0.5, 1)[0])
+        flat = plain.flat_start(crude_rates(thinned.onsets.totals(thinned.weight), 0.5, 1)[0])
         try:
-            estimate = self.estimate(thinned, Workers(), CoxCurve(flat, 0.0, predictors, {}))
+            estimate = self.estimate(thinned, Workers(), CoxCurve(flat, 0.0, plain, {}))
         except DataError:
             return None
-        return (
-            estimate.curve if estimate.converged and isinstance(estimate.curve, CoxCurve) else None
-        )
+        (theta := np.zeros(predictors.size))[kept] = estimate.curve.theta
+        assert isinstance(estimate.curve, CoxCurve)
+        return replace(estimate.curve, theta=theta) if estimate.converged else None
 
 
 def _start(

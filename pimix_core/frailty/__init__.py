@@ -1,0 +1,1 @@
+"""Quadrature over random effects, and products with the information. Private."""

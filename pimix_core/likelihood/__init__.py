@@ -1,0 +1,1 @@
+"""Row terms, and the passes that add them up. Private."""

@@ -1,0 +1,1 @@
+"""Classifying, collapsing and packing rows; ragged arrays; spline bases. Private."""

@@ -1,0 +1,1 @@
+"""Vector maths, tiles, and the choice of instruction set. Private."""

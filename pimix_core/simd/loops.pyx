@@ -1,0 +1,169 @@
+"""The vectorised loops. The build compiles this file once for each instruction set."""
+
+from cpython.pycapsule cimport PyCapsule_New
+
+from pimix_core.likelihood.row_terms cimport row_terms
+from pimix_core.simd.tiles cimport (
+    MOST_FAMILIES,
+    TILE,
+    Family,
+    Lanes,
+    Law,
+    OverTile,
+    Prepare,
+    Standard,
+)
+from pimix_core.simd.vector_math cimport *
+
+
+cdef void exp_loop(const double* x, double* out, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[i] = vexp(x[i])
+
+
+cdef void log_loop(const double* x, double* out, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[i] = vlog(x[i])
+
+
+cdef void add_multiple(double a, const double* x, double* out, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[i] += a * x[i]
+
+
+cdef void multiply(const double* x, const double* y, double* out, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[i] = x[i] * y[i]
+
+
+cdef double dot(const double* x, const double* y, Py_ssize_t count) noexcept nogil:
+    # Sixteen running sums: the order of addition is the same at every vector width.
+    cdef double sums[16]
+    cdef double rest = 0.0
+    cdef Py_ssize_t j
+    for j in range(16):
+        sums[j] = 0.0
+    while count >= 16:
+        for j in range(16):
+            sums[j] += x[j] * y[j]
+        x += 16
+        y += 16
+        count -= 16
+    for j in range(count):
+        rest += x[j] * y[j]
+    for j in range(8):
+        sums[j] += sums[j + 8]
+    for j in range(4):
+        sums[j] += sums[j + 4]
+    return (sums[0] + sums[2]) + (sums[1] + sums[3]) + rest
+
+
+cdef extern from *:
+    """
+    /* Four doubles. Compilers do not find this register blocking by themselves. */
+    #if defined(__GNUC__)
+    typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+    #define QUAD_AT(a, k) (a)[k]
+    #define QUAD_ADD_PRODUCT(s, a, b) ((s) += (a) * (b))
+    #else
+    typedef struct { double at[4]; } Quad;
+    #define QUAD_AT(a, k) (a).at[k]
+    #define QUAD_ADD_PRODUCT(s, a, b) \\
+        for (int k_ = 0; k_ < 4; k_++) QUAD_AT(s, k_) += QUAD_AT(a, k_) * QUAD_AT(b, k_)
+    #endif
+    #define QUAD_CLEAR(a) ((a) = (Quad){0})
+    #define QUAD_LOAD(a, x) ((a) = *(const Quad*)(x))
+    #define QUAD_TOTAL(a) ((QUAD_AT(a, 0) + QUAD_AT(a, 2)) + (QUAD_AT(a, 1) + QUAD_AT(a, 3)))
+    """
+    ctypedef struct Quad:
+        pass
+    void QUAD_CLEAR(Quad) noexcept nogil
+    void QUAD_LOAD(Quad, const double*) noexcept nogil
+    void QUAD_ADD_PRODUCT(Quad, Quad, Quad) noexcept nogil
+    double QUAD_TOTAL(Quad) noexcept nogil
+
+
+cdef inline void twelve_dots(
+    const double* x, const double** y, Py_ssize_t count, double* out
+) noexcept nogil:
+    # Three rows of a tile against four vectors. The running sums stay in registers.
+    cdef Quad sums[12]
+    cdef Quad first, second, third, other
+    cdef Py_ssize_t i, j, whole = count - count % 4
+    for j in range(12):
+        QUAD_CLEAR(sums[j])
+    for i in range(0, whole, 4):
+        QUAD_LOAD(first, x + i)
+        QUAD_LOAD(second, x + TILE + i)
+        QUAD_LOAD(third, x + 2 * TILE + i)
+        for j in range(4):
+            QUAD_LOAD(other, y[j] + i)
+            QUAD_ADD_PRODUCT(sums[j], first, other)
+            QUAD_ADD_PRODUCT(sums[4 + j], second, other)
+            QUAD_ADD_PRODUCT(sums[8 + j], third, other)
+    for j in range(12):
+        out[j] = QUAD_TOTAL(sums[j])
+    for i in range(whole, count):
+        for j in range(12):
+            out[j] += x[j // 4 * TILE + i] * y[j % 4][i]
+
+
+cdef void products(
+    const double** x,
+    Py_ssize_t rows,
+    const double** y,
+    Py_ssize_t columns,
+    const double* weight,
+    Py_ssize_t count,
+    double* out,
+    Py_ssize_t stride,
+) noexcept nogil:
+    # Adds the weighted inner product of x[j] and y[k] to out[j * stride + k], over one tile. If x
+    # is y, only the lower triangle is sure to be filled.
+    cdef double scaled[3 * TILE]
+    cdef double found[12]
+    cdef const double* four[4]
+    cdef Py_ssize_t j, k, a, b, last
+    for j in range(0, rows, 3):
+        for a in range(3):
+            multiply(weight, x[min(j + a, rows - 1)], scaled + a * TILE, count)
+        last = min(j + 3, columns) if x == y else columns
+        for k in range(0, last, 4):
+            for b in range(4):
+                four[b] = y[min(k + b, last - 1)]
+            twelve_dots(scaled, four, count, found)
+            for a in range(min(3, rows - j)):
+                for b in range(min(4, last - k)):
+                    out[(j + a) * stride + k + b] += found[4 * a + b]
+
+
+cdef Lanes lanes
+families = {}  # by name: its number, its parameters' links, and if its hazards are proportional
+
+
+cdef int declare(
+    str name, OverTile hazard, OverTile density, Prepare prepare, dict links, bint proportional
+) except -1:
+    # `links` names the parameters beside the predictor: a scale, a shape, or both.
+    if len(families) == MOST_FAMILIES:
+        raise ImportError("there are too many families")
+    lanes.families[len(families)] = Family(hazard, density, prepare, "shape" in links)
+    families[name] = len(families), links, proportional
+    return 0
+
+
+include "families.pxi"  # which the build makes from the folder of families
+
+lanes.exp = exp_loop
+lanes.log = log_loop
+lanes.add_multiple = add_multiple
+lanes.multiply = multiply
+lanes.dot = dot
+lanes.products = products
+lanes.row_terms = row_terms
+
+table = PyCapsule_New(&lanes, b"pimix_core.Lanes", NULL)

@@ -1,0 +1,1 @@
+"""Isotonic regression, passes over step functions, and their sparse information. Private."""

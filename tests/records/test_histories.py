@@ -27,6 +27,11 @@ def people(dates, ids=1, options=None, **more):
             Sat, 3 Apr 2010 08:30; 3rd April 2010; Apr  3 2010 12:00AM; 2010-Apr-03; 3. Apr. 2010
             2010-04-03 00:00:00.000""".replace("\n", ";").split(";")
         ],
+        ("Sat Apr 03 08:30:00 CEST 2010", None),
+        ("Sat Apr  3 08:30:00 2010", None),
+        ("4/3/2010 8 AM", "month-first"),
+        ("2010-04-03 CEST", None),
+        ("2010-04-03T08", None),
         (20100403083000, None),
         (20100403.0, None),
         ("10-04-03", "year-first"),
@@ -41,7 +46,7 @@ def test_one_day_in_many_spellings(written, order):
 
 
 def test_months_without_a_day():
-    for written in ["2010-04", "04/2010", "Apr 2010", "2010m4"]:
+    for written in ["2010-04", "04/2010", "Apr 2010", "2010m4", "2010M04", "2010 Apr"]:
         assert days(pd.Series([written]), None)[0] == APRIL_3 + 12
     assert days(pd.Series([201004]), "year-first")[0] == APRIL_3 + 12
     with pytest.warns(pimix.DataWarning, match="'2010-04' with no day"):
@@ -54,7 +59,7 @@ def test_the_order_of_a_date_is_never_guessed_in_silence():
     with pytest.raises(pimix.DataError, match="day-first or month-first or year-first"):
         days(pd.Series(["10-04-03"]), None)
     assert days(pd.Series(["98-04-03", "10-04-03"]), None)[1] == APRIL_3
-    for written in ["2010-02-30", "3 Foo 2010", "soon"]:
+    for written in ["2010-02-30", "3 Foo 2010", "Apr 3 08:30:00", "soon"]:
         with pytest.raises(pimix.DataError, match="no date"):
             days(pd.Series([written]), None)
     for numbers in ([1, 2], [2010, 2011], [40271, 40300], [12345678, 3]):
@@ -69,6 +74,9 @@ def test_the_order_of_a_date_is_never_guessed_in_silence():
             for filler in ["1900-01-01", "31DEC9999", "0000-00-00", "0001-01-01", "1970-01-01"]
         ),
         [99991231, 20100403, 20110403],
+        [99999999, 20100403, 20110403],
+        ["99/99/9999", "4/23/2010", "4/23/2011"],
+        ["1/1/0001 12:00:00 AM", "4/23/2010", "4/23/2011"],
         [0, 20100403, 20110403],
         np.array(["9999-12-31", "2010-04-03", "2011-04-03"], "datetime64[s]"),
     ],
@@ -122,3 +130,12 @@ def test_years_asked_of_data_in_days(cohort):
         ask([0, 5, 365])
         with pytest.warns(pimix.DataWarning, match="up to 5, .* such as days"):
             ask([0, 1, 5])
+
+
+def test_visits_with_an_empty_id_are_not_one_person():
+    with pytest.warns(pimix.DataWarning, match="2 visits dropped: no id"):
+        assert people([0, 1, 2], ids=["", "a", ""])["id"].tolist() == ["a"]
+
+
+def test_rounding_moves_no_visit_out_of_the_window():
+    assert people([0.6, 0.7, 1.1], options={"window": 0.5})["prevalent"][0] == 1

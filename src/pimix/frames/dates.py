@@ -13,23 +13,30 @@ DateOrder = Literal["day-first", "month-first", "year-first", "serial"]
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:n]: j for j, name in enumerate(_MONTHS.split(), 1) for n in range(3, 10)}
-_TIME = r"(?:(?:,? |[T:_])(?:at )?\d\d?[:.h]?\d\d.*|Z|[+-]\d\d:?\d\d)?"
+_TIME = (
+    r"(?:(?:,? |[T:_])(?:at )?\d\d?(?:[:.h]?\d\d| ?[AaPp]\.?[Mm]).*|Z| UTC| GMT| ?[+-]\d\d:?\d\d)?"
+)
+_YEAR = r"(?P<y>\d{4}|(?<! )\d\d|\d\d(?!:))"  # not the hour of Apr 3 08:30:00
 _DAY, _NAME = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<m>[A-Za-z]{3,9})\.?"
 _WEEKDAY = r"(?:(?i:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 # In a and b, the order of day and month is open.
 _LAYOUTS = [
-    rf"(?P<y>\d{{4}})[/.-](?P<m>\d\d?)[/.-](?P<d>\d\d?){_TIME}",
+    rf"(?P<y>\d{{4}})[/.-](?P<m>\d\d?)[/.-](?P<d>\d\d?)(?:{_TIME}|[ T]\d\d?| [A-Za-z()]+)",
     r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)(?:[ T]?\d\d[\d:.]*)?(?:Z|[+-]\d\d:?\d\d)?",
     rf"(?P<a>\d\d?)[/.-](?P<b>\d\d?)[/.-](?P<y>\d{{4}}|\d\d){_TIME}",
-    rf"{_WEEKDAY}{_DAY}\.?[ /-]?{_NAME},?[ /-]?(?P<y>\d{{4}}|\d\d){_TIME}",
-    rf"{_WEEKDAY}{_NAME}[ /-]{_DAY},?[ /-](?P<y>\d{{4}}|\d\d){_TIME}",
+    rf"{_WEEKDAY}{_DAY}\.?[ /-]?{_NAME},?[ /-]?{_YEAR}{_TIME}",
+    rf"{_WEEKDAY}{_NAME}[ /-]{_DAY},?[ /-]{_YEAR}{_TIME}",
+    rf"{_WEEKDAY}{_NAME} {_DAY} \d\d?:\d\d(?::\d\d)?(?: \S+)? (?P<y>\d{{4}})",
     rf"(?P<y>\d{{4}})[ /-]?{_NAME}[ /-]?{_DAY}{_TIME}",
-    r"(?P<y>\d{4})[/m-](?P<m>\d\d?)",
+    r"(?P<y>\d{4})[/mM-](?P<m>\d\d?)",
     r"(?P<m>\d\d?)[/-](?P<y>\d{4})",
     rf"{_NAME},?[ /-]?(?P<y>\d{{4}})",
+    rf"(?P<y>\d{{4}})[ /-]?{_NAME}",
 ]
 _FILLERS = "1753-01-01 1800-01-01 1840-12-31 1899-12-30 1899-12-31 1900-01-01 1901-01-01"
 _EPOCHS = "1904-01-01 1960-01-01 1969-12-31 1970-01-01"  # fillers only if no date is near
+# Such as 0000-00-00, 99/99/9999, and the first day of .NET, 1/1/0001.
+_NO_DATE = r"[0/.: -]+|(?=.*9999)[9/.-]{8,10}|10101|0?1[/.-]0?1[/.-]0001(?: .*)?"
 _SERIAL_ORIGIN = -25569  # a spreadsheet's day 0, in days since 1970
 
 
@@ -54,7 +61,8 @@ def days(series: "pd.Series[Any]", order: DateOrder | None) -> Floats | None:
         shown = [str(x).removesuffix(" 00:00:00") for x in found[fillers].tolist()]
         warn(
             f"Column {series.name!r} has {listing(shown)} in "
-            f"{np.append(fillers, False)[codes].sum():,} rows. That is a placeholder, and is read as missing.",
+            f"{np.append(fillers, False)[codes].sum():,} rows. That is a placeholder, and is "
+            "read as missing.",
             DataWarning,
         )
     return np.asarray(np.append(np.where(fillers, np.nan, values), np.nan)[codes])
@@ -84,7 +92,7 @@ def _placeholders(values: Floats) -> Any:
 
 def _parsed(texts: "pd.Series[Any]", order: DateOrder | None, name: object) -> Floats:
     values, left = np.full(len(texts), np.nan), texts[~texts.isin(MISSING)]
-    blank = left.str.fullmatch(r"[0/.: -]+|10101").to_numpy(bool)  # such as 0000-00-00
+    blank = left.str.fullmatch(_NO_DATE).to_numpy(bool)
     values[left.index[blank]], left = -np.inf, left[~blank]
     if order == "serial":
         serial = pd.to_numeric(left, errors="coerce").dropna()

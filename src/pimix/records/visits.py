@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, warn
-from pimix._types import Data, Floats
+from pimix._types import Data, Flags, Floats
 from pimix.data.outcomes import Intervals
 from pimix.data.subjects import Subjects
 from pimix.files.roles import Role
@@ -49,6 +49,12 @@ class People:
 def _clock(frame: pd.DataFrame, name: str, order: DateOrder | None) -> tuple[Floats, bool]:
     dates = days(column(frame, name), order)
     return (numbers(frame, name), False) if dates is None else (dates, True)
+
+
+def _has_id(ids: "pd.Series[Any]") -> Flags:
+    """Say which ids are given. R and databases leave empty text where there is none."""
+    missing = ids.isna() | ids.isin(["", " "]) if ids.dtype.kind == "O" else ids.isna()
+    return ~missing.to_numpy(bool)
 
 
 def visits_to_intervals(
@@ -102,7 +108,8 @@ def visits_to_intervals(
         raise DataError("The table of visits is empty.")
     if not 0 <= window < np.inf or unit not in (None, *_DAYS):
         raise ValueError(f"window must be 0 or more, and unit one of {listing(_DAYS)}.")
-    counts, known = {"visits_read": len(frame)}, column(frame, id).notna().to_numpy()
+    window *= 1 + 1e-10  # 1.1 - 0.6 is just above 0.5
+    counts, known = {"visits_read": len(frame)}, _has_id(column(frame, id))
     counts["visits_dropped:_no_id"] = int((~known).sum())
     frame = frame if known.all() else frame[known]
     moment, is_date = _clock(frame, time, date_order)

@@ -1,13 +1,17 @@
 """Parquet and Arrow, whose columns keep their types."""
 
 import re
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
 
+from pimix._errors import DataWarning, warn
 from pimix.files.source import Source
+
+_INT96_UNIT = "us"  # of Spark's and Hive's times. In nanoseconds, 9999-12-31 wraps round to 1816.
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
@@ -22,12 +26,20 @@ def from_arrow(table: Any) -> pd.DataFrame:
             except pa.ArrowInvalid:
                 kind = pa.float64() if field.type.scale else pa.string()
                 table = table.set_column(j, field.name, text.cast(kind))
+        elif pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type):
+            with suppress(pa.ArrowInvalid):  # Impala and others do not mark their text as such
+                table = table.set_column(j, field.name, table[j].cast(pa.large_string()))
     frame: pd.DataFrame = table.to_pandas(date_as_object=False)
     for name, values in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_integer(values.type) and values.null_count and name in frame.columns:
             extremes = [abs(x or 0) for x in pc.min_max(values).as_py().values()]
             if max(extremes) >= 2**53:
                 frame[name] = pd.array(values.to_pylist())
+    for field in table.schema:  # Polars sorts a Categorical by its text, but stores it as it came
+        is_sorted = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+        if is_sorted and pa.types.is_dictionary(field.type):
+            found = frame[field.name].cat
+            frame[field.name] = found.reorder_categories(sorted(found.categories))
     return frame
 
 
@@ -36,9 +48,16 @@ def read_parquet(source: Source) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
     if not source.path.is_dir():
-        return from_arrow(pq.ParquetFile(source.path).read())
+        with pq.ParquetFile(source.path, coerce_int96_timestamp_unit=_INT96_UNIT) as single:
+            return from_arrow(single.read())
     import pyarrow.dataset as ds
 
+    if (source.path / "_delta_log").is_dir():
+        warn(
+            f"{source.path} is a Delta table. All its files are read, so rows that were replaced "
+            "or deleted may come back. Export it as plain Parquet.",
+            DataWarning,
+        )
     files = [
         file
         for file in source.path.rglob("*")
@@ -47,12 +66,13 @@ def read_parquet(source: Source) -> pd.DataFrame:
     if not files:
         raise ValueError("the folder holds no Parquet files.")
     files.sort(key=lambda x: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(x)))
-    schemas = [pq.read_schema(file) for file in files]
+    form = ds.ParquetFileFormat(coerce_int96_timestamp_unit=_INT96_UNIT)
+    schemas = [ds.dataset(str(file), format=form).schema for file in files]
     keys = _partition_keys([x.relative_to(source.path).parts[:-1] for x in files], schemas[0])
     folder = ds.dataset(
         [str(file) for file in files],
         pa.unify_schemas([*schemas, keys], promote_options="permissive"),
-        "parquet",
+        form,
         partitioning=ds.partitioning(keys, flavor="hive"),
         partition_base_dir=str(source.path),
     )

@@ -127,7 +127,16 @@ def as_numbers(texts: list[str], name: str, marks: Marks) -> Any:
             "thousands. Say which with --decimal , or --decimal . (decimal= in Python)."
         )
     values = [number(text, mark) for text in texts]
-    return None if None in values else np.array([*values, np.nan], dtype=float)
+    if None in values:
+        return None
+    if not marks.named and (own, marks.usual) == (",", "."):  # such as the HPV types 16,18
+        warn(
+            f"Column {name!r} has {next(x for x in texts if ',' in x)!r}, read with a decimal "
+            "comma though the file has decimal points. If it is a code, name the column in "
+            "labels= of pimix.read, or write C() around it in a formula.",
+            DataWarning,
+        )
+    return np.array([*values, np.nan], dtype=float)
 
 
 def _warn_of_merged(texts: list[str], values: Any, name: str) -> None:

@@ -61,6 +61,24 @@ def header_row(rows: list[list[str]]) -> int:
     return next((j for j, count in enumerate(filled) if count > 0.6 * max(filled)), 0)
 
 
+def _with_doubled_quotes(text: bytes) -> bytes:
+    """Return text in which R's write.table put a backslash before quotes as CSV would have it."""
+    field = rb'(?<![^,;\t| \n])"(?:\\"|[^"])*+"(?![^,;\t| \n])'
+    is_escaped = b"\\" in text and b'\\"' in text and b'"' not in re.sub(field, b"", text)
+    return text.replace(b'\\"', b'""') if is_escaped else text
+
+
+def _records(lines: list[str]) -> dict[int, str]:
+    """Join the lines of a quoted cell. Return each record by the count of lines down to its end."""
+    records, j = {}, 0
+    while j < len(lines):
+        stop = j + 1
+        if lines[j].count('"') % 2 and re.search(r'(^|[,;\t|])"([^"]|"")*$', lines[j]):
+            stop = next((k + 1 for k in range(stop, len(lines)) if lines[k].count('"') % 2), stop)
+        records[stop], j = " ".join(lines[j:stop]), stop
+    return records
+
+
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:
     rows = (
         next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines
@@ -96,6 +114,7 @@ def _layout(text: bytes, name: str, delimiter: str | None, skip: int | None) -> 
         delimiter, lines[0] = delimiter or lines[0].strip('"')[4], ""
     if not any(line.strip() for line in lines) or b"\0" in text:
         raise DataError(f"{name} is empty, or holds zero bytes and so is not a table of text.")
+    lines = list((records := _records(lines)).values())
     delimiter = delimiter or _delimiter(lines)
     rows = _split([line.strip() for line in lines] if delimiter == " " else lines, delimiter)
     width = Counter(len(row) for row in rows if any(row)).most_common(1)[0][0]
@@ -110,7 +129,8 @@ def _layout(text: bytes, name: str, delimiter: str | None, skip: int | None) -> 
     decimal = decimal_mark(cells)
     if decimal is None and delimiter == ";" and any(re.fullmatch(r"\d+,\d+", x) for x in cells):
         decimal = ","
-    return Layout([unguarded(x) for x in names], (skip or 0) + top + 1, delimiter, decimal)
+    above = (skip or 0) + list(records)[top]
+    return Layout([unguarded(x) for x in names], above, delimiter, decimal)
 
 
 def parse(
@@ -122,6 +142,7 @@ def parse(
     roles: Roles,
 ) -> pd.DataFrame:
     """Return the table that some text holds."""
+    text = _with_doubled_quotes(text)
     layout, body = _layout(text, name, delimiter, skip), io.BytesIO(text)
     for _ in range(layout.above):
         body.readline()

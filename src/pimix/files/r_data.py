@@ -3,10 +3,13 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
+from pimix._errors import DataWarning, listing, warn
+from pimix.files.delimited import warn_of_code_page
 from pimix.files.roles import Role, labelled
 from pimix.files.source import Source
 from pimix.files.statistical import as_dates
@@ -14,6 +17,7 @@ from pimix.files.statistical import as_dates
 
 class _Table(NamedTuple):
     columns: dict[str, Any]
+    names: list[str]  # which may repeat
 
 
 class _Coded(NamedTuple):
@@ -34,9 +38,14 @@ def _time(values: Any, attributes: Mapping[str, Any]) -> Any:
     from dateutil import tz
 
     seconds = np.ma.filled(_unmasked(values).astype(float), np.nan)
-    zone = tz.gettz(str(attributes.get("tzone", [""])[0]) or None)
-    times = pd.DatetimeIndex(as_dates(seconds, "1970-01-01", "s"), tz="UTC")
-    return times.tz_convert(zone).tz_localize(None).to_numpy()
+    name = str(attributes.get("tzone", [""])[0])
+    try:  # pandas 2 cannot use the zones that recent versions of dateutil read from files
+        zone = ZoneInfo(name) if name else tz.tzlocal()
+    except (KeyError, ValueError):  # such as UTC+2. R takes a name that it lacks as UTC.
+        zone = tz.gettz(name) or tz.UTC
+    near = as_dates(seconds.clip(-8e9, 8e9), "1970-01-01", "s")  # within pandas 2's range
+    local = pd.DatetimeIndex(near, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
+    return as_dates(seconds, "1970-01-01", "s") + (local - near)
 
 
 def _broken_down_time(parts: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
@@ -56,7 +65,7 @@ def _factor(codes: Any, attributes: Mapping[str, Any]) -> Any:
     levels = pd.Index(attributes["levels"].tolist())  # one may be NA
     place = np.append(levels.dropna().get_indexer(levels), -1)
     ordered = "ordered" in attributes["class"]
-    index = np.ma.filled(_unmasked(codes), 0) - 1
+    index = np.nan_to_num(np.ma.filled(_unmasked(codes), 0)).astype(int) - 1  # floats, if named
     return pd.Categorical.from_codes(place[index], levels.dropna(), ordered)
 
 
@@ -98,8 +107,13 @@ def _flattened(table: _Table) -> Iterator[tuple[str, Any]]:
             yield name, _vector(values)
 
 
+def _table(columns: Any, attributes: Mapping[str, Any]) -> _Table:
+    names = [str(name) for name in attributes.get("names", ())]
+    return _Table({str(k): v for k, v in dict(columns).items()}, names)
+
+
 _CLASSES = {
-    "data.frame": lambda columns, _: _Table({str(k): v for k, v in dict(columns).items()}),
+    "data.frame": _table,
     "Date": _date,
     "POSIXct": _time,
     "POSIXlt": _broken_down_time,
@@ -109,19 +123,62 @@ _CLASSES = {
 }
 
 
+def _converted(node: Any, encoding: str) -> Any:
+    """Return a parsed object's value. Raise UnicodeError if its text is in another encoding."""
+    import rdata
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it remarks on every class of object that it passes over
+        warnings.filterwarnings("error", "Exception while decoding")
+        try:
+            return rdata.conversion.convert(node, _CLASSES, default_encoding=encoding)
+        except UserWarning:
+            raise UnicodeError(f"it is not text in {encoding}.") from None
+
+
+def _entries(pairs: Any, encoding: str) -> Iterator[tuple[str, Any]]:
+    """Yield the names and the unconverted objects of a workspace, or of some attributes."""
+    while pairs is not None and pairs.info.type.name == "LIST":
+        yield str(_converted(pairs.tag, encoding)), pairs.value[0]
+        pairs = pairs.value[1]
+
+
+def _chosen(node: Any, source: Source, encoding: str) -> _Table:
+    """Return the table wanted. A workspace's functions and models may not convert, and are left."""
+
+    def is_table(item: Any) -> bool:
+        classes = dict(_entries(item.attributes, encoding)).get("class")
+        return classes is not None and "data.frame" in _converted(classes, encoding)
+
+    if workspace := dict(_entries(node, encoding)):
+        node = source.only({name: item for name, item in workspace.items() if is_table(item)})
+        table: _Table = _converted(node, encoding)
+        return table
+    found = _converted(node, encoding)
+    named = found if isinstance(found, dict) else {source.path.stem: found}
+    return source.only({str(name): x for name, x in named.items() if isinstance(x, _Table)})
+
+
 def read_r_data(source: Source) -> pd.DataFrame:
     """Read a data frame, or one from a workspace or a list."""
     import rdata
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it remarks on every class of object that it passes over
+        warnings.simplefilter("ignore")
         parsed = rdata.parser.parse_file(source.path)
-        found = rdata.conversion.convert(
-            parsed, _CLASSES, default_encoding=source.encoding or parsed.extra.encoding or "utf-8"
+    try:
+        table = _chosen(parsed.object, source, source.encoding or parsed.extra.encoding or "utf-8")
+    except UnicodeError:
+        if source.encoding:
+            raise
+        table = _chosen(parsed.object, source, "cp1252")
+        warn_of_code_page(source.path)
+    if twice := [repr(name) for name in table.columns if table.names.count(name) > 1]:
+        warn(
+            f"{source.path} has several columns named {listing(twice)}. The last is taken.",
+            DataWarning,
         )
-    named = found if isinstance(found, dict) else {source.path.stem: found}
-    tables = {str(name): table for name, table in named.items() if isinstance(table, _Table)}
-    columns = dict(_flattened(source.only(tables)))
+    columns = dict(_flattened(table))
     for name, role in zip(columns, source.roles(list(columns)), strict=True):
         if isinstance(coded := columns[name], _Coded):
             is_named = role is Role.GROUP and coded.labels

@@ -1,6 +1,8 @@
 """Excel workbooks, in which each cell has a type of its own."""
 
+import re
 import warnings
+import zipfile
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
@@ -20,18 +22,41 @@ from pimix.files.text import MISSING, guarded, number, tidy
 Grid = list[list[Any]]
 
 
-def _xlsx(path: Path) -> dict[str, Grid]:
+def _stand_ins(path: Path, results: set[Any]) -> set[Any]:
+    """Return what the program that wrote a workbook stored for formulas that it did not run.
+
+    R's openxlsx stores nothing, in a cell typed as text. XlsxWriter stores 0, and asks Excel to
+    calculate on opening.
+    """
+    with zipfile.ZipFile(path) as archive:
+
+        def holds(part: str, pattern: bytes) -> bool:
+            names = (name for name in archive.namelist() if part in name)
+            return any(re.search(pattern, archive.read(name)) for name in names)
+
+        if results == {0} and holds("workbook.xml", rb'fullCalcOnLoad="(1|true)"'):
+            return {0}
+        return {None} if None in results and holds("worksheets/", rb"</f>\s*</c>") else set()
+
+
+def _xlsx(path: Path) -> tuple[dict[str, Grid], set[str]]:
     import openpyxl
+
+    hidden: set[str] = set()
+    stand_ins: set[Any] = set()
 
     def sheets(data_only: bool) -> dict[str, Grid]:
         with closing(openpyxl.load_workbook(path, read_only=True, data_only=data_only)) as book:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs record a wrong size
+            hidden.update(x.title for x in book.worksheets if x.sheet_state != "visible")
             return {sheet.title: [list(row) for row in sheet.rows] for sheet in book.worksheets}
 
     def stored(written: Any, cell: Any) -> Any:
         # A formula whose result is "" has the type of text, and one never run has no type.
-        is_idle = written.data_type == "f" and cell.value is None and cell.data_type == "n"
+        if written.data_type != "f":
+            return cell.value
+        is_idle = (cell.value is None and cell.data_type == "n") or cell.value in stand_ins
         return "#UNCALCULATED!" if is_idle else cell.value
 
     with warnings.catch_warnings():
@@ -39,13 +64,18 @@ def _xlsx(path: Path) -> dict[str, Grid]:
         written = values = sheets(data_only=False)
         if any(cell.data_type == "f" for rows in written.values() for row in rows for cell in row):
             values = sheets(data_only=True)
+            pairs = (pair for k in values for pair in zip(written[k], values[k], strict=True))
+            results = {
+                y.value for a, b in pairs for x, y in zip(a, b, strict=True) if x.data_type == "f"
+            }
+            stand_ins = _stand_ins(path, results)
     return {
         name: [list(map(stored, a, b)) for a, b in zip(written[name], rows, strict=True)]
         for name, rows in values.items()
-    }
+    }, hidden
 
 
-def _xls(path: Path) -> dict[str, Grid]:
+def _xls(path: Path) -> tuple[dict[str, Grid], set[str]]:
     import xlrd
 
     book = xlrd.open_workbook(path)
@@ -62,16 +92,18 @@ def _xls(path: Path) -> dict[str, Grid]:
             for row in sheet.get_rows()
         ]
         for sheet in book.sheets()
-    }
+    }, {sheet.name for sheet in book.sheets() if sheet.visibility}
 
 
 def read_excel(source: Source) -> pd.DataFrame:
     """Read one sheet."""
     with source.path.open("rb") as file:
-        sheets = (_xlsx if file.read(2) == b"PK" else _xls)(source.path)
+        sheets, hidden = (_xlsx if file.read(2) == b"PK" else _xls)(source.path)
     for rows in sheets.values():
         rows[:] = [[(tidy(x) or None) if isinstance(x, str) else x for x in row] for row in rows]
-    rows = source.only({k: v for k, v in sheets.items() if any(map(_filled, v))})
+    sheets = {k: v for k, v in sheets.items() if any(map(_filled, v))}
+    shown = {k: v for k, v in sheets.items() if k not in hidden}
+    rows = source.only(shown if shown and source.sheet is None else sheets)
     top = source.skip
     if top is None:
         top = header_row([["x"] * _filled(row) for row in rows[:400]])

@@ -10,10 +10,15 @@ from pimix.files.delimited import warn_of_code_page
 from pimix.files.roles import Role, labelled
 from pimix.files.source import Source
 
-_SAS_TIMES = r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|[BE]8601D[NTXZ]|IS8601D[NTZ]|NLDATM|EURDFDT"
+# Whole names, then a width: users give their own formats names such as DTHCAUS and YEARGRP.
+_SAS_TIMES = (
+    r"(DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|([BE]|IS)8601(D[NTXZ]|LX)"
+    r"|NLDATM[A-Z]*|EURDFDT)[\d.]*$"
+)
 _SAS_DAYS = (
-    r"DATE|DAY|DDMMYY|MMDDYY|YYMM|YYMON|MMYY|MONYY|MONTH|MONNAME|WEEKDAT|WEEKDAY|WORDDAT|JULIAN"
-    r"|YYQ|YEAR|[BE]8601DA|IS8601DA|NLDATE|EURDF"
+    r"(DATE|DAY|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?|YYMON|MONYY|MONTH|MONNAME|QTRR?"
+    r"|(WEEK|WORD)DAT[EX]|WEEKDAY|WEEK[UVW]|DOWNAME|JULIAN|JULDAY|YEAR|([BE]|IS)8601DA"
+    r"|NLDATE[A-Z]*|EURDF[A-Z]+)[\d.]*$"
 )
 # A format, the day from which it counts, and the NumPy unit that it counts with their number.
 _CLOCKS: dict[str, list[tuple[str, str, str, float]]] = {
@@ -22,7 +27,7 @@ _CLOCKS: dict[str, list[tuple[str, str, str, float]]] = {
     "stata": [
         (r"%-?t?d", "1960-01-01", "D", 1),
         (r"%-?t[cC]", "1960-01-01", "ms", 1),
-        (r"%-?tw", "1960-01-01", "D", 365.25 / 52),
+        (r"%-?tw", "1960-01-01", "W", 1),
         (r"%-?tm", "1960-01", "M", 1),
         (r"%-?tq", "1960-01", "M", 3),
         (r"%-?th", "1960-01", "M", 6),
@@ -41,8 +46,12 @@ def as_dates(counts: Any, origin: str, unit: str) -> Any:
     """Return counts of a unit since a day as times, which are missing where a count is."""
     counts = np.asarray(counts, dtype=float)
     known = np.isfinite(counts)
-    steps = np.floor(np.where(known, counts, 0)).astype(np.int64).astype(f"timedelta64[{unit}]")
-    dates = (np.datetime64(origin) + steps).astype("datetime64[s]")
+    steps = np.floor(np.where(known, counts, 0)).astype(np.int64)
+    start: Any = np.datetime64(origin)
+    if unit == "W":  # Stata's weeks start again each year, which has 52
+        start, steps = start.astype("datetime64[Y]") + steps // 52, steps % 52
+        start = start.astype("datetime64[D]")
+    dates = (start + steps.astype(f"timedelta64[{unit}]")).astype("datetime64[s]")
     return np.where(known, dates, np.datetime64("NaT", "s"))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MISSING = ["", *". NA N/A n/a na #N/A NaN nan NAN NULL null #NULL! <NA>".split()]
+MISSING += [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # Stata's, among labels too
 FLAGS = dict.fromkeys("yes y true t positive pos +".split(), 1.0)
 FLAGS |= dict.fromkeys("no n false f negative neg -".split(), 0.0)
 CELL_ERRORS = frozenset("#VALUE! #DIV/0! #REF! #NAME? #NUM! #SPILL! #CALC! #UNCALCULATED!".split())

@@ -71,6 +71,9 @@ def people(n=1500):
         ("ifelse(word == 'no', 'p^q', 'r')", ["r", "p^q", "p^q", "r"]),
         ("log(my.z, 2) %in% c(0, 1, 2)", [1, 1, 0, 1]),
         ("pmin(a, 50)", [30, 50, 50, 7]),
+        ("round(a / 7, digits=1)", [4.3, 7.3, 8.6, 1]),
+        ("12 * np.reciprocal(my.z)", [12, 6, 4, 3]),
+        ("code == r'x' | a == 0x1e", [1, 0, 1, 0]),
     ],
 )
 def test_meanings(source, expected):
@@ -93,6 +96,33 @@ def test_meanings(source, expected):
 def test_refusals(source, message):
     with pytest.raises(pimix.DataError, match=message):
         with_groups(TABLE, source)
+
+
+def test_narrow_integers_and_dates_in_conditions():
+    start = pd.Timestamp("2010-01-01")
+    table = pd.DataFrame({"byte": np.int8([70, 30]), "n": np.uint32([1, 5]), "m": np.uint32(3)})
+    table = table.assign(start=start, end=start + pd.to_timedelta([50, 40], "D"))
+    for source in ["byte + byte > 120", "n - m < 0", "np.square(byte) > 2500", "end - start > 45"]:
+        assert with_groups(table, source)[source].tolist() == [True, False]
+    with pytest.raises(pimix.DataError, match="share no unit"):
+        with_groups(table, "end > start + 45")
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("factor(my.z, levels=4:1)", [[0, 0, 1, 0], [0, 1, 0, 0], [1, 0, 0, 0]]),
+        ("factor(my.z, c(4, 1:3))", [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0]]),
+        ("factor(n, levels=c('1', '0'))", [[0, 1, 0, 0]]),
+        ("scale(a, TRUE, FALSE)", [[-7, 14, 23, -30]]),
+        ("a %in% word", [[1, 0, 0, 1], [0, 51, 60, 0], [30, 0, 0, 7]]),
+        ("(a %in% c(7, 30))", [[1, 0, 0, 1]]),
+    ],
+)
+def test_columns_of_terms(formula, expected):
+    terms, matrix = Terms.learn(formula.replace("my.z", "`my.z`"), TABLE)
+    assert_allclose(matrix.stored(), expected)
+    assert_allclose(terms.matrix(TABLE[:1]).stored(), np.array(expected)[:, :1])
 
 
 TERMS = [
@@ -197,3 +227,8 @@ def test_numbers_stored_as_text_are_named():
     with pytest.warns(pimix.DataWarning, match="'age' holds numbers as text"):
         pimix.fit(data, CLR, "age", prevalence="1")
     assert Terms.learn("C(age)", data)[1].names[1] == "C(age)[T.11]"
+
+
+def test_a_function_that_takes_no_dask_table_says_so():
+    with pytest.raises(TypeError, match=r"compute\(\) it first"):
+        pimix.risk_table(dd.from_pandas(people(50), 2), CLR, "grp", [5])

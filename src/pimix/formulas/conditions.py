@@ -30,6 +30,8 @@ def _value(expression: Expression, frame: pd.DataFrame) -> Any:
         if series.dtype.kind in "biuf" and not isinstance(series.dtype, np.dtype):
             plain = numbers(frame, name) if series.hasnans else series.tolist()
             series = pd.Series(plain)
+        if series.dtype.kind in "iu" and series.dtype != np.int64 and series.max() < 2**63:
+            series = series.astype(np.int64)  # Stata's bytes overflow, and unsigned counts wrap
         table[name] = series
     value = expression.evaluate(table, {})
     value = getattr(value, "__wrapped__", value)

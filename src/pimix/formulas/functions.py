@@ -33,10 +33,17 @@ def transform(name: str, *arguments: Any, **options: Any) -> Any:
     return function(*arguments, **options)
 
 
-def _on_numbers(action: Callable[..., Any], name: str) -> Callable[..., Any]:
-    return lambda *values, **options: action(
-        *(as_numbers(x, f"The argument of {name}") for x in values), **options
+def _on_numbers(function: Function, name: str) -> Callable[..., Any]:
+    """Make numbers of the arguments that vary by row. The TRUE of scale(x, TRUE) stays a flag."""
+    return lambda *values, **options: function.action(
+        *(as_numbers(x, f"The argument of {name}") for x in values[: function.rows]),
+        *values[function.rows :],
+        **options,
     )
+
+
+def _round(x: Any, digits: int = 0, decimals: int = 0) -> Any:
+    return np.round(x, digits or decimals)
 
 
 def _log(x: Any, base: float | None = None) -> Any:
@@ -54,6 +61,10 @@ def _is_number(value: Any) -> bool:
 
 
 def _category(x: Any, *arguments: Any, **options: Any) -> Any:
+    if options.get("levels") is not None and pd.Series(x).dtype.kind in "iuf":
+        options["levels"] = [  # R's levels are text, even those of numbers
+            pd.to_numeric(level) if isinstance(level, str) else level for level in options["levels"]
+        ]
     if options.get("levels") is not None and not (known := among(x, options["levels"])).all():
         stray = pd.Series(x)[~known].unique().tolist()
         raise DataError(f"The levels of a category leave out {listing(map(repr, stray))}.")
@@ -89,7 +100,7 @@ def _cubic(name: str, x: Any, *arguments: Any, **options: Any) -> Any:
 
 
 _ONE = "abs ceil cos exp exp2 expm1 floor log10 log1p log2 sign sin sqrt square tan tanh"
-_ONE += " arcsin arccos arctan sinh cosh arcsinh arccosh arctanh cbrt rint trunc reciprocal fabs"
+_ONE += " arcsin arccos arctan sinh cosh arcsinh arccosh arctanh cbrt rint trunc fabs"
 _TWO = "maximum minimum power mod floor_divide hypot arctan2 logaddexp heaviside"
 _LOGIC = {"logical_and": 2, "logical_or": 2, "logical_xor": 2, "logical_not": 1}
 CONTRASTS = ["Treatment", "Sum", "Helmert", "Diff", "Poly"]
@@ -103,11 +114,12 @@ _NUMERIC |= {f"np.{name}": Function(getattr(np, name), n, n) for name, n in _LOG
 _NUMERIC |= {k: _NUMERIC[f"np.{k}"] for k in "abs exp exp2 floor log10 log1p log2 sqrt".split()}
 _NUMERIC |= {
     "np.log": Function(np.log, 1, 1),
+    "np.reciprocal": Function(lambda x: np.divide(1.0, x), 1, 1),  # NumPy's is 0 for integers
     "np.round": Function(np.round, 1, 2),
     "np.digitize": Function(np.digitize, 1, 3),
     "np.clip": Function(np.clip, 3, 3),
     "log": Function(_log, 1, 2),
-    "round": Function(np.round, 1, 2),
+    "round": Function(_round, 1, 2),
     "pmin": Function(np.minimum, 2, 2),
     "pmax": Function(np.maximum, 2, 2),
     "bs": Function(_bs, learns=True),
@@ -119,7 +131,7 @@ _NUMERIC |= {
     for name in ("center", "scale", "standardize", "poly")
 }
 
-FUNCTIONS = {k: f._replace(action=_on_numbers(f.action, k)) for k, f in _NUMERIC.items()}
+FUNCTIONS = {k: f._replace(action=_on_numbers(f, k)) for k, f in _NUMERIC.items()}
 """By name. A method's starts with a dot, and its first argument is the value before that."""
 FUNCTIONS |= {name: Function(partial(transform, name), 0) for name in CONTRASTS}
 FUNCTIONS |= {

@@ -5,7 +5,8 @@ import re
 
 TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<text>{TEXT})|(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?"
+    rf"\s*(?:(?P<text>[ru]?(?:{TEXT}))"
+    r"|(?P<number>0x[\da-fA-F]+|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?"
     r"|`(?P<quoted>[^`]*)`|(?P<name>[^\W\d]\w*)"
     r"|(?P<sign>%in%|%/%|%%|\*\*|//|&&|\|\||<<|>>|[<>=!]=|[-+*/%^&|~!<>=()\[\],.:]))"
 )
@@ -124,8 +125,10 @@ class _Reader:
                 node = ast.Attribute(node, self.tokens.pop()[1])
             else:
                 raise SyntaxError("'.' is not allowed there")
-        is_list = isinstance(node, ast.Call) and ast.unparse(node.func) == "c" and not node.keywords
-        return ast.List(node.args) if is_list and isinstance(node, ast.Call) else node
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "c" and not node.keywords:
+            parts = (item.elts if isinstance(item, ast.List) else [item] for item in node.args)
+            return ast.List([item for part in parts for item in part])  # as in c(3, 1:2)
+        return node
 
     def items(self, closing: str, named: bool = False) -> tuple[list[ast.expr], list[ast.keyword]]:
         values, keywords = [], []
@@ -142,10 +145,11 @@ class _Reader:
 
 
 def _range(first: ast.expr, last: ast.expr) -> ast.expr:
-    """Return R's 2:4 as a list."""
+    """Return R's 2:4 or 4:2 as a list."""
     try:
-        low, high = sorted(ast.literal_eval(end) for end in (first, last))
-        if len(whole := range(low, high + 1)) <= _LONGEST_RANGE:
+        start, end = map(ast.literal_eval, (first, last))
+        step = 1 if start <= end else -1
+        if len(whole := range(start, end + step, step)) <= _LONGEST_RANGE:
             return ast.List([ast.Constant(x) for x in whole])
     except (TypeError, ValueError):
         pass

@@ -24,14 +24,15 @@ PYTHON: dict[type, Any] = {
 
 def is_text(value: Any) -> bool:
     """Say whether a value is text or categories."""
-    return isinstance(value, str) or getattr(getattr(value, "dtype", None), "kind", "") in (
-        "O",
-        "U",
-    )
+    return isinstance(value, str) or _kind(value) in ("O", "U")
 
 
 def _is_flag(value: Any) -> bool:
     return not is_text(value) and np.asarray(value).dtype == bool
+
+
+def _kind(value: Any) -> str:
+    return str(getattr(getattr(value, "dtype", None), "kind", ""))
 
 
 def as_numbers(value: Any, source: str, lenient: bool = False) -> Any:
@@ -74,6 +75,12 @@ def binary(node: ast.BinOp, left: Any, right: Any) -> Any:
     action, sources = PYTHON[type(node.op)], [ast.unparse(x) for x in (node.left, node.right)]
     if isinstance(node.op, ast.BitAnd | ast.BitOr):
         return action(*map(as_flags, (left, right), sources))
+    if action is operator.sub and _kind(left) == _kind(right) == "M":
+        return np.asarray((left - right) / pd.Timedelta(days=1))
+    if {_kind(left), _kind(right)} & {"M", "m"} and not {_kind(left), _kind(right)} <= {"M", "m"}:
+        raise DataError(
+            "A date or duration and a number share no unit. Subtract two dates for days."
+        )
     if isinstance(node.op, ast.BitXor) and not (_is_flag(left) and _is_flag(right)):
         action = operator.pow
     elif isinstance(node.op, ast.BitXor):  # nobody raises a flag to the power of a flag
@@ -91,7 +98,7 @@ def compare(node: ast.Compare, left: Any, right: Any) -> Any:
     kind, sources = type(node.ops[0]), [ast.unparse(x) for x in (node.left, node.comparators[0])]
     if kind is ast.In:
         return among(left, right)
-    has_dates = any(getattr(getattr(x, "dtype", None), "kind", "") == "M" for x in (left, right))
+    has_dates = any(_kind(x) in ("M", "m") for x in (left, right))
     if is_text(left) != is_text(right) and not has_dates and not _is_ranked(left, right):
         is_equality = kind in (ast.Eq, ast.NotEq)
         left, right = (

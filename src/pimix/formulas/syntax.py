@@ -17,7 +17,7 @@ MOST_COLUMNS = 1_000
 _LONGEST_FORMULA = 50_000
 _NAME = r"(?:[^\W\d]\w*|1)"
 SUM_OF_NAMES = re.compile(rf"\s*{_NAME}\s*(?:\+\s*{_NAME}\s*)*")
-_PIECE = re.compile(rf"{TEXT}|`[^`]*`|[\w.]+|.", re.DOTALL)
+_PIECE = re.compile(rf"{TEXT}|`[^`]*`|%in%|[\w.]+|.", re.DOTALL)
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -56,6 +56,10 @@ def _is_condition(pieces: list[str], start: int) -> bool:
     """Say whether plain brackets hold a condition, as in (age > 50), and not a sum of terms."""
     j, stop = start + 1, _closed(pieces, start)
     while j < stop and pieces[j] not in ("<", ">", "=", "!", "&"):
+        if pieces[j] == "%in%" and re.match(
+            r"""\s*(c\(|[\['"\d])""", "".join(pieces[j + 1 : stop])
+        ):
+            return True  # before a term, %in% nests
         j = _closed(pieces, j) if pieces[j] in _CLOSING else j + 1
     return j < stop
 

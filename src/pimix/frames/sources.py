@@ -34,7 +34,9 @@ def as_frame(data: Data, roles: Roles = unknown) -> pd.DataFrame:
             raise DataError(f"The mapping is not a table of equal columns: {error}") from None
     if type(data).__name__ == "LazyFrame":
         data = data.collect()
-    if hasattr(data, "__arrow_c_stream__") and not type(data).__module__.startswith("dask"):
+    if type(data).__module__.startswith("dask"):
+        raise TypeError("Only pimix.fit takes a Dask DataFrame. Here, compute() it first.")
+    if hasattr(data, "__arrow_c_stream__"):
         import pyarrow as pa
 
         from pimix.files.arrow import from_arrow

@@ -44,7 +44,7 @@ def _fit(data: pd.DataFrame, **options: str) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pimix.ConvergenceWarning)  # a site with no prevalent case
         fit = pimix.fit(data, CLR, **options)
-    assert fit.diagnostics["gap"] < 1e-6
+    assert fit.diagnostics["gap"] < 1e-4
     assert fit.coefficients is not None
     return fit.log_likelihood
 

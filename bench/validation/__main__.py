@@ -39,6 +39,7 @@ STUDIES = {
     "steps": steps.table,
     "steps-exact": partial(steps.other, steps.exact_times),
     "steps-designs": partial(steps.other, steps.under_designs),
+    "latent-designs": partial(steps.other, slides.under_designs),
     "awkward": partial(steps.several, awkward.STUDIES),
     "verdicts": awkward.verdicts,
     "coverage": partial(coverage.table, coverage.WALD),

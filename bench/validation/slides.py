@@ -2,10 +2,12 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 import pimix
 from bench.calls import JOINT, PANEL
+from bench.validation.coverage import Rows
 from bench.validation.tables import coefficient_rows, replicate, shown, summary, with_error
 
 JOINT_TRUTH = [0.5, 0.4, 0.5, -0.2, -0.5, 0.5, -0.5, 0.5, 0.3, -0.2, 1, 1, 0.25, 0.25, 0.25]
@@ -106,3 +108,48 @@ def calibration() -> pd.DataFrame:
         "observed": with_error(fifths["seen"].mean(), fifths["excess"].sem(), 3),
     }
     return pd.DataFrame(table).reset_index()
+
+
+def under_designs(seed: int) -> Rows:
+    """Fit a two-phase sample and a clustered survey from each of the slides' designs."""
+    random = np.random.default_rng([seed, 1])
+    people, spans = pimix.simulate.joint(3000, seed=seed)
+    visits = pimix.simulate.panel(3000, seed=seed)
+    totals = visits[visits["type"] == "first"].groupby("id")["count"].sum()
+    for name, table, fit, case, truth in [
+        ("joint", people, JOINT, people.set_index("id")["event3"] == 1, JOINT_TRUTH[:12]),
+        ("panel", visits, PANEL, totals > 2, PANEL_TRUTH),
+    ]:
+        cohort = case[:1200].rename("case").reset_index()
+        place = pd.Series(random.random(len(cohort))).groupby(cohort["case"]).rank(pct=True)
+        phases = pimix.derive_weights(
+            cohort.assign(taken=cohort["case"] | (place <= 1 / 3)), "taken", "case"
+        )
+        alike = (
+            case.index[np.argsort(case + random.normal(0, 1, len(case)))].to_numpy().reshape(-1, 15)
+        )
+        chosen = random.choice(len(alike), 60)
+        survey = pd.DataFrame(
+            {"id": alike[chosen].ravel(), "cluster": np.repeat(np.arange(60), 15)}
+        )
+        survey["weight"] = np.where(case[survey["id"]], 1, 2)
+        survey = survey[random.random(len(survey)) < 1 / survey["weight"]]
+        for sample, design in [
+            (phases, pimix.TwoPhase("weight", "case")),
+            (survey, pimix.Survey("weight", clusters="cluster")),
+        ]:
+            sample = sample.assign(copy=np.arange(len(sample)))  # a cluster may be drawn twice
+            options = {"design": design, "n_jobs": 1}
+            if name == "joint":
+                options["covariates"] = _renamed(spans, sample[["id", "copy"]])
+            rows = coefficient_rows(fit(_renamed(table, sample), **options), truth)
+            is_variance, label = (
+                rows["quantity"].str.contains("var"),
+                f"{name}, {type(design).__name__}",
+            )
+            yield f"{label}: slopes", rows[~is_variance]
+            yield f"{label}: variances", rows[is_variance]
+
+
+def _renamed(table: pd.DataFrame, sample: pd.DataFrame) -> pd.DataFrame:
+    return table.merge(sample, on="id").drop(columns="id").rename(columns={"copy": "id"})

@@ -13,7 +13,19 @@ from pimix_core.simd.dispatch cimport current_lanes
 from pimix_core.simd.tiles cimport TILE, pair
 
 
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define PREFETCH(x) __builtin_prefetch(x, 0, 2)
+    #else
+    #define PREFETCH(x)
+    #endif
+    """
+    void PREFETCH(const double*) noexcept nogil
+
+
 cdef enum:
+    STREAMS = 16  # the most columns that a processor is sure to read ahead by itself
     BLOCKED = 24  # the fewest pairs of terms that repay a blocked product
 
 cdef double[TILE] ones = np.ones(TILE).tolist()
@@ -119,6 +131,9 @@ cdef class Likelihood:
                 continue
             for j in range(top, bottom):
                 sums[1 + j] += lanes.dot(sheet.score + a * TILE, x[j], n)
+                if r == 0 and bottom > STREAMS and n == TILE:
+                    for k in range(TILE // 8):
+                        PREFETCH(x[j] + TILE + 8 * k)
             for s in range(r + 1):
                 left, right = self.runs[s], self.runs[s + 1]
                 b = <int>self.terms[left, COORDINATE]

@@ -10,6 +10,12 @@ from pimix._errors import ConvergenceWarning, DataError, DataWarning, Extrapolat
 
 if TYPE_CHECKING:
     from pimix import compat, simulate
+    from pimix.analyses.actions import Threshold
+    from pimix.analyses.check import FitCheck, check_fit
+    from pimix.analyses.comparison import compare_models
+    from pimix.analyses.markers import Ranking, rank_markers
+    from pimix.analyses.sensitivity import SensitivityAnalysis, sensitivity_analysis
+    from pimix.analyses.tables import RiskTable, risk_table
     from pimix.data.outcomes import Intervals, RightCensored
     from pimix.data.processes import Counts
     from pimix.data.screens import Screens
@@ -19,12 +25,6 @@ if TYPE_CHECKING:
     from pimix.fitting.panel import fit_panel
     from pimix.fitting.piecewise import fit_piecewise
     from pimix.records.visits import People, visits_to_intervals
-    from pimix.report.actions import Threshold
-    from pimix.report.check import FitCheck, check_fit
-    from pimix.report.comparison import compare_models
-    from pimix.report.markers import Ranking, rank_markers
-    from pimix.report.sensitivity import SensitivityAnalysis, sensitivity_analysis
-    from pimix.report.tables import RiskTable, risk_table
     from pimix.results.fit import Fit, load
     from pimix.results.joint import JointFit
     from pimix.results.panel import PanelFit
@@ -47,12 +47,12 @@ _HOMES = {
     "fitting.onset": "fit fit_npmle",
     "fitting.panel": "fit_panel",
     "fitting.piecewise": "fit_piecewise",
-    "report.actions": "Threshold",
-    "report.markers": "Ranking rank_markers",
-    "report.tables": "RiskTable risk_table",
-    "report.check": "FitCheck check_fit",
-    "report.comparison": "compare_models",
-    "report.sensitivity": "SensitivityAnalysis sensitivity_analysis",
+    "analyses.actions": "Threshold",
+    "analyses.markers": "Ranking rank_markers",
+    "analyses.tables": "RiskTable risk_table",
+    "analyses.check": "FitCheck check_fit",
+    "analyses.comparison": "compare_models",
+    "analyses.sensitivity": "SensitivityAnalysis sensitivity_analysis",
     "results.fit": "Fit load",
     "results.joint": "JointFit",
     "results.panel": "PanelFit",

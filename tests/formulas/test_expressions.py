@@ -232,3 +232,13 @@ def test_numbers_stored_as_text_are_named():
 def test_a_function_that_takes_no_dask_table_says_so():
     with pytest.raises(TypeError, match=r"compute\(\) it first"):
         pimix.risk_table(dd.from_pandas(people(50), 2), CLR, "grp", [5])
+
+
+def test_only_ranked_categories_compare_by_their_order():
+    values = [20, 5, 10, 20]
+    table = pd.DataFrame(
+        {"c": pd.Categorical(values, values[:3]), "icd": ["C50", "B20", "C3", "D1"]}
+    )
+    table["o"] = table["c"].cat.as_ordered()
+    columns = Terms.learn("0 + I(c > 5) + I(o > 5) + I(icd >= 'C40')", table)[1].columns
+    assert_array_equal(columns, [[1, 0, 1, 1], [0, 0, 1, 0], [1, 0, 0, 1]])

@@ -15,6 +15,7 @@ _common = flags.combine(
     click.option(
         "--covariates", type=flags.INPUT, help="File with the id, start, stop and values."
     ),
+    flags.design,
     flags.effort,
     click.option(
         "--newdata", type=flags.INPUT, help="Covariates at which to give risk, a row each."
@@ -90,10 +91,12 @@ def joint(file: Path, **options: Any) -> None:
             outcomes[name] = kind(*text.split(","))
     if not outcomes:
         raise click.UsageError("Name the events with --interval and --event.")
-    chosen = flags.pick(options, "id terminal ties covariates bootstrap seed n_jobs")
-    frame = inputs.table(file, options)
+    frame, design = inputs.design(inputs.table(file, options), options)
+    formulas = _formulas(options, outcomes)
     _report(
-        pimix.fit_joint(frame, outcomes, _formulas(options, outcomes), **chosen), frame, options
+        flags.call(pimix.fit_joint, options, frame, outcomes, formulas, design=design),
+        frame,
+        options,
     )
 
 
@@ -125,8 +128,8 @@ def panel(file: Path, **options: Any) -> None:
         inputs.table(file, options),
     )
     names = options["count"] if options["type"] is None else groups(frame, options["type"])[1]
-    chosen = flags.pick(options, "covariates bootstrap seed n_jobs")
-    chosen |= {
-        name: None if options[name] == "none" else options[name] for name in ("random", "shared")
-    }
-    _report(pimix.fit_panel(frame, outcome, _formulas(options, names), **chosen), frame, options)
+    frame, design = inputs.design(frame, options)
+    chosen = {k: None if options[k] == "none" else options[k] for k in ("random", "shared")}
+    formulas = _formulas(options, names)
+    fit = flags.call(pimix.fit_panel, options, frame, outcome, formulas, design=design, **chosen)
+    _report(fit, frame, options)

@@ -9,8 +9,6 @@ import pimix
 from pimix.cli import lists, memory
 from pimix.cli import options as flags
 
-_SHARED = "sensitivity specificity domain bootstrap seed n_jobs"
-
 
 @click.command()
 @click.option("--n", "-n", type=click.IntRange(200), default=10_000, show_default=True)
@@ -66,13 +64,7 @@ def fit(file: Path, **options: Any) -> None:
         flags.refuse(options, "knots", "goes with --model spline")
     outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
-    result = pimix.fit(
-        frame,
-        outcome,
-        design=design,
-        knots=flags.knots_of(options),
-        **flags.pick(options, f"formula prevalence model baseline_strata ties prior {_SHARED}"),
-    )
+    result = flags.call(pimix.fit, options, frame, outcome, design=design)
     if not options["check"]:
         output.report(result, frame, options)
         return
@@ -100,7 +92,7 @@ def npmle(file: Path, **options: Any) -> None:
     flags.protect([file], [options["save"], options["plot"]])
     outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
-    result = pimix.fit_npmle(frame, outcome, design=design, **flags.pick(options, _SHARED))
+    result = flags.call(pimix.fit_npmle, options, frame, outcome, design=design)
     output.report(result, frame, options)
 
 
@@ -117,13 +109,7 @@ def compare(file: Path, **options: Any) -> None:
 
     outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
-    table = pimix.compare_models(
-        frame,
-        outcome,
-        design=design,
-        knots=flags.knots_of(options),
-        **flags.pick(options, "formula prevalence models sensitivity specificity domain"),
-    )
+    table = flags.call(pimix.compare_models, options, frame, outcome, design=design)
     output.echo_table(table.reset_index(), options["layout"])
 
 
@@ -179,11 +165,7 @@ def sensitivity(file: Path, **options: Any) -> None:
     frame, design = inputs.design(
         inputs.table(file, options), options, outcome := inputs.screens(options)
     )
-    chosen = flags.pick(
-        options, "times sensitivities specificity model level domain bootstrap seed n_jobs"
-    )
-    given = {name: value for name, value in chosen.items() if value is not None}
-    analysis = pimix.sensitivity_analysis(frame, outcome, design=design, **given)
+    analysis = flags.call(pimix.sensitivity_analysis, options, frame, outcome, design=design)
     if options["plot"] is not None:
         output.save_figure(analysis.plot(output.blank_axes()), options["plot"])
     output.echo_table(analysis.table, options["layout"])

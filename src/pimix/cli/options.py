@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -150,9 +151,11 @@ def with_reading(command: click.Command) -> click.Command:
     return command
 
 
-def knots_of(options: Options) -> Any:
-    """Return the knots as the Python interface takes them."""
-    return "auto" if options["knots"] is None else options["knots"]
+def call(function: Callable[..., Any], options: Options, *arguments: Any, **changes: Any) -> Any:
+    """Call a function with every option given that is one of its further parameters."""
+    names = list(inspect.signature(function).parameters)[len(arguments) :]
+    given = {name: options[name] for name in names if options.get(name) is not None}
+    return function(*arguments, **given | changes)
 
 
 def pick(options: Options, wanted: str) -> Options:

@@ -36,8 +36,7 @@ def piecewise(file: Path, **options: Any) -> None:
         options["time"] or "time", options["event"] or "event", options["entry"]
     )
     frame, design = inputs.design(inputs.table(file, options), options)
-    chosen = flags.pick(options, "formula breaks rate id domain bootstrap seed n_jobs")
-    fit = pimix.fit_piecewise(frame, outcome, design=design, **chosen)
+    fit = flags.call(pimix.fit_piecewise, options, frame, outcome, design=design)
     at = inputs.settings(frame, options["at"])
     margins = fit.margins(frame, at=at, by=options["by"], level=options["level"])
     output.report(fit, frame, options, margins=margins)

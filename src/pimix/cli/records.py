@@ -158,22 +158,12 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
         raise click.UsageError(f"--output takes a name that ends in {' or '.join(kinds)}.")
     outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
-    shared = flags.pick(
-        options, "model breaks sensitivity specificity domain level bootstrap seed n_jobs"
-    )
-    shared |= {"design": design, "knots": flags.knots_of(options)}
     result: Any
     if options["markers"] is None:
         flags.refuse(options, "bands", "goes with --markers")
         if options["otherwise"] is not None and not options["thresholds"]:
             raise click.UsageError("--otherwise goes with --threshold.")
-        rules = {
-            "thresholds": options["thresholds"],
-            "otherwise": options["otherwise"] or "routine",
-        }
-        result = pimix.risk_table(
-            frame, outcome, options["by"], options["times"], **rules, **shared
-        )
+        result = flags.call(pimix.risk_table, options, frame, outcome, options["by"], design=design)
         for path in output:
             result.save(path)
     else:
@@ -181,9 +171,8 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
         if len(options["times"]) != 1:
             raise click.UsageError("--markers ranks by the risk at one time.")
         bands = [_risk(text) for text in options["bands"] or ()]
-        result = pimix.rank_markers(
-            frame, outcome, options["markers"], options["times"][0], bands=bands, **shared
-        )
+        asked = {"time": options["times"][0], "bands": bands, "design": design}
+        result = flags.call(pimix.rank_markers, options, frame, outcome, **asked)
         for path in output:
             write_tables({"markers": result.table, "bands": result.bands}, path)
     if options["layout"] == "json":

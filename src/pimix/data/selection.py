@@ -189,11 +189,11 @@ def _unexamined(frame: pd.DataFrame, onsets: Onsets, terms: Terms | None) -> lis
         listed = categories is not None or any(
             f"{word}({name}" in factor for factor in terms.levels for word in ("C", "factor")
         )
-        if not listed and len(pd.unique(values[:: 1 + len(values) // 200])) > 2:
+        if not listed and len(values[:: 1 + len(values) // 200].unique()) > 2:
             continue
-        doubtful = pd.Index(pd.unique(values.take(unknown)))
-        lacking = doubtful.difference(pd.Index(pd.unique(values.take(examined))), sort=False)
-        if len(lacking) and (listed or len(pd.unique(values)) <= 2):
+        doubtful = pd.Index(values.take(unknown).unique())
+        lacking = doubtful.difference(pd.Index(values.take(examined).unique()), sort=False)
+        if len(lacking) and (listed or len(values.unique()) <= 2):
             found += [f"{name} is {label!r}" for label in lacking.tolist()]
     message = (
         f"Nobody was examined at baseline where {listing(found)}. The prevalence there, and risk "

@@ -16,6 +16,7 @@ from pimix.models.latent.effects import Effect, Structure
 from pimix.models.latent.layout import Layout
 from pimix.results.joint import JointFit
 from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.recipe import Design, design_uses
 
 
 def fit_joint(
@@ -28,6 +29,8 @@ def fit_joint(
     covariates: Data | None = None,
     random: Sequence[str] | None = ("b1", "b2"),
     ties: str = "breslow",
+    design: Design | None = None,
+    domain: str | None = None,
     bootstrap: int = 0,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -98,10 +101,10 @@ def fit_joint(
     structure, notes = _joint_structure(names, censored, wanted)
     if grouped := ties == "grouped":
         structure = replace(structure, censored=len(names))
-    uses = Uses(id, formulas=by_name(formula, names))
+    uses = Uses(id, formulas=by_name(formula, names), conditions=domain) | design_uses(design)
     people = by_subject(as_frame(data, uses), id)
     processes = event_processes(people, {name: outcomes[name] for name in names}, terminal, grouped)
-    layout = Layout(dict(outcomes), id, (), (), terminal, grouped)
+    layout = Layout(dict(outcomes), id, (), (), terminal, grouped, design, domain)
     spans = None if covariates is None else as_frame(covariates, uses)
     table = Table(people, processes, spans, None, by_name(formula, names))
     constants = ["1"] * len(structure.effects)

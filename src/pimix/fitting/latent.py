@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,25 +10,27 @@ import pandas as pd
 
 from pimix._errors import DataError, Note, listing
 from pimix._threads import Workers
-from pimix._types import Indices
+from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.data.processes import MOST_TYPES, Process
 from pimix.data.segments import segments_of
-from pimix.data.selection import Formulas, leave_out
-from pimix.fitting.pipeline import announced
+from pimix.data.selection import Formulas, Selection, leave_out
+from pimix.fitting.pipeline import announced, fitted
+from pimix.formulas.conditions import members
 from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.formulas.syntax import quoted, variables
 from pimix.formulas.terms import Terms
 from pimix.frames.categories import incomplete, suspect_codes
-from pimix.models.curve import Curve
 from pimix.models.design import Design
 from pimix.models.latent.effects import Structure
-from pimix.models.latent.estimation import LatentCurve, estimate
+from pimix.models.latent.estimation import Latent
 from pimix.models.latent.layout import Layout
-from pimix.models.latent.problem import Study
 from pimix.models.predictors import Predictors, Scaling
 from pimix.results.latent import LatentFit
-from pimix.sampling.bootstrap import Effort, draw_replicates
+from pimix.sampling.analysis import Sample
+from pimix.sampling.bootstrap import Effort
+from pimix.sampling.plan import Drawn
+from pimix.sampling.recipe import plan_of, zero_reason
 
 Result = TypeVar("Result", bound=LatentFit)
 Formula = str | Mapping[str, str]
@@ -53,13 +56,15 @@ class Table:
     formulas: list[str]
 
 
-def _learn(formula: str, frame: pd.DataFrame, has_baseline: bool) -> tuple[Terms, Scaling]:
-    terms, matrix = Terms.learn(formula, frame)
+def _learn(
+    formula: str, frame: pd.DataFrame, count: Floats | None, has_baseline: bool
+) -> tuple[Terms, Scaling]:
+    terms, matrix = Terms.learn(formula, frame, count)
     if has_baseline and INTERCEPT not in matrix.names:
-        terms, matrix = Terms.learn(f"{formula} + 1", frame)
+        terms, matrix = Terms.learn(f"{formula} + 1", frame, count)
     if not matrix.names:
         raise DataError("A formula has no terms. Use '1', or None to leave a random effect out.")
-    scaling = Scaling.of(matrix, None, Workers())
+    scaling = Scaling.of(matrix, count, Workers())
     rows = scaling.rows(matrix, len(frame))
     Predictors(None, scaling).correlations(Design.of(rows), Workers())
     return terms, scaling.without_intercept() if has_baseline else scaling
@@ -84,25 +89,46 @@ def run_latent(
     random = [quoted(terms, known) for terms in random]
     needed = list({name: 0 for terms in table.formulas + random for name in variables(terms)})
     until = np.max([process.last_times() for process in processes], axis=0)
-    segments, frame = segments_of(table.people, table.covariates, layout.id, needed, until)
+    case = np.zeros(len(until), dtype=bool)
+    case[np.concatenate([process.subject for process in processes])] = True
+    plan = (
+        Drawn(None, len(case))
+        if layout.design is None
+        else plan_of(layout.design, table.people, case)
+    )
+    reasons = {
+        zero_reason(layout.design, plan): None if plan.weight is None else plan.weight == 0,
+        "outside_domain": None
+        if layout.domain is None
+        else ~members(table.people, layout.domain, plan.weight),
+    }
+    kept = leave_out(table.people, reasons, [], table.sizes)[0]
+    kept = np.arange(len(case)) if kept is None else kept  # only these need covariates
+    segments, frame = segments_of(
+        table.people.take(kept), table.covariates, layout.id, needed, until[kept]
+    )
     gaps, lacking = incomplete(frame, needed), np.zeros(len(until), dtype=bool)
     for missing in gaps.values():
-        lacking[segments.owner()[missing]] = True
-    kept, counts, dropped = leave_out(
-        table.people, {"missing_covariate": lacking}, list(gaps), table.sizes
+        lacking[kept[segments.owner()[missing]]] = True
+    used, counts, dropped = leave_out(
+        table.people, reasons | {"missing_covariate": lacking}, list(gaps), table.sizes
     )
-    if kept is not None:
-        (segments, rows), processes = segments.take(kept), [p.take(kept) for p in processes]
-        frame = frame.take(rows)
-    counts["people"] = len(segments.starts) - 1
+    weight = plan.weight
+    if used is not None:
+        segments, rows = segments.take(np.searchsorted(kept, used))
+        frame, processes = frame.take(rows), [process.take(used) for process in processes]
+        weight = None if weight is None else weight[used]
+    people = (
+        weight if weight is not None and plan.counts_people else np.ones(len(segments.starts) - 1)
+    )
+    heads = people[segments.owner()] if people is weight else None
+    counts["people"] = round(people.sum())
     for name, process in zip(names, processes, strict=True):
-        if not len(process.subject):
-            raise DataError(
-                f"{name!r} never occurs: it has no events, so it has no baseline. Leave it out."
-            )
-        counts[f"events_{name}"] = int(np.maximum(process.count, 1).sum())
-    fixed = {formula: _learn(formula, frame, True) for formula in set(table.formulas)}
-    varied = {formula: _learn(formula, frame, False) for formula in set(random)}
+        counts[f"events_{name}"] = round(
+            np.sum(np.maximum(process.count, 1) * people[process.subject])
+        )
+    fixed = {formula: _learn(formula, frame, heads, True) for formula in set(table.formulas)}
+    varied = {formula: _learn(formula, frame, heads, False) for formula in set(random)}
     layout = replace(
         layout,
         terms=tuple(fixed[f][0] for f in table.formulas),
@@ -113,46 +139,14 @@ def run_latent(
         replace(e, terms=varied[f][1]) for e, f in zip(structure.effects, random, strict=True)
     )
     study = layout.study(processes, segments, frame, scalings, [effect.terms for effect in effects])
-    with Workers(effort.n_jobs) as workers:
-        structure = replace(structure, effects=effects)
-        found = estimate(study, structure, names, scalings, workers, recurrent=model == "panel")
-    assert isinstance(found.curve, LatentCurve)
-    extra: tuple[tuple[Curve, ...], dict[str, Any], list[Note]] = (), {}, []
-    if effort.bootstrap:
-        extra = draw_replicates(_Task(study, found.curve), effort, 100 * len(study))
-    aic, bic = found.criteria(len(study))
-    return announced(
-        kind(
-            model=model,
-            log_likelihood=found.log_likelihood,
-            aic=aic,
-            bic=bic,
-            converged=found.converged,
-            _curve=found.curve,
-            _precision=found.precision,
-            _risk_precision=found.precision,
-            _formulas=Formulas(layout.terms[0], None),
-            _recipe=layout,
-            _average=Covariates(0, Matrix((), ()), None),
-            _counts=counts,
-            _diagnostics=found.diagnostics | extra[1],
-            _notes=(*notes, *dropped, *suspect_codes(frame, needed), *found.notes, *extra[2]),
-            _replicates=extra[0],
-        )
+    notes = [*notes, *dropped, *suspect_codes(frame, needed)]
+    cohort: Any = replace(study, weight=weight)
+    selection = Selection(cohort, Formulas(layout.terms[0], None), used, counts, notes)
+    latent = Latent(replace(structure, effects=effects), names, scalings, model == "panel")
+    result = partial(
+        kind, model=model, _recipe=layout, _average=Covariates(0, Matrix((), ()), None)
     )
-
-
-@dataclass(frozen=True)
-class _Task:
-    """Fits a bootstrap sample of the subjects."""
-
-    study: Study
-    original: LatentCurve
-
-    def __call__(self, random: np.random.Generator) -> tuple[Curve, bool]:
-        study = self.study.take(random.integers(0, len(self.study), len(self.study)))
-        if not all(len(process.subject) for process in study.processes):
-            raise DataError("An event never occurs.")
-        curve = self.original
-        found = estimate(study, curve.structure, curve.names, curve.scalings, Workers(), curve)
-        return found.curve, found.converged
+    sample = Sample(plan, selection, table.people)
+    return announced(
+        fitted(result, latent, sample, effort, lambda _, own: {"_risk_precision": own})
+    )

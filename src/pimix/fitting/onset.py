@@ -1,28 +1,15 @@
 """Fitting the distribution of onset, with or without covariates."""
 
-from dataclasses import replace
-
-from pimix._errors import suggestion
 from pimix._types import Data, Progress
-from pimix.data.screens import Screens
-from pimix.data.selection import Outcome, Variables
+from pimix.data.selection import Outcome
 from pimix.fitting.partitions import fit_partitions, is_partitioned
 from pimix.fitting.pipeline import announced, run
-from pimix.models.mixture.families import FAMILIES
-from pimix.models.mixture.parametric import Parametric
-from pimix.models.mixture.spline import Knots, Spline, is_default
-from pimix.models.prior import PRIORS
-from pimix.models.screens.accuracy import Test
-from pimix.models.screens.npmle import ScreenedNpmle
-from pimix.models.screens.regression import ScreenedRegression
-from pimix.models.step.npmle import Npmle
-from pimix.models.step.semiparametric import TIES, Semiparametric
+from pimix.fitting.specification import REGRESSIONS, Specification, require_model
+from pimix.models.mixture.spline import Knots
 from pimix.results.fit import Fit
-from pimix.sampling.bootstrap import Effort, Seed
-from pimix.sampling.partition import Columns, as_list
-from pimix.sampling.recipe import Design, Recipe
-
-MODELS = (*FAMILIES, "spline", "semiparametric")
+from pimix.sampling.bootstrap import Seed
+from pimix.sampling.partition import Columns
+from pimix.sampling.recipe import Design
 
 
 def fit(
@@ -111,81 +98,9 @@ def fit(
     >>> fit.coefficients.loc["baseline", "estimate"].round(1).to_dict()
     {'scale': 0.5}
     """
-    effort = Effort(bootstrap, seed, n_jobs, progress)
-    test = Test(sensitivity, specificity)
-    recipe = regression_recipe(
-        outcome, formula, prevalence, model, design, knots, baseline_strata, domain, test
-    )
-    if ties not in TIES:
-        raise ValueError(f"There are no ties {ties!r}. {suggestion(ties, TIES)}")
-    if ties != "breslow":
-        if model != "semiparametric":
-            raise ValueError(f"ties applies to the semiparametric model only, not to {model!r}.")
-        recipe = replace(recipe, model=Semiparametric(ties))
-    if prior not in PRIORS:
-        raise ValueError(f"prior must be None or 'log-f', not {prior!r}.")
-    if prior is not None and bootstrap:
-        raise ValueError(
-            "prior does not go with bootstrap: a category with no events has none in any "
-            "replicate, so its limits would be far too narrow."
-        )
-    recipe = replace(recipe, prior=prior)
-    if is_partitioned(data):
-        return announced(fit_partitions(model, recipe, data, effort))
-    return announced(run(model, recipe, recipe.table(data), effort))
-
-
-def regression_recipe(
-    outcome: Outcome,
-    formula: str,
-    prevalence: str | None,
-    model: str,
-    design: Design | None,
-    knots: Knots,
-    baseline_strata: Columns | None,
-    domain: str | None,
-    test: Test,
-) -> Recipe:
-    """Check the arguments of `fit` that define the model."""
-    names = tuple(dict.fromkeys(as_list(baseline_strata)))
-    strata = names if len(names) > 1 else next(iter(names), None)
-    variables = Variables(
-        outcome, formula, prevalence, strata, domain, has_baseline=model not in FAMILIES
-    )
-    chosen = _model(model, knots, strata)
-    if not _is_screened(outcome, test):
-        return Recipe(chosen, variables, design)
-    if isinstance(chosen, Semiparametric):
-        raise ValueError("With Screens, use model='spline' in place of the semiparametric model.")
-    return Recipe(ScreenedRegression(chosen, test), variables, design)
-
-
-def npmle_recipe(outcome: Outcome, design: Design | None, domain: str | None, test: Test) -> Recipe:
-    """Check the arguments of `fit_npmle` that define the model."""
-    variables = Variables(outcome, domain=domain)
-    return Recipe(
-        ScreenedNpmle(test) if _is_screened(outcome, test) else Npmle(), variables, design
-    )
-
-
-def _model(
-    name: str, knots: Knots, baseline_strata: Columns | None
-) -> Parametric | Spline | Semiparametric:
-    if name not in MODELS:
-        raise ValueError(f"There is no model {name!r}. {suggestion(name, MODELS)}")
-    if name != "spline" and not is_default(knots):
-        raise ValueError(f"knots applies to the spline model only, not to {name!r}.")
-    if name != "semiparametric" and baseline_strata is not None:
-        raise ValueError(f"baseline_strata applies to the semiparametric model only, not {name!r}.")
-    if name == "spline":
-        return Spline.checked(knots)
-    return Semiparametric() if name == "semiparametric" else Parametric(name)
-
-
-def _is_screened(outcome: Outcome, test: Test) -> bool:
-    if not isinstance(outcome, Screens) and not test.free.all():
-        raise ValueError("sensitivity and specificity apply to a Screens outcome only.")
-    return isinstance(outcome, Screens)
+    require_model(model, REGRESSIONS)
+    asked = Specification.of(locals())
+    return announced(fit_partitions(asked, data) if is_partitioned(data) else run(asked, data))
 
 
 def fit_npmle(
@@ -216,7 +131,4 @@ def fit_npmle(
     0   2.0    2.0   0.5
     1   3.0    3.0   0.5
     """
-    effort = Effort(bootstrap, seed, n_jobs, progress)
-    test = Test(sensitivity, specificity)
-    recipe = npmle_recipe(outcome, design, domain, test)
-    return announced(run("npmle", recipe, recipe.table(data), effort))
+    return announced(run(Specification.of(locals(), model="npmle"), data))

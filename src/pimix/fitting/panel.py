@@ -5,6 +5,7 @@ import numpy as np
 from pimix._types import Data, Progress
 from pimix.data.processes import Counts
 from pimix.fitting.latent import Formula, Table, by_name, run_latent
+from pimix.formulas.conditions import expression_on
 from pimix.formulas.syntax import quoted, variables
 from pimix.formulas.uses import Uses
 from pimix.frames.sources import as_frame
@@ -12,6 +13,7 @@ from pimix.models.latent.effects import Effect, Structure
 from pimix.models.latent.layout import Layout
 from pimix.results.panel import PanelFit
 from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.recipe import Design, design_columns, design_uses
 
 
 def fit_panel(
@@ -22,6 +24,8 @@ def fit_panel(
     random: str | None = "1",
     shared: str | None = "1",
     covariates: Data | None = None,
+    design: Design | None = None,
+    domain: str | None = None,
     bootstrap: int = 0,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -55,7 +59,9 @@ def fit_panel(
     """
     if not isinstance(outcome, Counts):
         raise TypeError("fit_panel needs a Counts outcome.")
-    uses = Uses(outcome.id, outcome.type, formulas=(formula, random, shared))
+    uses = Uses(
+        outcome.id, outcome.type, formulas=(formula, random, shared), conditions=domain
+    ) | design_uses(design)
     effort, frame = Effort(bootstrap, seed, n_jobs, progress), as_frame(data, uses)
     subjects, processes, notes = outcome._processes(frame)
     names, types = list(processes), len(processes)
@@ -75,7 +81,9 @@ def fit_panel(
         for terms in formulas + random_formulas
         for name in variables(quoted(terms, [*frame.columns, *varying]))
     ]
-    people = subjects.table(frame, [name for name in needed if name not in varying])
+    own = [name for name in needed if name not in varying] + design_columns(design)
+    own += [] if domain is None else expression_on(frame.columns, domain).columns
+    people = subjects.table(frame, own)
     table = Table(people, processes, spans, np.diff(subjects.starts), formulas)
-    layout = Layout(outcome, outcome.id, (), ())
+    layout = Layout(outcome, outcome.id, (), (), design=design, domain=domain)
     return run_latent(PanelFit, "panel", table, layout, structure, random_formulas, effort, notes)

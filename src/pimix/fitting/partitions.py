@@ -17,6 +17,7 @@ from pimix.data.cohort import Cohort
 from pimix.data.digest import digest
 from pimix.data.outcomes import Onsets
 from pimix.data.selection import Formulas, Variables, learn
+from pimix.fitting.specification import Specification
 from pimix.formulas.terms import categorical_values
 from pimix.frames.categories import incomplete, suspect_codes
 from pimix.frames.columns import column, subset
@@ -30,7 +31,6 @@ from pimix.models.mixture.spline import Spline, SplineCurve
 from pimix.models.prior import Penalty, penalised, without_penalty
 from pimix.models.profile import Profile
 from pimix.results.fit import Fit
-from pimix.sampling.bootstrap import Effort
 from pimix.sampling.frequency import Frequency
 from pimix.sampling.recipe import Recipe, plan_of
 from pimix.solvers.newton import Quadratic, maximise
@@ -118,7 +118,7 @@ def _term_sums(recipe: Recipe, formulas: Formulas, frame: pd.DataFrame) -> Float
     if not len(cohort):
         return np.zeros(1)
     means = cohort.covariates.mean(cohort.weight).keys()
-    return np.concatenate([np.zeros(0), *means]) * cohort.weights().sum()
+    return np.asarray(np.concatenate([np.zeros(0), *means]) * cohort.weights().sum())
 
 
 def _pack(recipe: Recipe, formulas: Formulas, curve: Curve, frame: pd.DataFrame) -> Packed:
@@ -175,8 +175,9 @@ def _pilot(
     return formulas, Cohort(onsets, covariates, weight / weight.mean())
 
 
-def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
+def fit_partitions(asked: Specification, data: Any) -> Fit:
     """Start from a thinned sample, and climb on sums over all partitions."""
+    recipe, effort = asked.recipe, asked.effort
     model, dask = recipe.model, import_module("dask")
     if (
         not isinstance(model, Parametric | Spline)
@@ -251,20 +252,22 @@ def fit_partitions(name: str, recipe: Recipe, data: Any, effort: Effort) -> Fit:
     ]
     notes = [Note(f"Dropped {listing(lost)}.")] if lost else []
     notes += [Note(text) for part in found for text in part["suspects"]][:1]
+    aic, bic = estimate.criteria(counts["people"])
     return Fit(
-        name,
-        estimate.log_likelihood,
-        *estimate.criteria(counts["people"]),
-        estimate.converged,
-        curve,
-        estimate.precision,
-        for_risk,
-        formulas,
-        given,
-        average,
-        {key: n for key, n in counts.items() if n or not key.startswith("dropped")},
-        estimate.diagnostics,
-        (*notes, *estimate.notes),
+        model=asked.model,
+        log_likelihood=estimate.log_likelihood,
+        aic=aic,
+        bic=bic,
+        converged=estimate.converged,
+        _curve=curve,
+        _precision=estimate.precision,
+        _risk_precision=for_risk,
+        _formulas=formulas,
+        _recipe=given,
+        _average=average,
+        _counts={key: n for key, n in counts.items() if n or not key.startswith("dropped")},
+        _diagnostics=estimate.diagnostics,
+        _notes=(*notes, *estimate.notes),
     )
 
 

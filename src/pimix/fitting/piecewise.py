@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from pimix._types import Data, Progress
 from pimix.data.outcomes import RightCensored
-from pimix.data.selection import Variables
 from pimix.fitting.pipeline import announced, run_as
-from pimix.models.piecewise.likelihood import Piecewise, Rate
+from pimix.fitting.specification import Specification
+from pimix.models.piecewise.likelihood import Rate
 from pimix.results.piecewise import PiecewiseFit
-from pimix.sampling.bootstrap import Effort, Seed
-from pimix.sampling.recipe import Design, Recipe
+from pimix.sampling.bootstrap import Seed
+from pimix.sampling.recipe import Design
 
 
 def fit_piecewise(
@@ -53,7 +53,4 @@ def fit_piecewise(
     """
     if not isinstance(outcome, RightCensored):
         raise TypeError("fit_piecewise needs a RightCensored outcome.")
-    effort = Effort(bootstrap, seed, n_jobs, progress)
-    variables = Variables(outcome, formula, domain=domain, has_baseline=True, id=id)
-    recipe = Recipe(Piecewise.checked(breaks, rate), variables, design)
-    return announced(run_as(PiecewiseFit, "piecewise", recipe, recipe.table(data), effort))
+    return announced(run_as(PiecewiseFit, Specification.of(locals(), model="piecewise"), data))

@@ -1,20 +1,23 @@
 """The path that every fit takes."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from pimix._threads import Workers
+from pimix._types import Data
 from pimix.data.cohort import Covariates
 from pimix.data.outcomes import Kind
 from pimix.data.selection import Selection
+from pimix.fitting.specification import Specification
 from pimix.frames.columns import refuse
-from pimix.models.curve import Curve
+from pimix.models.curve import Model, Precision
 from pimix.models.mixture.parametric import AT_ZERO, Parametric
 from pimix.results.fit import Fit
-from pimix.sampling.analysis import Sample
+from pimix.sampling.analysis import Analysis, Sample
 from pimix.sampling.bootstrap import Effort, replicates
 from pimix.sampling.limits import risk_precision
 from pimix.sampling.recipe import Recipe
@@ -22,48 +25,66 @@ from pimix.sampling.recipe import Recipe
 Result = TypeVar("Result", bound=Fit)
 
 
-def run(name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort) -> Fit:
+def run(asked: Specification, data: Data, recipe: Recipe | None = None) -> Fit:
     """Return a plain `Fit` from `run_as`."""
-    return run_as(Fit, name, recipe, frame, effort)
+    return run_as(Fit, asked, data, recipe)
 
 
 def run_as(
-    kind: type[Result], name: str, recipe: Recipe, frame: pd.DataFrame, effort: Effort
+    kind: type[Result], asked: Specification, data: Data, recipe: Recipe | None = None
 ) -> Result:
-    """Fit a recipe to a table. The fit's warnings are in it, not yet issued."""
+    """Fit one event's model, or a variant `recipe` of it. Its warnings are not yet issued."""
+    recipe = recipe or asked.recipe
+    sample = recipe.prepare(recipe.table(data))
+    _refuse_onsets_at_zero(recipe, sample)
+
+    def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:
+        risks = risk_precision(recipe.model, analysis, precision)
+        return {"_risk_precision": risks, "_average": _average(sample.selection)}
+
+    return fitted(
+        partial(kind, model=asked.model, _recipe=recipe),
+        recipe.model,
+        sample,
+        asked.effort,
+        for_risk,
+    )
+
+
+def fitted(
+    result: Callable[..., Result],
+    model: Model,
+    sample: Sample,
+    effort: Effort,
+    for_risk: Callable[[Analysis, Precision], dict[str, Any]],
+) -> Result:
+    """Estimate any model under its design, and give `result` what was found."""
     with Workers(effort.n_jobs) as workers:
-        sample = recipe.prepare(frame)
-        _refuse_onsets_at_zero(recipe, sample)
-        analysis = sample.analyse(recipe.model, workers)
+        analysis = sample.analyse(model, workers)
         precision = analysis.precision()
-        for_risk = risk_precision(recipe.model, analysis, precision)
+        own = for_risk(analysis, precision)
         limits, about_limits = analysis.profile_limits(precision)
     estimate, selection = analysis.estimate, sample.selection
     notes = [*selection.notes, *sample.plan.notes(), *estimate.notes, *about_limits]
     notes += analysis.doubts(precision)
-    diagnostics = estimate.diagnostics
-    curves: tuple[Curve, ...] = ()
-    if effort.bootstrap:
-        curves, about, warnings = replicates(recipe.model, analysis, effort)
-        diagnostics, notes = diagnostics | about, notes + warnings
+    curves, about, warnings = (
+        replicates(model, analysis, effort) if effort.bootstrap else ((), {}, [])
+    )
     aic, bic = analysis.criteria(precision)
-    return kind(
-        name,
-        estimate.log_likelihood * analysis.unit,
-        aic,
-        bic,
-        estimate.converged,
-        estimate.curve,
-        precision,
-        for_risk,
-        selection.formulas,
-        recipe,
-        _average(selection),
-        selection.counts,
-        diagnostics,
-        tuple(notes),
-        curves,
-        limits,
+    return result(
+        log_likelihood=estimate.log_likelihood * analysis.unit,
+        aic=aic,
+        bic=bic,
+        converged=estimate.converged,
+        _curve=estimate.curve,
+        _precision=precision,
+        _formulas=selection.formulas,
+        _counts=selection.counts,
+        _diagnostics=estimate.diagnostics | about,
+        _notes=(*notes, *warnings),
+        _replicates=curves,
+        _profile_limits=limits,
+        **own,
     )
 
 

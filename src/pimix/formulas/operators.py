@@ -107,6 +107,8 @@ def compare(node: ast.Compare, left: Any, right: Any) -> Any:
         )
     elif kind in (ast.Eq, ast.NotEq) and is_text(left) and np.ndim(left) and np.ndim(right):
         left, right = (pd.Series(x).astype(object) for x in (left, right))
+    elif kind not in (ast.Eq, ast.NotEq) and is_text(left) and not _is_ranked(left, right):
+        left, right = (x if isinstance(x, str) else pd.Series(x).astype(str) for x in (left, right))
     return pd.Series(PYTHON[kind](left, right)).to_numpy(dtype=bool, na_value=False)
 
 
@@ -114,8 +116,7 @@ def _is_ranked(left: Any, right: Any) -> bool:
     """Say whether a constant is one of a column's ordered categories."""
     return any(
         getattr(getattr(a, "dtype", None), "ordered", False)
-        and np.ndim(b) == 0
-        and b in a.dtype.categories
+        and (b in a.dtype.categories if np.ndim(b) == 0 else a.dtype == b.dtype)
         for a, b in [(left, right), (right, left)]
     )
 

@@ -37,7 +37,7 @@ def categorical_values(formulas: list[str], frame: pd.DataFrame) -> list[Any]:
 class Terms:
     """A formula, with what it learnt from the data: categories and the state of transforms.
 
-    `whole` has the kind of each column that held flags or integers. It is None in fits saved in
+    `whole` has the kind of each column that held flags, integers or ranks. It is None in fits saved in
     format 1, whose operators have Python's meaning.
     """
 
@@ -62,7 +62,7 @@ class Terms:
         """Return terms that know no more than the columns' types."""
         columns = {name: categories_of(frame, name) for name in variables(formula)}
         kinds = {name: _kind(column(frame, name)) for name in columns}
-        return cls(formula, (), columns, whole={k: v for k, v in kinds.items() if v in "bi"})
+        return cls(formula, (), columns, whole={k: v for k, v in kinds.items() if v != "f"})
 
     @classmethod
     def learn(
@@ -118,9 +118,14 @@ class Terms:
         series, categories = column(frame, name), self.columns[name]
         if categories is not None:
             codes = category_codes(frame, name, series, categories)
-            return _from_codes(codes, categories)
+            is_ranked = self.whole is None or self.whole.get(name) == "o"
+            ranks = pd.CategoricalDtype(list(categories), ordered=is_ranked)
+            return pd.Series(pd.Categorical.from_codes(codes, dtype=ranks))
         kind = _kind(series) if self.whole is None else self.whole.get(name)
-        if kind == _kind(series) != "f":  # C(x) then labels its categories 1, 2 and not 1.0, 2.0
+        if kind == _kind(series) and kind in (
+            "b",
+            "i",
+        ):  # C(x) then labels its categories 1, 2 and not 1.0, 2.0
             return pd.Series(series.to_numpy(dtype=bool if kind == "b" else np.int64))
         values = numbers(frame, name, flags=kind == "b")
         if kind == "b" and np.isin(values, (0, 1)).all():
@@ -155,13 +160,12 @@ def _levels(label: str, value: Any) -> Categories:
     return tuple(pd.Index(state["categories"]).tolist())
 
 
-def _from_codes(codes: Any, categories: Categories) -> "pd.Series[Any]":
-    kind = pd.CategoricalDtype(list(categories), ordered=True)
-    return pd.Series(pd.Categorical.from_codes(codes, dtype=kind))
-
-
 def _kind(series: "pd.Series[Any]") -> str:
-    """Return b for flags, i for integers, and f for anything else."""
+    """Return b for flags, i for integers, o for ranked categories, and f for anything else."""
+    if isinstance(
+        kind := series.dtype, pd.CategoricalDtype
+    ):  # numbers rank by value unless ordered
+        return "o" if kind.ordered or kind.categories.dtype.kind == "O" else "f"
     if series.dtype == object and pd.api.types.infer_dtype(series) == "boolean":
         return "b"
     return {"b": "b", "i": "i", "u": "i"}.get(series.dtype.kind, "f")
@@ -177,7 +181,9 @@ def _categorised(value: Any) -> Any:
 def _finite(frame: pd.DataFrame, matrix: Matrix) -> Matrix:
     named = [*zip(matrix.names, matrix.columns, strict=True)]
     for name, x in named + [(matrix.names[x.places[0]], x.value) for x in matrix.coded]:
-        if x is not None and not np.isfinite(x).all():
+        with np.errstate(all="ignore"):
+            is_suspect = x is not None and not np.isfinite(x.sum())
+        if x is not None and is_suspect:
             refuse(
                 frame, ~np.isfinite(x), f"{name!r} is not finite", "Correct or remove those rows."
             )

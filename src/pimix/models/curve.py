@@ -251,6 +251,7 @@ class Estimate:
     profile: Callable[[Floats], tuple[Limits, list[Note]]] | None = None
     response: "Response | None" = None
     score: Floats | None = None
+    dispersed: Floats | None = None  # the covariance in a whole cohort, if not the model's own
 
     def criteria(self, people: int) -> tuple[float, float]:
         """Return AIC and BIC, for independent people."""

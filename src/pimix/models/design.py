@@ -62,7 +62,7 @@ class Design:
         """Return the first arguments of a kernel."""
         rows = [(x.coordinate, x.source, -1, 1) for x in self._plain]
         rows += [(x.coordinate, x.source, x.code, len(x.centre) + 1) for x in self.categories]
-        codes = None if self.codes is None else np.require(self.codes, requirements="AC")
+        codes = None if self.codes is None else np.require(self.codes, requirements=["A", "C"])
         return aligned(self.columns), codes, np.array(rows, dtype=np.intp).reshape(-1, 4)
 
     @cached_property

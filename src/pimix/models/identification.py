@@ -78,10 +78,14 @@ def invert(
     whole[: len(metric), : len(metric)] = metric
     kept, block = information[free][:, free], np.ix_(free, free)
     kept = np.where(np.isfinite(kept), kept, 0.0)
-    if size > WIDE and interior and (found := _invert_wide(kept, whole[block], drift is not None)):
-        covariance, flat = np.zeros((size, size)), np.zeros((size, found[1].shape[1]))
-        covariance[block], flat[free] = found
-        return Precision(covariance, flat)
+    if (
+        size > WIDE
+        and interior
+        and (found := _invert_wide(kept, whole[block], drift if drift is None else drift[free]))
+    ):
+        covariance, loose = np.zeros((size, size)), np.zeros((size, found[1].shape[1]))
+        covariance[block], loose[free] = found
+        return Precision(covariance, loose)
     whiten = np.linalg.inv(np.linalg.cholesky(whole[block]))
     reduced = whiten @ kept @ whiten.T
     values, basis = np.linalg.eigh(reduced)
@@ -89,6 +93,8 @@ def invert(
     vectors = np.zeros((size, len(values)))
     vectors[free] = whiten.T @ basis
     flat = values < max(_LEAST_INFORMATION, 1e-13 * values.max(initial=0.0))
+    if drift is not None and size > WIDE:
+        flat |= _is_flat(values, drift @ whole @ vectors)
     if drift is not None and len(values) and not flat.any():
         flat[np.abs(drift @ whole @ vectors).argmax()] = True
     covariance = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T
@@ -96,7 +102,14 @@ def invert(
     return Precision((covariance + covariance.T) / 2, vectors[:, flat] * errors)
 
 
-def _invert_wide(information: Floats, metric: Floats, drifts: bool) -> tuple[Floats, Floats] | None:
+def _is_flat(values: Floats, steps: Floats) -> Flags:
+    """Say which directions are flat. One that still takes long steps may be bent a little."""
+    return np.asarray(values < _LEAST_INFORMATION * np.where(np.abs(steps) > 0.02, 1e3, 1.0))
+
+
+def _invert_wide(
+    information: Floats, metric: Floats, drift: Floats | None
+) -> tuple[Floats, Floats] | None:
     """Return the same covariance and flat directions through Cholesky's factor, where it serves.
 
     Flat directions dominate the inverse, so a few products with it find them.
@@ -111,16 +124,17 @@ def _invert_wide(information: Floats, metric: Floats, drifts: bool) -> tuple[Flo
             else mirror(np.ascontiguousarray(lapack.dpotri(factor, overwrite_c=1)[0].T))
         )
 
+    drifts, step = drift is not None, np.zeros(len(metric)) if drift is None else drift
     ridge = 1e-2 * _LEAST_INFORMATION * drifts
     if (rough := inverse(information + ridge * metric if drifts else information)) is None:
         return None
     shares = np.einsum("ij,ij->i", rough, metric)  # they add up to the sum of 1 / eigenvalues
-    if shares.sum() < 1 / _LEAST_INFORMATION:
-        return None if drifts else (rough, np.zeros((len(rough), 0)))
-    span = rough[:, np.argsort(-shares)[: np.count_nonzero(shares > 0.1 / _LEAST_INFORMATION)]]
+    if not drifts and shares.sum() < 1 / _LEAST_INFORMATION:
+        return (rough, np.zeros((len(rough), 0)))
+    span = rough[:, (shares > 0.1 / _LEAST_INFORMATION) | (np.abs(step) > 0.1)]
     span = np.linalg.qr(rough @ (metric @ np.linalg.qr(span)[0]))[0]
     values, basis = eigh(span.T @ information @ span, span.T @ metric @ span)
-    vectors = (span @ basis)[:, flat := values < _LEAST_INFORMATION]
+    vectors = (span @ basis)[:, flat := _is_flat(values, step @ metric @ span @ basis)]
     image = metric @ vectors
     if not flat.any() or (rest := inverse(information + image @ image.T)) is None:
         return None

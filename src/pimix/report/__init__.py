@@ -1,1 +1,1 @@
-"""Work that combines several fits."""
+"""HTML pages and workbooks. It draws, and computes nothing."""

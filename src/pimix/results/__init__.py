@@ -1,1 +1,1 @@
-"""The fitted object: tables, risk, plots and saving."""
+"""The fitted object: tables, risk and plots."""

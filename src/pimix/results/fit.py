@@ -19,18 +19,19 @@ from pimix.frames.categories import incomplete
 from pimix.frames.columns import numbers
 from pimix.frames.sources import as_frame
 from pimix.models.curve import Curve, Limits, Precision
-from pimix.results import marginal, plots, saving, summary
+from pimix.results import marginal, plots, summary
 from pimix.results.coefficients import Inference, View, coefficient_view, label_index
 from pimix.results.population import as_fitted, as_standard, cells_of, settings_of
 from pimix.results.risk import beside, checked_times, risk_columns
 from pimix.sampling.partition import Columns
 from pimix.sampling.recipe import Recipe
+from pimix.saving import files as saving
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
     """A fitted model. It is immutable, can be pickled or saved, and holds no rows of the data.
 

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError
+from pimix._errors import DataError, DataWarning, warn
 from pimix._threads import Workers
 from pimix._types import Data, Floats
 from pimix.data.outcomes import RightCensored
@@ -136,6 +136,10 @@ class JointFit(LatentFit):
         outcome = self._recipe.outcome[self._curve.names[self._type(event)]]
         if not isinstance(outcome, RightCensored):
             raise ValueError("Concordance needs a right-censored event, whose times are exact.")
+        if self._recipe.design is not None:
+            warn(
+                "Concordance counts each row of data once, whatever the fit's design.", DataWarning
+            )
         frame = self._table(data).reset_index(drop=True)
         history = self.history_at(frame, landmark, event).dropna(subset=[outcome.event])
         score = self.risk_score(history, event=event, landmark=landmark, covariates=covariates)

@@ -13,9 +13,9 @@ from pimix._threads import Workers
 from pimix._types import Data, Floats
 from pimix.data.processes import Process
 from pimix.data.segments import segments_of
-from pimix.formulas.conditions import with_groups
+from pimix.formulas.conditions import expression_on, members, with_groups
 from pimix.formulas.uses import Uses
-from pimix.frames.columns import numbers, refuse
+from pimix.frames.columns import find, numbers, refuse
 from pimix.frames.sources import as_frame
 from pimix.models.latent.estimation import LatentCurve
 from pimix.models.latent.layout import Layout
@@ -27,7 +27,10 @@ from pimix.results.coefficients import coefficient_view, percentiles
 from pimix.results.fit import Fit
 from pimix.results.population import settings_of, subgroups
 from pimix.results.risk import beside, checked_times
+from pimix.results.summary import describe_design
+from pimix.sampling.estimated import EstimatedWeights
 from pimix.sampling.partition import Columns, as_list
+from pimix.sampling.recipe import design_columns, plan_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +47,7 @@ class Request:
     landmark: Floats
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LatentFit(Fit):
     """A fit with several kinds of event, each with its own step baseline."""
 
@@ -53,7 +56,8 @@ class LatentFit(Fit):
 
     def _describe(self) -> list[str]:
         terminal = f"; {self._recipe.terminal} is terminal" if self._recipe.terminal else ""
-        return [f"Model: {self.model}, for {', '.join(self._curve.names)}{terminal}"]
+        lines = [f"Model: {self.model}, for {', '.join(self._curve.names)}{terminal}"]
+        return lines + describe_design(self._recipe.design, self._recipe.domain, self._precision)
 
     def _histories(
         self, newdata: Data | None, history: Data | None
@@ -202,9 +206,7 @@ class LatentFit(Fit):
         """
         k, moments, tables = self._type(event), checked_times(times), []
         settings = settings_of(at, self._recipe.columns())
-        people = self._population(self._table(data, by), [*as_list(by), *as_list(weights)])
-        weight = np.ones(len(people)) if weights is None else numbers(people, weights)
-        refuse(people, ~((weight >= 0) & (weight < np.inf)), "A weight is negative or missing", "")
+        people, weight = self._standard(self._table(data, by), as_list(by), weights)
         for setting in settings:
             request = self._request(people.assign(**setting), None, None, covariates, k)
             draws = self._risk_draws(request, k, moments).reshape(-1, len(people), len(moments))
@@ -216,6 +218,27 @@ class LatentFit(Fit):
                     )
                 )
         return pd.concat(tables).sort_values(as_list(by), kind="stable").reset_index(drop=True)
+
+    def _standard(
+        self, frame: pd.DataFrame, by: list[str], weights: str | None
+    ) -> tuple[pd.DataFrame, Floats]:
+        """Return subjects and weights. The fit's design and domain count if the table has them."""
+        design, domain = self._recipe.design, self._recipe.domain
+        conditions = [] if domain is None else expression_on(frame.columns, domain).columns
+        own = [x for x in design_columns(design) + conditions if find(frame, x) is not None]
+        people = self._population(frame, [*by, *as_list(weights), *own])
+        usual = getattr(design, "weights", getattr(design, "count", None))
+        if (weights := weights or (usual if usual in own else None)) is not None:
+            weight = numbers(people, weights)
+        elif isinstance(design, EstimatedWeights) and design.sampled in own:
+            weight = np.asarray(plan_of(design, people, np.zeros(0, dtype=bool)).weight)
+        else:
+            weight = np.ones(len(people))
+        refuse(people, ~((weight >= 0) & (weight < np.inf)), "A weight is negative or missing", "")
+        kept = weight > 0
+        if domain is not None and set(conditions) <= set(own):
+            kept &= members(people, domain, weight)
+        return people[kept], weight[kept]
 
     def _population(self, frame: pd.DataFrame, others: list[str]) -> pd.DataFrame:
         """Return a row per subject of a table like the fitted one."""

@@ -51,22 +51,26 @@ class Summary(str):
         return self._html
 
 
+def describe_design(design: Any, domain: str | None, precision: Any) -> list[str]:
+    """Return the lines that say how the rows were sampled."""
+    lines = [] if design is None else [f"Design: {design!r}"]
+    lines += [] if domain is None else [f"Domain: {domain}"]
+    if (freedom := precision.reference.freedom) < float("inf"):
+        lines.append(f"Limits and p-values are t's, on {freedom:.1f} degrees of freedom")
+    return lines
+
+
 def describe(fit: Any) -> list[str]:
     """Return the lines that say what a one-event `Fit` assumes."""
     recipe, counts = fit._recipe, fit.counts
     prevalence = ", with prevalence at baseline" if fit._formulas.prevalence else ""
     rate = f", {recipe.model.rate} rate" if hasattr(recipe.model, "rate") else ""
     lines = [f"Model: {_TITLES.get(fit.model, fit.model)}{prevalence}{rate}"]
-    if recipe.design is not None:
-        lines.append(f"Design: {recipe.design!r}")
+    lines += describe_design(recipe.design, recipe.variables.domain, fit._risk_precision)
     if getattr(recipe.model, "ties", "breslow") != "breslow":
         lines.append(f"Ties: {recipe.model.ties}")
-    if (freedom := fit._risk_precision.reference.freedom) < float("inf"):
-        lines.append(f"Limits and p-values are t's, on {freedom:.1f} degrees of freedom")
     if recipe.prior is not None:
         lines.append("Prior: log-F(1, 1) on every coefficient but the intercepts")
-    if recipe.variables.domain is not None:
-        lines.append(f"Domain: {recipe.variables.domain}")
     if (test := getattr(recipe.model, "test", None)) is not None:
         proven = [f"{n:,} {_words(k)}" for k, n in counts.items() if k.startswith(_NOT_KINDS[-2:])]
         given = [

@@ -148,8 +148,11 @@ class Analysis:
     def precision(self) -> Precision:
         """Return the precision under the design."""
         precision, inverse = self.estimate.precision, self.model_based
+        if self.estimate.dispersed is not None:
+            precision = replace(precision, covariance=self.estimate.dispersed)
         if not self.sample.is_weighted or not len(inverse):
             return precision
+        whole = precision.covariance / self.unit
         scores, adds = self.scores(), self.sample.plan.adds_to_model
         spread = self.sample.spread(scores)
         reference = self.sample.reference(
@@ -159,7 +162,7 @@ class Analysis:
         if weight and (penalty := Penalty.of(curve.labels(), curve.reporting(), weight)):
             spread = spread + penalty.squared_scores(curve.theta) * max(1 - adds / weight, 0.0)
         return replace(
-            precision, covariance=inverse @ spread @ inverse + inverse * adds, reference=reference
+            precision, covariance=inverse @ spread @ inverse + whole * adds, reference=reference
         )
 
     def doubts(self, precision: Precision) -> list[Note]:

@@ -96,11 +96,11 @@ def replicates(
     """Refit an analysis under its design's replicate weights."""
     sample = analysis.sample
     cohort, plan, rows = sample.selection.cohort, sample.plan, sample.selection.rows
-    if isinstance(plan, Independent):
+    if type(plan) is Independent:
         cohort = cohort.canonical()
         plan, rows = Independent(cohort.weight, len(cohort)), None
     task = _Replicator(model, cohort, plan, rows, analysis.unit, analysis.estimate.curve)
-    return draw_replicates(task, effort, len(cohort))
+    return _draw(task, effort, len(cohort) * getattr(model, "cost", 1))
 
 
 def _attempt(task: Refit, entropy: int, index: int) -> tuple[Curve | None, bool]:
@@ -110,7 +110,7 @@ def _attempt(task: Refit, entropy: int, index: int) -> tuple[Curve | None, bool]
         return None, False
 
 
-def draw_replicates(
+def _draw(
     task: Refit, effort: Effort, rows: int
 ) -> tuple[tuple[Curve, ...], dict[str, Any], list[Note]]:
     """Return the replicates' curves, with diagnostics and warnings about those that failed."""

@@ -72,6 +72,14 @@ class Independent:
         return []
 
 
+class Drawn(Independent):
+    """Independent people, whose replicates depend on the order of the rows."""
+
+    def replicate(self, random: np.random.Generator) -> Floats:
+        """Draw as many people, with replacement."""
+        return np.bincount(random.integers(0, self.size, self.size), None, self.size).astype(float)
+
+
 def freeze(design: Any, *fields: str) -> None:
     """Store a declaration's lists of names as tuples, and check its policy for lonely units."""
     for name in fields:

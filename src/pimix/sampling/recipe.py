@@ -50,6 +50,27 @@ def plan_of(design: Design | None, frame: pd.DataFrame, case: Flags) -> Plan:
     return design._plan(frame, case) if isinstance(design, CaseCohort) else design._plan(frame)
 
 
+def design_columns(design: Design | None) -> list[str]:
+    """Return the columns that a design reads."""
+    if isinstance(design, EstimatedWeights):
+        return [design.sampled, *variables(design.formula)]
+    roles = ["count", "weights", "strata", "clusters", "fpc", "subcohort"]
+    return [name for role in roles for name in as_list(getattr(design, role, None))]
+
+
+def design_uses(design: Design | None) -> Uses:
+    """Return what a design reads each column of a file for."""
+    labels = [getattr(design, role, None) for role in ("strata", "clusters")]
+    return Uses(labels=labels, formulas=getattr(design, "formula", None))
+
+
+def zero_reason(design: Design | None, plan: Plan) -> str:
+    """Return what a weight of zero means."""
+    if isinstance(design, EstimatedWeights):
+        return "not_sampled"
+    return "zero_count" if plan.counts_people else "zero_weight"
+
+
 @dataclass(frozen=True)
 class Recipe:
     """Everything that defines a fit but the rows themselves."""
@@ -59,39 +80,27 @@ class Recipe:
     design: Design | None
     prior: str | None = None
 
-    def design_columns(self) -> list[str]:
-        """Return the columns that the design reads."""
-        if isinstance(self.design, EstimatedWeights):
-            return [self.design.sampled, *variables(self.design.formula)]
-        roles = ["count", "weights", "strata", "clusters", "fpc", "subcohort"]
-        return [name for role in roles for name in as_list(getattr(self.design, role, None))]
-
     def table(
         self, data: Data, by: Columns | None = None, more: Uses | None = None
     ) -> pd.DataFrame:
         """Return the user's data, with a column for each expression among the groups."""
-        roles = {k: getattr(self.design, k, None) for k in ("strata", "clusters", "formula")}
-        uses = Uses(
-            labels=(roles["strata"], roles["clusters"]), groups=by, formulas=roles["formula"]
-        )
+        uses = design_uses(self.design) | Uses(groups=by)
         return with_groups(as_frame(data, self.variables.uses() | uses | (more or Uses())), by)
 
     def prepare(self, frame: pd.DataFrame, others: Columns | None = None) -> "Sample":
         """Validate a table. The sample's table has a row per person, and the `others` columns."""
         wanted = self.variables.quoting(frame)
-        observed = wanted.observe(frame, self.design_columns() + as_list(others))
+        observed = wanted.observe(frame, design_columns(self.design) + as_list(others))
         frame, onsets, case = observed.frame, observed.onsets, observed.onsets.right < np.inf
         if self.variables.id is None:
             plan = plan_of(self.design, frame, case)
         else:
             subjects = Subjects.of(frame, self.variables.id, onsets.left)
             check_spells(subjects, onsets)
-            people = subjects.table(frame, self.design_columns())
+            people = subjects.table(frame, design_columns(self.design))
             case = subjects.count(case[subjects.order]) > 0
             plan = Spells.of(plan_of(self.design, people, case), subjects)
-        zero = "zero_count" if plan.counts_people else "zero_weight"
-        zero = "not_sampled" if isinstance(self.design, EstimatedWeights) else zero
-        selection = select(observed, wanted, plan.weight, zero)
+        selection = select(observed, wanted, plan.weight, zero_reason(self.design, plan))
         cohort = selection.cohort
         if isinstance(self.model, Npmle | Semiparametric | ScreenedNpmle):
             cohort = replace(cohort, onsets=tied(cohort.onsets))

@@ -51,6 +51,11 @@ class Ascent:
     outcome: Outcome
     step: Floats
 
+    def stepped(self, bounds: Bounds | None) -> Floats:
+        """Return where a short step that was left untaken leads."""
+        is_due = self.outcome == "stuck" and np.abs(self.step).max() < 0.1
+        return _moved(self.x, self.step, bounds) if is_due else self.x
+
     @property
     def drift(self) -> Floats | None:
         """The direction in which the maximum lies at infinity, if it does."""
@@ -112,7 +117,7 @@ class Drift:
         self._step: Floats | None = None
 
     def paced(self, step: Floats, gradient: Floats, gap: float, radius: float) -> Floats | None:
-        """Return a better step for a wide model, if there is one.
+        """Return factors that make a better step for a wide model, if there are any.
 
         A category with no events takes equal steps for ever, each leaving 1/e of the gain: it gets
         those that remain at once. One that asks for a very long step is held back alone.
@@ -121,18 +126,16 @@ class Drift:
         if len(step) <= WIDE:
             return None
         if size.max() > radius:
-            held = np.clip(step, -radius, radius)
-            return held if gradient @ held > 0 else None
+            factors = radius / np.maximum(size, radius)
+            return factors if gradient @ (factors * step) > 0 else None
         if before is None or gap < 1e-8:
             return None
-        steady = np.abs(step - before) < 0.1 * size
+        steady = np.abs(step - before) < 0.2 * size
         running = steady & (size > 0.1) & (size > 0.98 * np.abs(before))
-        if not running.any() or np.abs(gradient * step)[running].max() > 0.1:
+        if not running.any():
             return None
         self._step = None
-        return (
-            np.where(running | (steady & (size < 0.1)), min(np.log(gap / 1e-9), 20.0), 1.0) * step
-        )
+        return np.where(running | (steady & (size < 0.1)), min(np.log(gap / 1e-9), 26.0), 1.0)
 
     def seen(self, gap: float, length: float) -> bool:
         """Record an iteration, and say whether the iterates are drifting."""
@@ -174,7 +177,11 @@ def maximise(
             break
         noise = rounding_noise(at.value)
         if (paced := drift.paced(step, at.gradient, slope / 2, radius)) is not None:
-            there = objective(trial := _moved(x, paced, bounds))
+            trial = _moved(x, paced * step, bounds)
+            if bounds is not None:  # a baseline's weights follow a coefficient by a ratio
+                weights = (bounds[0] == 0) & (x > 0) & (paced > 1)
+                trial[weights] = x[weights] * (1 + step[weights] / x[weights]) ** paced[weights]
+            there = objective(trial)
             if is_finite(there) and there.value >= at.value - noise:
                 x, at = trial, there
                 continue

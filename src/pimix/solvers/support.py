@@ -120,9 +120,10 @@ def reduce_support(
         if iteration == most_iterations or idle >= 6:
             break
         if (paced := drift.paced(shift, system.score, gap, 2.0)) is not None:
-            there = problem.evaluate(
-                support, np.maximum(jumps + change, 0), at.coefficients + paced
-            )
+            # The jumps follow a coefficient by a common ratio.
+            trial = np.maximum(jumps + change, 0.0)
+            trial *= (trial.sum() / max(jumps.sum(), 1e-300)) ** (paced.max() - 1)
+            there = problem.evaluate(support, trial, at.coefficients + paced * shift)
             if there.value > at.value:
                 at = there
                 continue

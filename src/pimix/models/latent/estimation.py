@@ -1,10 +1,11 @@
 """The maximum of a random-effects model, and its profile-likelihood standard errors."""
 
 from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from pimix._errors import Note, listing
+from pimix._errors import DataError, Note, listing
 from pimix._threads import Workers
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Covariates
@@ -103,7 +104,7 @@ def _approach(problem: LatentProblem, start: Floats) -> Solution[Work]:
 def _climb(problem: LatentProblem, start: Floats) -> tuple[Solution[Work], int, float]:
     """Return the maximum, the nodes that it took, and the error that more of them show."""
     solution = _approach(problem, start)
-    iterations, allowed = solution.iterations, 2e-4 * (1 + len(problem.study) / 2000)
+    iterations, allowed = solution.iterations, 2e-4 * (1 + problem.study.weights().sum() / 2000)
 
     def again(count: int) -> Position[Work]:
         problem.rule, at = problem.structure.quadrature(count), solution.at
@@ -167,19 +168,32 @@ def _tie_notes(problem: LatentProblem, at: Position[Work], names: tuple[str, ...
     return [Note(message)] if heavy else []
 
 
-def estimate(
-    study: Study,
-    structure: Structure,
-    names: tuple[str, ...],
-    scalings: tuple[Scaling, ...],
-    workers: Workers,
-    original: LatentCurve | None = None,
-    recurrent: bool = False,
-) -> Estimate:
-    """Maximise over the baselines, the slopes and the random effects' parameters together.
+@dataclass(frozen=True)
+class Latent:
+    """A joint or panel model, as `sampling` takes one."""
 
-    A bootstrap replicate starts from the `original` fit, and gets no standard errors.
-    """
+    structure: Structure
+    names: tuple[str, ...]
+    scalings: tuple[Scaling, ...]
+    recurrent: bool
+
+    cost: ClassVar[int] = 100  # of a subject, in rows of other models
+
+    def estimate(self, cohort: Any, workers: Workers, start: Curve | None = None) -> Estimate:
+        """Fit a `Study`. A bootstrap replicate has a `start`, and gets no standard errors."""
+        for name, process in zip(self.names, cohort.processes, strict=True):
+            if not len(process.subject):
+                raise DataError(
+                    f"{name!r} never occurs: it has no events, so it has no baseline. Leave it out."
+                )
+        return _estimate(self, cohort, workers, start if isinstance(start, LatentCurve) else None)
+
+
+def _estimate(
+    model: Latent, study: Study, workers: Workers, original: LatentCurve | None
+) -> Estimate:
+    """Maximise over the baselines, the slopes and the random effects' parameters together."""
+    structure, names, weight = model.structure, model.names, study.weights()
     problem = LatentProblem(study, structure, workers)
     slopes = int(problem.cuts[-1])
     solution, nodes, error = _climb(problem, _first_guess(study, structure, workers, original))
@@ -194,22 +208,23 @@ def estimate(
     )
     theta = np.append(at.coefficients[:slopes], reported)
     horizon = max(s.horizon for s in baselines)
-    curve = LatentCurve(theta, horizon, names, scalings, baselines, structure, raw, nodes)
+    curve = LatentCurve(theta, horizon, names, model.scalings, baselines, structure, raw, nodes)
     free = np.append(np.ones(slopes, dtype=bool), ~zero)
-    information = scores = np.eye(len(theta))
+    information = scores = rooted = np.eye(len(theta))
     if original is None:
         information, scores = _profile_scores(problem, solution.at)
+        rooted, scores = scores / np.sqrt(weight), scores / weight
     # On a plateau the scores vanish sooner than the information, and so show it better.
-    own = invert(np.einsum("in,jn->ij", scores, scores), np.eye(0), free, solution.drift)
+    own = wider = invert(np.einsum("in,jn->ij", rooted, rooted), np.eye(0), free, solution.drift)
     if not own.flat.size:
         own = invert(information, np.eye(0), free, None)
-        own = _for_overdispersion(own, scores) if recurrent else own
+        wider = _for_overdispersion(own, rooted) if model.recurrent else own
     change = np.eye(len(theta))
     change[slopes:, slopes:] = np.where(np.isfinite(jacobian), jacobian, 0.0)
     precision = Precision(change @ own.covariance @ change.T, change @ own.flat)
     lost = precision.undetermined(np.eye(len(theta))) | (~np.isfinite(theta) & free)
     lost[slopes:] |= np.abs(raw) > _LARGEST_DEVIATION
-    notes = _notes(curve, lost, solution, error / (1 + len(study) / 2000))
+    notes = _notes(curve, lost, solution, error / (1 + weight.sum() / 2000))
     diagnostics = {
         "gap": solution.gap,
         "iterations": solution.iterations,
@@ -218,9 +233,16 @@ def estimate(
         "on_bound": _named(curve, ~free),
         "undetermined": _named(curve, lost),
     }
-    tied = [] if recurrent or original else _tie_notes(problem, at, names)
+    tied = [] if model.recurrent or original else _tie_notes(problem, at, names)
     return Estimate(
-        curve, at.value, precision, lambda: scores, not notes, diagnostics, notes + tied
+        curve,
+        at.value,
+        precision,
+        lambda: np.linalg.pinv(change.T) @ scores,
+        not notes,
+        diagnostics,
+        notes + tied,
+        dispersed=change @ wider.covariance @ change.T,
     )
 
 

@@ -24,6 +24,8 @@ class Layout:
     random: tuple[Terms, ...]
     terminal: str | None = None
     grouped: bool = False
+    design: Any = None
+    domain: str | None = None
 
     def columns(self) -> list[str]:
         """Return the columns that the terms read."""
@@ -33,7 +35,12 @@ class Layout:
         """Return what each column of a file is read for."""
         labels = [terms.categorical() for terms in self.terms + self.random]
         numbers = set(self.columns()).difference(*labels)
-        return Uses(self.id, (labels, getattr(self.outcome, "type", None)), numbers=numbers)
+        return Uses(
+            self.id,
+            (labels, getattr(self.outcome, "type", None)),
+            conditions=self.domain,
+            numbers=numbers,
+        )
 
     def study(
         self,

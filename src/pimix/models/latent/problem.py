@@ -1,7 +1,7 @@
 """The marginal likelihood of a random-effects model, as a problem for support reduction."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,10 @@ class Study:
     segments: Segments
     terms: list[Floats]
     random: list[Floats]
+    weight: Floats | None = None
+
+    prior: ClassVar[float] = 0.0
+    case_weight: ClassVar[float] = 0.0
 
     def __len__(self) -> int:
         return len(self.segments.starts) - 1
@@ -50,7 +54,30 @@ class Study:
             segments,
             [x[:, rows] for x in self.terms],
             [z[:, subjects] for z in self.random],
+            None if self.weight is None else self.weight[subjects],
         )
+
+    # What `sampling` asks of a cohort.
+
+    def weights(self) -> Floats:
+        """Return the weights as an array."""
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    def in_units(self, unit: float) -> Self:
+        """Return the study with every weight divided by `unit`."""
+        return replace(self, weight=self.weights() / unit)
+
+    def reweighted(self, weight: Floats) -> Self:
+        """Return the study under other weights, without the subjects whose weight is zero."""
+        return replace(self, weight=weight).take(np.flatnonzero(weight))
+
+    def collapsed(self) -> tuple[Self, None]:
+        """Merge no subjects."""
+        return self, None
+
+    def canonical(self) -> Self:
+        """Return the subjects as they are."""
+        return self
 
     def events(self) -> tuple[Floats, NDArray[np.uint8]]:
         """Return, by subject and type, the events counted, and whether a window holds a first."""
@@ -179,8 +206,9 @@ class LatentProblem:
         self.index: Codes = np.hstack(pieces).astype(np.int32, order="C")
         self.windows: Codes = np.hstack(windows).astype(np.int32, order="C")
         counts = np.concatenate([axis.process.count for axis in self.axes])
-        self.count, self.counted_by = counts[counts > 0], self.windows[1, counts > 0] // width
-        self.constant = -float(gammaln(self.count + 1).sum())
+        counts, self.counted_by = counts[counts > 0], self.windows[1, counts > 0] // width
+        weight = self.study.weights()[self.counted_by]
+        self.count, self.constant = weight * counts, -inner(weight, gammaln(counts + 1))
         self.quantity, self.row = self.index[:2].astype(np.intp)
         self.is_exposure = (self.quantity < self.locals) & (self.quantity % width < types)
 
@@ -214,6 +242,9 @@ class LatentProblem:
                 slopes[-1], study.random, len(study)
             )
             posterior = integrate(self.rule, local, self.events, self.groups, self.workers)
+            if study.weight is not None:
+                for terms in posterior[:3]:
+                    terms.T[...] *= study.weight
             value = posterior.value.sum() + inner(self.count, np.log(windows)) + self.constant
             score = np.append(posterior.score, self.count / windows)
         work = Work(relative, baseline, quantity, score, posterior, jacobian)
@@ -262,9 +293,10 @@ class LatentProblem:
     def system(self, at: Position[Work], support: Indices) -> System:
         """Return the exact information as a product, and a cheap approximation to steer by."""
         work, slots, linear = at.work, self.structure.slots, self.linearise(at, support)
+        people = self.study.weights()
         exposed, size, slopes = self._exposed(work), len(support), int(self.cuts[-1])
         # Squared exposure outgrows the information, and a ridge that did would slow the last steps.
-        share = 1e-9 * min(1.0, 2000 / len(self.study))
+        share = 1e-9 * min(1.0, 2000 / people.sum())
         ridge = share * self._over_candidates(exposed)[support] ** 2 + 1e-12
         slot_score = work.posterior.score[:, -slots:]
         bend = self.structure.bend(at.coefficients[slopes:], self.study.random, slot_score)
@@ -279,6 +311,7 @@ class LatentProblem:
         node, slope = nodes(support, self.candidates), work.score[place]
         weight = slope * (slope - work.score[own] * (place < self.locals))
         weight[place >= self.locals] /= self.count
+        weight[place < self.locals] /= people[own[place < self.locals] // self.structure.width]
         weight *= (work.quantity[place] / covered_mass(node[low], node[high], at.on(support))) ** 2
         links = np.arange(size + 1, dtype=np.int32)
         low, high, weight = merge_rows(low, high, weight, node, False)
@@ -298,8 +331,8 @@ class LatentProblem:
         by_subject = np.einsum("ns,nsj->nj", slot_score, work.jacobian)
         image = work.posterior.information[:, -slots:, -slots:] @ work.jacobian
         values, vectors = np.linalg.eigh(np.einsum("nsi,nsj->ij", work.jacobian, image) - bend)
-        corner[slopes:, slopes:] = (
-            vectors * np.abs(values)
-        ) @ vectors.T + 0.1 * by_subject.T @ by_subject
+        corner[slopes:, slopes:] = (vectors * np.abs(values)) @ vectors.T + 0.1 * (
+            by_subject.T / people
+        ) @ by_subject
         score[slopes:] = by_subject.sum(axis=0)
         return System(chain, np.zeros((0, size)), corner, score, product)

@@ -44,7 +44,7 @@ _DEPTHS = np.linspace(-30, 5, 141)
 @cache
 def _log_hazards(law: int) -> Floats:
     standard_hazard(law, 0.0, _DEPTHS, standard := np.empty((3, len(_DEPTHS))))
-    return np.log(standard[0])
+    return np.asarray(np.log(standard[0]))
 
 
 FAMILIES = {

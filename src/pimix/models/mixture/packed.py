@@ -151,7 +151,7 @@ class Packed:
         It has no coded categories, since it would leave most of them with no events.
         """
         plain = self.design.parameters(coded=False)
-        most = max(_PILOT_ROWS_PER_KIND, min(50 * len(plain), 2_000), 10 * len(plain))
+        most = max(_PILOT_ROWS_PER_KIND, min(50 * len(plain), 1_500), 10 * len(plain))
         constant = {x.coordinate for x in self.design.terms if x.source < 0}
         constant |= {1} if self.law == PROPORTIONAL else set()  # where the baseline is the constant
         if len(self) < 12 * most or any(

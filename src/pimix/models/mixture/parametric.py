@@ -129,7 +129,7 @@ class _Explorer:
             max(1.0, np.abs(ends - log_time).max() / 15) if 2 in self.family.coordinates() else 1
         )
         location = log_time - self.family.depth(risk) * scale
-        return (
+        return np.asarray(
             log_odds * packed.unit(0) + location * packed.unit(1) + np.log(scale) * packed.unit(2)
         )
 

@@ -41,10 +41,13 @@ class Climber:
         packed, size = self.packed, len(self.packed.design.terms)
         if size <= WIDE or packed.design.categories or len(packed) < 1_000 * size:
             return self.newton(start)
-        rough = replace(packed.thinned(100 * size), penalty=None).objective(self.workers)(start)
-        objective = packed.objective(self.workers, rough.information)
-        near = maximise(objective, start, self.bounds, tolerance=1e-6, most_iterations=12)
-        top = maximise(packed.objective(self.workers), near.x, self.bounds, tolerance=1e-7)
+        copy = replace(packed.thinned(200 * size), penalty=None).objective(self.workers)
+        rough = maximise(copy, start, self.bounds, most_iterations=1)
+        objective = packed.objective(self.workers, rough.at.information)
+        near = maximise(objective, rough.stepped(self.bounds), self.bounds, most_iterations=3)
+        top = maximise(
+            packed.objective(self.workers), near.stepped(self.bounds), self.bounds, tolerance=1e-4
+        )
         return replace(
             top, at=top.at._replace(value=top.at.value + top.gap * (top.outcome == "maximum"))
         )

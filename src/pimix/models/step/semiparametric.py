@@ -53,8 +53,15 @@ class CoxProblem:
         self.entry = None if layout.entry is None else moved(layout.entry, position)[: order.rows]
         self.design = predictors.pack(cohort.covariates, position, order.rows, 0, workers)
         self.penalty = predictors.penalty(cohort.prior)
-        places = self.entry, self.low, self.high, layout.size
-        self.kernel = StepMixture(*self.design.arguments(), order.weight, order.bounds, *places)
+        self.kernel = StepMixture(
+            *self.design.arguments(),
+            order.weight,
+            order.bounds,
+            self.entry,
+            self.low,
+            self.high,
+            layout.size,
+        )
         self.events = slice(order.bounds[Kind.FIRST], None)
         # Each row's derivatives at the latest position: one buffer serves every evaluation.
         self._terms = np.zeros((_ROW_TERMS, order.rows))

@@ -10,16 +10,16 @@ import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Data, Flags, Floats, Indices, Progress
+from pimix.analyses.groups import GroupFitter
 from pimix.data.selection import Outcome
+from pimix.fitting.specification import Specification
 from pimix.frames.columns import indicator, refuse
 from pimix.frames.sources import as_frame
 from pimix.models.mixture.spline import Knots
-from pimix.models.screens.accuracy import Test
 from pimix.models.thin import early_time, unit_doubt
-from pimix.report.groups import GroupFitter, group_recipe
 from pimix.results.risk import checked_times
 from pimix.results.summary import as_text
-from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.bootstrap import Seed
 from pimix.sampling.recipe import Design
 
 
@@ -110,10 +110,8 @@ def rank_markers(
     names, moment = list(dict.fromkeys(markers)), checked_times([time])
     if isinstance(markers, str) or not names or not all(0 < cut < 1 for cut in bands):
         raise ValueError("Give a list of markers, and bands as risks between 0 and 1.")
-    effort = Effort(bootstrap, seed, n_jobs, progress)
-    recipe = group_recipe(
-        outcome, model, design, knots, breaks, Test(sensitivity, specificity), domain
-    )
+    asked = Specification.of(locals())
+    recipe, effort = asked.recipe, asked.effort
     sample = recipe.prepare(recipe.table(data), names)
     fitter = GroupFitter.of(recipe.model, sample, effort, time)
     frame = sample.used(sample.frame)

@@ -173,7 +173,7 @@ def test_markers_are_ranked_among_those_with_no_higher_one(run):
 
 
 def test_the_tutorial(run):
-    text = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text(encoding="utf-8")
     simulate, intervals, table = (
         shlex.join(shlex.split(block.replace("\\\n", ""))[1:])
         for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL)

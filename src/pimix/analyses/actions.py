@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pimix._types import Flags, Floats
+from pimix.analyses.figures import Figures, GroupFit, ModelFit
 from pimix.data.cohort import Covariates
 from pimix.models.reference import NORMAL, normal_quantile
-from pimix.report.figures import Figures, GroupFit, ModelFit
 from pimix.results.risk import moved
 
 _DRAWS = 10_000

@@ -14,10 +14,10 @@ from oracles import CLR, MODELS, mixed_cohort
 from pandas.testing import assert_frame_equal
 
 import pimix
-from pimix.results import saving
+from pimix.saving import files as saving
 
 PEOPLE = pd.DataFrame({"x1": [0, 1], "x2": [0.2, 0.5]})
-SAVED = sorted(Path(__file__).parent.glob("saved/*/*.json"))
+SAVED = sorted(Path(__file__).parents[1].glob("saved/*/*.json"))
 
 
 @pytest.fixture(scope="module", params=[*MODELS, "npmle", "bootstrap"])

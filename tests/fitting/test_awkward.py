@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import DELAYED, RELAPSE, TIMED, delayed, goal, yearly
 from numpy.testing import assert_allclose
 from oracles import CLR
 from scipy import optimize, stats
-from test_limits import DELAYED, RELAPSE, delayed, goal
-from test_sparse import TIMED, yearly
 
 import pimix
 from pimix.models.mixture.knots import basis

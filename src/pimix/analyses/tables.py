@@ -13,22 +13,22 @@ from numpy.typing import ArrayLike
 
 from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
 from pimix._types import Data, Floats, Indices, Progress
+from pimix.analyses.actions import Threshold, checked_thresholds, decide
+from pimix.analyses.check import determined, step_curve
+from pimix.analyses.figures import METHODS, GroupFit
+from pimix.analyses.groups import GroupFitter
 from pimix.data.selection import Outcome
+from pimix.fitting.specification import Specification
 from pimix.frames.columns import subset
 from pimix.models.mixture.spline import Knots
 from pimix.models.reference import normal_quantile
-from pimix.models.screens.accuracy import Test
 from pimix.models.thin import early_time, unit_doubt
 from pimix.report import export
-from pimix.report.actions import Threshold, checked_thresholds, decide
-from pimix.report.check import determined, step_curve
-from pimix.report.figures import METHODS, GroupFit
-from pimix.report.groups import GroupFitter, group_recipe
 from pimix.results import plots
 from pimix.results.population import subgroups
 from pimix.results.risk import beside, checked_times
 from pimix.sampling.analysis import Sample
-from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.bootstrap import Seed
 from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.recipe import Design
 
@@ -190,14 +190,11 @@ def risk_table(
     >>> pimix.risk_table(cohort, outcome, "x1", [5], thresholds=rules).table["action"].tolist()
     ['routine', 'refer']
     """
-    moments = checked_times(times)
+    asked, moments = Specification.of(locals()), checked_times(times)
     rules = checked_thresholds(thresholds)
-    effort = Effort(bootstrap, seed, n_jobs, progress)
+    recipe, effort = asked.recipe, asked.effort
     if not len(moments) or not normal_quantile(level):
         raise ValueError("Give at least one time.")
-    recipe = group_recipe(
-        outcome, model, design, knots, breaks, Test(sensitivity, specificity), domain
-    )
     sample = recipe.prepare(recipe.table(data, by), by)
     keys = sample.used(subset(sample.frame, as_list(by)))
     groups = subgroups(keys, by, missing_is_a_group=True, most=MOST_GROUPS)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pimix._types import Flags, Floats, Indices
+from pimix.analyses.sparse import SparseEstimate
 from pimix.data.cohort import Covariates
 from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.reference import normal_quantile
 from pimix.models.thin import Thin
-from pimix.report.sparse import SparseEstimate
 from pimix.results.risk import COLUMNS, risk_at
 
 FEW, AMPLE = 15, 30

@@ -11,14 +11,13 @@ from numpy.typing import ArrayLike
 from pimix._errors import Note
 from pimix._types import Data, Progress
 from pimix.data.screens import Screens
-from pimix.fitting.onset import npmle_recipe, regression_recipe
 from pimix.fitting.pipeline import run
-from pimix.models.screens.accuracy import Test
+from pimix.fitting.specification import Specification
 from pimix.models.step.npmle import Npmle
 from pimix.results import plots
 from pimix.results.summary import as_text
-from pimix.sampling.bootstrap import Effort, Seed
-from pimix.sampling.recipe import Design, Recipe
+from pimix.sampling.bootstrap import Seed
+from pimix.sampling.recipe import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,25 +89,17 @@ def sensitivity_analysis(
     """
     if not isinstance(outcome, Screens) or not len(sensitivities):
         raise ValueError("sensitivity_analysis needs a Screens outcome and some sensitivities.")
-    effort = Effort(bootstrap, seed, n_jobs, progress)
-    effort = replace(effort, seed=effort.entropy())  # the same replicates at every sensitivity
-
-    def recipe(sensitivity: float) -> Recipe:
-        test = Test(sensitivity, specificity)
-        if model is None:
-            return npmle_recipe(outcome, design, domain, test)
-        return regression_recipe(outcome, "1", None, model, design, 5, None, domain, test)
-
-    recipes = {float(value): recipe(value) for value in sorted(sensitivities)}
-    first = next(iter(recipes.values()))
-    frame = first.table(data)
-    perfect = replace(first, model=getattr(first.model, "base", Npmle()))
-    naive = run(model or "npmle", perfect, frame, replace(effort, bootstrap=0))
+    asked = Specification.of(locals(), model=model or "npmle")
+    asked = replace(asked, seed=asked.effort.entropy())  # the same replicates at every sensitivity
+    recipes = {float(value): replace(asked, sensitivity=value) for value in sorted(sensitivities)}
+    frame, recipe = asked.recipe.table(data), asked.recipe
+    perfect = replace(recipe, model=getattr(recipe.model, "base", Npmle()))
+    naive = run(replace(asked, bootstrap=0), frame, perfect)
     if naive.counts["false_negatives"] and len(recipes) > 1:
         recipes.pop(1.0, None)
     tables, notes, naive_risk = [], dict.fromkeys(naive._notes), naive.risk(times)["risk"]
     for value, each in recipes.items():
-        fit = run(model or "npmle", each, frame, effort)
+        fit = run(each, frame)
         for note in fit._notes:
             prefix = f"At sensitivity {value:g}: " * note.about_convergence
             notes[Note(prefix + note.message, note.about_convergence)] = None

@@ -7,11 +7,9 @@ import pandas as pd
 from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
 from pimix._types import Data
 from pimix.data.selection import Outcome
-from pimix.fitting.onset import MODELS, regression_recipe
 from pimix.fitting.pipeline import run
+from pimix.fitting.specification import REGRESSIONS, Specification, require_model
 from pimix.models.mixture.spline import Knots, is_default
-from pimix.models.screens.accuracy import Test
-from pimix.sampling.bootstrap import Effort
 from pimix.sampling.recipe import Design
 
 
@@ -48,7 +46,9 @@ def compare_models(
     >>> pimix.compare_models(cohort, outcome, "x1", models=["exponential", "weibull"]).index[0]
     'weibull'
     """
-    names = list(MODELS[:-1] if models is None else [models] if isinstance(models, str) else models)
+    names = list(
+        REGRESSIONS[:-1] if models is None else [models] if isinstance(models, str) else models
+    )
     if "semiparametric" in names or not names:
         raise ValueError(
             "models must name smooth models. A step baseline has no fixed number of parameters, "
@@ -56,21 +56,12 @@ def compare_models(
         )
     if "spline" not in names and not is_default(knots):
         raise ValueError("knots applies to the spline model, which is not among the models.")
-    frame, effort, rows = data, Effort(0, None, n_jobs, False), {}
+    arguments, rows = dict(locals()), {}
     shared: dict[Note, None] = {}
     for name in names:
-        recipe = regression_recipe(
-            outcome,
-            formula,
-            prevalence,
-            name,
-            design,
-            knots if name == "spline" else "auto",
-            None,
-            domain,
-            Test(sensitivity, specificity),
-        )
-        fit = run(name, recipe, frame := recipe.table(frame), effort)
+        require_model(name, REGRESSIONS)
+        asked = Specification.of(arguments, model=name, knots=knots if name == "spline" else "auto")
+        fit = run(asked, data := asked.recipe.table(data))
         shared |= dict.fromkeys(note for note in fit._notes if not note.about_convergence)
         rows[name] = {
             "parameters": fit._curve.parameter_count(),

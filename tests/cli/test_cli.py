@@ -14,7 +14,7 @@ from oracles import CLR, follow_up
 
 import pimix
 from pimix.cli import options
-from pimix.fitting import onset
+from pimix.fitting.specification import REGRESSIONS
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def test_demo_from_the_projects_root():
         [sys.executable, "-m", "pimix", "demo"],
         capture_output=True,
         text=True,
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert all(words in done.stdout for words in ("simulated", "Hazard ratios", "Cumulative risk"))
@@ -136,7 +136,7 @@ def test_warnings_go_to_standard_error(run, cohort):
 
 
 def test_the_command_line_offers_every_model():
-    assert tuple(options.MODELS) == onset.MODELS
+    assert tuple(options.MODELS) == REGRESSIONS
 
 
 def test_a_repeated_flag_adds_to_its_list_or_is_refused(cohort, run):

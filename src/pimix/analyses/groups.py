@@ -1,6 +1,5 @@
 """One model without covariates, fitted to many groups of a cohort as domains of its design."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +7,7 @@ import numpy as np
 from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Indices
-from pimix.data.outcomes import Kind
-from pimix.data.selection import Outcome, Variables
-from pimix.fitting.onset import npmle_recipe, regression_recipe
-from pimix.models.curve import Curve, Model
-from pimix.models.identification import baseline_notes
-from pimix.models.mixture.parametric import Parametric
-from pimix.models.mixture.spline import Knots, is_default
-from pimix.models.piecewise.likelihood import Piecewise
-from pimix.models.screens.accuracy import Test
-from pimix.report.figures import (
+from pimix.analyses.figures import (
     AMPLE,
     NO_CASE_AT_BASELINE,
     NOBODY_AT_BASELINE,
@@ -25,38 +15,16 @@ from pimix.report.figures import (
     ModelFit,
     ample,
 )
-from pimix.report.sparse import Pooled, SparseEstimate, family_of
+from pimix.analyses.sparse import Pooled, SparseEstimate, family_of
+from pimix.data.outcomes import Kind
+from pimix.models.curve import Curve, Model
+from pimix.models.identification import baseline_notes
+from pimix.models.mixture.parametric import Parametric
 from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort, replicates
 from pimix.sampling.limits import risk_precision, thin_of
-from pimix.sampling.recipe import Design, Recipe
 
 _PILOT_ROWS = 20_000
-
-
-def group_recipe(
-    outcome: Outcome,
-    model: str,
-    design: Design | None,
-    knots: Knots,
-    breaks: Sequence[float] | None,
-    test: Test,
-    domain: str | None,
-) -> Recipe:
-    """Return the recipe of any one-event model, without covariates."""
-    if (breaks is None) == (model == "piecewise"):
-        raise ValueError("breaks goes with model='piecewise', which needs it.")
-    if model not in ("npmle", "piecewise"):
-        return regression_recipe(outcome, "1", None, model, design, knots, None, domain, test)
-    if not is_default(knots):
-        raise ValueError(f"knots applies to the spline model only, not to {model!r}.")
-    recipe = npmle_recipe(outcome, design, domain, test)
-    if breaks is None:
-        return recipe
-    if not hasattr(outcome, "event"):
-        raise ValueError("The piecewise model needs a RightCensored outcome.")
-    variables = Variables(outcome, domain=domain, has_baseline=True)
-    return Recipe(replace(Piecewise.checked(breaks, "loglinear"), lenient=True), variables, design)
 
 
 @dataclass(frozen=True)

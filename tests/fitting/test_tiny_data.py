@@ -1,6 +1,6 @@
 """Every tiny or degenerate data set gives a checked maximum, a warning, or a named error.
 
-``pytest tests/test_tiny_data.py --tiny 20`` tries twenty times as many.
+``pytest tests/fitting/test_tiny_data.py --tiny 20`` tries twenty times as many.
 """
 
 import warnings

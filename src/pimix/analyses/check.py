@@ -11,21 +11,21 @@ import pandas as pd
 from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Data, Floats
+from pimix.analyses.shape import shape_test
 from pimix.data.cohort import Covariates
 from pimix.data.outcomes import Kind, Onsets
 from pimix.fitting.pipeline import run
+from pimix.fitting.specification import Specification
 from pimix.models.curve import Curve
 from pimix.models.screens.accuracy import ScreenedCurve, Test
 from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.product_limit import product_limit
 from pimix.models.step.semiparametric import Semiparametric
-from pimix.report.shape import shape_test
 from pimix.results import marginal, plots
 from pimix.results.fit import Fit
 from pimix.results.population import cells_of
 from pimix.sampling.analysis import Sample
-from pimix.sampling.bootstrap import Effort
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -155,7 +155,7 @@ def _step_estimate(
         return "NPMLE", curve, partial(_risk, curve, None)
     variables = replace(fit._recipe.variables, has_baseline=True)
     recipe = replace(fit._recipe, model=Semiparametric("grouped"), variables=variables)
-    other = run("semiparametric", recipe, frame, Effort(0, None, None, False))
+    other = run(Specification(outcome=variables.outcome, model="semiparametric"), frame, recipe)
     if fit.converged:
         other._warn_if_unsettled()
     curve, weight = other._curve, averager.population.weight

@@ -6,31 +6,15 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+from cohorts import DELAYED, RELAPSE, TIMED, delayed, goal, yearly
 from numpy.testing import assert_allclose
 from oracles import CLR, LR, MODELS, VISITS
 from pandas.testing import assert_frame_equal
 from scipy import optimize, stats
-from test_sparse import TIMED, yearly
 
 import pimix
 
 INF = np.inf
-RELAPSE = pimix.RightCensored("days", "relapse")
-DELAYED = pimix.RightCensored("time", "event", "entry")
-
-
-def goal(estimate, limit):
-    """The fall in log-likelihood at a limit of risk."""
-    ratio = estimate / limit if limit > estimate else (1 - estimate) / (1 - limit)
-    return 1.92073 + (np.log(40) - 1.92073) * (1 - ratio) ** 4
-
-
-def delayed(n=300):
-    random = np.random.default_rng(1)
-    entry, x = np.maximum(random.uniform(-1, 2, n), 0), random.normal(size=n)
-    onset, end = entry + random.exponential(4 / np.exp(x / 2)), entry + random.uniform(1, 6, n)
-    table = {"entry": entry, "time": np.minimum(onset, end).round(1) + 0.1, "event": onset < end}
-    return pd.DataFrame(table).assign(x=x, w=random.uniform(1, 4, n), site=np.arange(n) % 30)
 
 
 # Exact times

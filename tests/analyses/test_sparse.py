@@ -7,6 +7,7 @@ import oracles
 import pandas as pd
 import pytest
 import tiny
+from cohorts import TIMED, yearly
 from numpy.testing import assert_allclose
 from oracles import CLR, LR, MODELS, VISITS
 from scipy import optimize, stats
@@ -15,19 +16,8 @@ import pimix
 from pimix.models.sparse import Background, SparseCurve
 
 INF = np.inf
-TIMED = pimix.RightCensored("time", "event")
 RULES = [(0, 0.04, "refer"), (5, 0.0055, "return")]
 FIGURES = ["risk", "se", "lower", "upper"]
-
-
-def yearly(n, prevalence, rate, seed, examined=0.5):
-    random = np.random.default_rng(seed)
-    prevalent = random.random(n) < prevalence
-    right = np.where(prevalent, 1, np.ceil(random.exponential(1 / rate, n)))
-    left = np.minimum(right - 1, 6)
-    known = (random.random(n) < examined) | (left > 0)
-    status = np.where(known, prevalent, np.nan)
-    return pd.DataFrame({"C": status, "L": left, "R": np.where(right > 6, INF, right)})
 
 
 def by_search(log_likelihood, time, centre):

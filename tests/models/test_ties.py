@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import DELAYED, RELAPSE, TIMED, delayed
 from numpy.testing import assert_allclose
 from oracles import LR, hessian, jacobian
-from test_limits import DELAYED, RELAPSE, delayed
-from test_sparse import TIMED
 
 import pimix
 

@@ -1,0 +1,1 @@
+"""Work that combines fits: risk tables, rankings, comparisons and checks."""

@@ -1,0 +1,1 @@
+"""The file format and its readers, apart from the classes that it fills."""

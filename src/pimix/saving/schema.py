@@ -1,0 +1,123 @@
+"""The records of the current format, and the classes that they fill. docs/format.md explains them.
+
+The names of records and members are the format, and never change within a version. A class or an
+attribute may be renamed or moved freely: change where its record points.
+"""
+
+from functools import cache
+from importlib import import_module
+from typing import NamedTuple
+
+VERSION = 2
+
+
+class Record(NamedTuple):
+    """Where a record's class is, and its members, as name or name:attribute."""
+
+    place: str
+    members: str
+
+    def attributes(self) -> dict[str, str]:
+        """Return the attribute that each member fills."""
+        return {x.partition(":")[0]: x.rpartition(":")[2] for x in self.members.split()}
+
+
+_FIT = (
+    "model log_likelihood aic bic converged curve:_curve precision:_precision "
+    "risk_precision:_risk_precision formulas:_formulas recipe:_recipe average:_average "
+    "counts:_counts diagnostics:_diagnostics notes:_notes replicates:_replicates "
+    "profile_limits:_profile_limits "
+)
+RECORDS = {
+    "Note": Record("_errors.Note", "message about_convergence"),
+    "Cohort": Record("data.cohort.Cohort", "onsets covariates weight prior case_weight"),
+    "Covariates": Record("data.cohort.Covariates", "size incidence prevalence stratum"),
+    "Cells": Record("data.digest.Cells", "first centre last"),
+    "Terms": Record("formulas.terms.Terms", "formula names columns levels state whole"),
+    "Coded": Record("formulas.matrix.Coded", "places code value"),
+    "Matrix": Record("formulas.matrix.Matrix", "names columns coded"),
+    "Intervals": Record("data.outcomes.Intervals", "left right prevalent"),
+    "Onsets": Record("data.outcomes.Onsets", "kind left right entry has_prevalence"),
+    "RightCensored": Record("data.outcomes.RightCensored", "time event entry"),
+    "Counts": Record("data.processes.Counts", "id time count type"),
+    "Histories": Record(
+        "data.screens.Histories", "kind left right entry has_prevalence starts points tallies"
+    ),
+    "Screens": Record("data.screens.Screens", "id time screen confirmed"),
+    "Formulas": Record("data.selection.Formulas", "incidence prevalence strata stratum_labels"),
+    "Variables": Record(
+        "data.selection.Variables",
+        "outcome formula prevalence baseline_strata domain has_baseline id",
+    ),
+    "Precision": Record(
+        "models.curve.Precision", "covariance flat room steps profile reference thin early"
+    ),
+    "Effect": Record("models.latent.effects.Effect", "name slots terms is_shared is_loading"),
+    "Structure": Record("models.latent.effects.Structure", "group censored effects"),
+    "LatentCurve": Record(
+        "models.latent.estimation.LatentCurve",
+        "theta horizon names scalings baselines structure raw nodes",
+    ),
+    "Layout": Record(
+        "models.latent.layout.Layout", "outcome id terms random terminal grouped design domain"
+    ),
+    "ParametricCurve": Record(
+        "models.mixture.families.ParametricCurve", "theta horizon family predictors"
+    ),
+    "Parametric": Record("models.mixture.parametric.Parametric", "family"),
+    "Spline": Record("models.mixture.spline.Spline", "knots by_events"),
+    "SplineCurve": Record(
+        "models.mixture.spline.SplineCurve", "theta horizon predictors knots unit"
+    ),
+    "Piecewise": Record("models.piecewise.likelihood.Piecewise", "breaks rate lenient"),
+    "PiecewiseCurve": Record(
+        "models.piecewise.rates.PiecewiseCurve", "theta horizon predictors breaks additive unit"
+    ),
+    "Predictors": Record("models.predictors.Predictors", "prevalence incidence"),
+    "Scaling": Record("models.predictors.Scaling", "names centre spread"),
+    "Profile": Record("models.profile.Profile", "model counts cells times effects score"),
+    "Reference": Record("models.reference.Reference", "freedom inflation"),
+    "ScreenedCurve": Record(
+        "models.screens.accuracy.ScreenedCurve", "theta horizon base accuracy free"
+    ),
+    "Test": Record("models.screens.accuracy.Test", "sensitivity specificity"),
+    "ScreenedNpmle": Record("models.screens.npmle.ScreenedNpmle", "test"),
+    "ScreenedRegression": Record("models.screens.regression.ScreenedRegression", "base test"),
+    "CoxCurve": Record("models.step.baselines.CoxCurve", "theta horizon predictors baselines"),
+    "Steps": Record("models.step.baselines.Steps", "left right jump horizon"),
+    "StepCurve": Record(
+        "models.step.distribution.StepCurve", "theta horizon left right mass linear jumps"
+    ),
+    "BaselineErrors": Record(
+        "models.step.errors.BaselineErrors",
+        "level variance slope cross stretch quiet_times at_risk lasting",
+    ),
+    "Npmle": Record("models.step.npmle.Npmle", ""),
+    "Semiparametric": Record("models.step.semiparametric.Semiparametric", "ties"),
+    "Thin": Record("models.thin.Thin", "stratum start stop people"),
+    "Fit": Record("results.fit.Fit", _FIT),
+    "JointFit": Record("results.joint.JointFit", _FIT),
+    "PanelFit": Record("results.panel.PanelFit", _FIT),
+    "PiecewiseFit": Record("results.piecewise.PiecewiseFit", _FIT),
+    "CaseCohort": Record(
+        "sampling.case_cohort.CaseCohort", "subcohort weights strata clusters cohort_size lonely"
+    ),
+    "EstimatedWeights": Record("sampling.estimated.EstimatedWeights", "sampled formula"),
+    "Frequency": Record("sampling.frequency.Frequency", "count"),
+    "Recipe": Record("sampling.recipe.Recipe", "model variables design prior"),
+    "Survey": Record("sampling.survey.Survey", "weights strata clusters fpc lonely"),
+    "TwoPhase": Record("sampling.two_phase.TwoPhase", "weights strata lonely"),
+}
+
+
+@cache
+def classes() -> dict[str, type]:
+    """Return the only classes that a file can call into being, by their records' names."""
+    places = {name: record.place.rpartition(".") for name, record in RECORDS.items()}
+    return {k: getattr(import_module(f"pimix.{module}"), x) for k, (module, _, x) in places.items()}
+
+
+@cache
+def record_names() -> dict[type, str]:
+    """Return the record of each class."""
+    return {kind: name for name, kind in classes().items()}

@@ -18,9 +18,9 @@ from pimix_core.likelihood.mixture import Mixture
 from pimix_core.rows.packing import classify
 
 cdef dict FAMILIES = families()
-cdef int[5] public_family = list(
-    [FAMILIES[name][0] for name in ("weibull", "loglogistic", "lognormal", "gamma", "gengamma")]
-)
+cdef int[5] public_family = [
+    FAMILIES[name][0] for name in ("weibull", "loglogistic", "lognormal", "gamma", "gengamma")
+]
 
 cdef Quadrature one_frailty = Quadrature(np.full(1, -1, dtype=np.intp), 1, 61, 1)
 cdef Shape* frailty_shape = &one_frailty.shape

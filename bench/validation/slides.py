@@ -117,7 +117,13 @@ def under_designs(seed: int) -> Rows:
     visits = pimix.simulate.panel(3000, seed=seed)
     totals = visits[visits["type"] == "first"].groupby("id")["count"].sum()
     for name, table, fit, case, truth in [
-        ("joint", people, JOINT, people.set_index("id")["event3"] == 1, JOINT_TRUTH[:12]),
+        (
+            "joint",
+            people,
+            partial(JOINT, covariates=spans),
+            people.set_index("id")["event3"] == 1,
+            JOINT_TRUTH[:12],
+        ),
         ("panel", visits, PANEL, totals > 2, PANEL_TRUTH),
     ]:
         cohort = case[:1200].rename("case").reset_index()
@@ -128,7 +134,7 @@ def under_designs(seed: int) -> Rows:
         alike = (
             case.index[np.argsort(case + random.normal(0, 1, len(case)))].to_numpy().reshape(-1, 15)
         )
-        chosen = random.choice(len(alike), 60)
+        chosen = random.choice(len(alike), 60, replace=False)
         survey = pd.DataFrame(
             {"id": alike[chosen].ravel(), "cluster": np.repeat(np.arange(60), 15)}
         )
@@ -138,18 +144,12 @@ def under_designs(seed: int) -> Rows:
             (phases, pimix.TwoPhase("weight", "case")),
             (survey, pimix.Survey("weight", clusters="cluster")),
         ]:
-            sample = sample.assign(copy=np.arange(len(sample)))  # a cluster may be drawn twice
-            options = {"design": design, "n_jobs": 1}
-            if name == "joint":
-                options["covariates"] = _renamed(spans, sample[["id", "copy"]])
-            rows = coefficient_rows(fit(_renamed(table, sample), **options), truth)
+            rows = coefficient_rows(
+                fit(table.merge(sample, on="id"), design=design, n_jobs=1), truth
+            )
             is_variance, label = (
                 rows["quantity"].str.contains("var"),
                 f"{name}, {type(design).__name__}",
             )
             yield f"{label}: slopes", rows[~is_variance]
             yield f"{label}: variances", rows[is_variance]
-
-
-def _renamed(table: pd.DataFrame, sample: pd.DataFrame) -> pd.DataFrame:
-    return table.merge(sample, on="id").drop(columns="id").rename(columns={"copy": "id"})

@@ -77,8 +77,9 @@ cdef class Mixture(Likelihood):
     ):
         cdef Py_ssize_t j, rows = columns.shape[1]
         cdef bint linear = family == PROPORTIONAL
-        cdef int kind, a, b
-        if not PROPORTIONAL <= family < FAMILIES or columns.shape[0] < (not linear) * (2 + has_entry):
+        cdef int kind, a, b, coordinates
+        cdef Py_ssize_t times = 0 if linear else 2 + has_entry
+        if not PROPORTIONAL <= family < FAMILIES or columns.shape[0] < times:
             raise ValueError("unknown family, or too few columns for it")
         if weight is not None and weight.shape[0] != rows:
             raise ValueError("weight and columns differ in length")
@@ -88,7 +89,8 @@ cdef class Mixture(Likelihood):
             self.bounds[j] = bounds[j]
             if j and bounds[j] < bounds[j - 1]:
                 raise ValueError("bounds must not decrease")
-        Likelihood.__init__(self, columns, codes, terms, 3 + (linear or family_of(family).has_shape))
+        coordinates = 4 if linear or family_of(family).has_shape else 3
+        Likelihood.__init__(self, columns, codes, terms, coordinates)
         for kind in range(KINDS):
             for a in range(COORDINATES):
                 self.scored[kind][a] = a == 0 or kind >= (FIRST if linear and a == 3 else FREE + 1)

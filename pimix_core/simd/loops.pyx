@@ -3,16 +3,8 @@
 from cpython.pycapsule cimport PyCapsule_New
 
 from pimix_core.likelihood.row_terms cimport row_terms
-from pimix_core.simd.tiles cimport (
-    MOST_FAMILIES,
-    TILE,
-    Family,
-    Lanes,
-    Law,
-    OverTile,
-    Prepare,
-    Standard,
-)
+# The families that are included below draw on all of these.
+from pimix_core.simd.tiles cimport *
 from pimix_core.simd.vector_math cimport *
 
 

@@ -84,8 +84,8 @@ def test_the_blocked_factor(size, instruction_set):
 
 @pytest.mark.parametrize(
     "formula",
-    ["site", "0 + site * x2", "site * arm", "poly(x2, 2):site + 2:x1", "arm:x2:site", "C(site, Sum) * x2",
-     "C(site, contr.treatment('s3')) * bs(x2, df=3)"],
+    ["site", "0 + site * x2", "site * arm", "poly(x2, 2):site + 2:x1", "arm:x2:site",
+     "C(site, Sum) * x2", "C(site, contr.treatment('s3')) * bs(x2, df=3)"],
 )  # fmt: skip
 def test_the_coded_matrix_is_formulaics(formula):
     data = sited(400, 10).drop(columns="C")

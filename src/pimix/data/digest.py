@@ -135,6 +135,28 @@ def _on_grid(onsets: Onsets, cells: Cells, is_step: bool) -> Onsets:
     return replace(moved, points=points)
 
 
+def _by_cell(cohort: Cohort, cells: Cells) -> Cohort:
+    """Merge the plain intervals of a large cohort that start and end in the same two cells."""
+    onsets, size = cohort.onsets, len(cells.first) + 1
+    if (
+        len(cohort) < _UNTHINNED
+        or cohort.covariates.keys()
+        or onsets.entry is not None
+        or isinstance(onsets, Histories)
+    ):
+        return cohort
+    low, high = count_at_most(cells.first, onsets.left), count_at_most(cells.first, onsets.right)
+    key = (onsets.kind.astype(np.int32) * size + low) * size + high
+    narrow = np.flatnonzero((low == high) & (onsets.right > 0) & (onsets.right < np.inf))
+    key[narrow] = 0  # where these go depends on their own times
+    (member := np.zeros(len(Kind) * size**2, dtype=np.intp))[key] = np.arange(len(key))
+    totals = np.bincount(key, cohort.weight).astype(float)
+    found = np.flatnonzero(totals[1:]) + 1
+    weight = np.ones(len(narrow)) if cohort.weight is None else cohort.weight[narrow]
+    merged = cohort.take(np.append(member[found], narrow))
+    return replace(merged, weight=np.append(totals[found], weight))
+
+
 def _binned(cohort: Cohort, count: int) -> Covariates:
     def to_grid(x: Floats) -> Floats:
         if x.dtype.kind == "i":  # codes
@@ -201,7 +223,9 @@ def digest(cohort: Cohort, edges: Floats, is_step: bool) -> tuple[Cohort, Cells]
         cells, is_last = time_cells(times), times == _GRIDS[-1][0]
         if not is_last and probe and not gridded(probe, cells, values).counted(_MOST_COUNTS):
             continue
-        counts = gridded(cohort, cells, values).counted(len(cohort) if is_last else _MOST_COUNTS)
+        counts = gridded(_by_cell(cohort, cells), cells, values).counted(
+            len(cohort) if is_last else _MOST_COUNTS
+        )
         if counts is not None:
             break
     assert counts is not None

@@ -1,6 +1,6 @@
 """Times that differ only by rounding error, as exit age less entry age does, are one time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +9,21 @@ from pimix._types import Floats
 from pimix.data.outcomes import ROUNDING, Onsets
 from pimix.data.screens import Histories
 
+_PROBE = 40_000
+
+
+def _ordered(times: Sequence[Floats]) -> Floats:
+    return np.sort(np.concatenate([x[(x > 0) & (x < np.inf)] for x in times]))
+
 
 def tying(*times: Floats) -> Callable[[Floats], Floats] | None:
     """Return a function that moves each of these times to the first of its ties, if any moves."""
-    ordered = np.sort(np.concatenate([x[(x > 0) & (x < np.inf)] for x in times]))
-    gaps = np.diff(ordered)
+    if (stride := sum(map(len, times)) // _PROBE) > 2:
+        # Rounded times repeat, so a sample shows them. Among millions, a chance pair is no matter.
+        sample = _ordered([x[::stride] for x in times])
+        if not (((gaps := np.diff(sample)) > 0) & (gaps <= 1e-2 * ROUNDING * sample[1:])).any():
+            return None
+    gaps = np.diff(ordered := _ordered(times))
     near = gaps <= ROUNDING * ordered[1:]
     if not (near & (gaps > 0)).any():
         return None
@@ -33,8 +43,7 @@ def tied(onsets: Onsets) -> Onsets:
     names = ["left", "right"] + ["entry"] * (onsets.entry is not None)
     names += ["points"] * isinstance(onsets, Histories)
     arrays = {name: getattr(onsets, name) for name in names}
-    later = onsets.right[onsets.right > onsets.left]
-    if (tie := tying(*(arrays | {"right": later}).values())) is None:
+    if (tie := tying(*arrays.values())) is None:
         return onsets
     moved = replace(onsets, **{name: tie(x) for name, x in arrays.items()})  # type: ignore[arg-type]
     # A chain of near ties must not close an interval, nor a row's time at risk.

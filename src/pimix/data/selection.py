@@ -185,15 +185,20 @@ def _unexamined(frame: pd.DataFrame, onsets: Onsets, terms: Terms | None) -> lis
     examined = np.flatnonzero((onsets.kind <= Kind.FREE.value) | (onsets.kind == Kind.FIRST.value))
     found = []
     for name, categories in terms.columns.items():
-        values = column(frame, name).array
+        series = column(frame, name)
+        values: Any = series.to_numpy() if series.dtype.kind in "biuf" else series.array
         listed = categories is not None or any(
             f"{word}({name}" in factor for factor in terms.levels for word in ("C", "factor")
         )
-        if not listed and len(values[:: 1 + len(values) // 200].unique()) > 2:
+        if not listed and len(set(values[:: 1 + len(values) // 200].tolist())) > 2:
             continue
-        doubtful = pd.Index(values.take(unknown).unique())
-        lacking = doubtful.difference(pd.Index(values.take(examined).unique()), sort=False)
-        if len(lacking) and (listed or len(values.unique()) <= 2):
+        if len(set(values.take(examined[:200]).tolist())) == (
+            len(categories or ()) if listed else 2
+        ):
+            continue
+        doubtful = pd.Index(values.take(unknown)).unique()
+        lacking = doubtful.difference(pd.Index(values.take(examined)).unique(), sort=False)
+        if len(lacking) and (listed or pd.Index(values).nunique() <= 2):
             found += [f"{name} is {label!r}" for label in lacking.tolist()]
     message = (
         f"Nobody was examined at baseline where {listing(found)}. The prevalence there, and risk "

@@ -16,6 +16,7 @@ from pimix.fitting.specification import Specification
 from pimix.frames.columns import refuse
 from pimix.models.curve import Model, Precision
 from pimix.models.mixture.parametric import AT_ZERO, Parametric
+from pimix.models.thin import early_time
 from pimix.results.fit import Fit
 from pimix.sampling.analysis import Analysis, Sample
 from pimix.sampling.bootstrap import Effort, replicates
@@ -40,6 +41,7 @@ def run_as(
 
     def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:
         risks = risk_precision(recipe.model, analysis, precision)
+        risks = replace(risks, early=early_time(sample.selection.cohort))
         return {"_risk_precision": risks, "_average": _average(sample.selection)}
 
     return fitted(

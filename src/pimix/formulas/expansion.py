@@ -3,7 +3,7 @@
 formulaic sees one row, from which it names the columns and says how each category is coded.
 """
 
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -47,10 +47,17 @@ def _first_row(value: Any) -> Any:
     return row if about is None else FactorValues(row, about)
 
 
-def _specification(skeleton: Skeleton, values: dict[str, Any]) -> Any:
-    from formulaic import Formula, ModelSpec
+@lru_cache(maxsize=256)
+def _parsed(skeleton: str) -> Any:
+    from formulaic import Formula
 
-    formula = Formula(skeleton.formula)
+    return Formula(skeleton)
+
+
+def _specification(skeleton: Skeleton, values: dict[str, Any]) -> Any:
+    from formulaic import ModelSpec
+
+    formula = _parsed(skeleton.formula)
     sizes = {k: len(x.levels) - 1 for k, x in values.items() if isinstance(x, Category)}
     widths = [[sizes.get(skeleton.labelled(x.expr), 1.0) for x in term.factors] for term in formula]
     check_width(int(sum(map(np.prod, widths))))

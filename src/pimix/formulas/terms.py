@@ -37,8 +37,8 @@ def categorical_values(formulas: list[str], frame: pd.DataFrame) -> list[Any]:
 class Terms:
     """A formula, with what it learnt from the data: categories and the state of transforms.
 
-    `whole` has the kind of each column that held flags, integers or ranks. It is None in fits saved in
-    format 1, whose operators have Python's meaning.
+    `whole` has the kind of each column that held flags, integers or ranks. It is None in fits
+    saved in format 1, whose operators have Python's meaning.
     """
 
     formula: str

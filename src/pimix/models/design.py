@@ -54,7 +54,7 @@ class Design:
 
     @cached_property
     def _plain(self) -> list[Term]:
-        """The plain terms, with a constant that takes up the centres of a coordinate's categories."""
+        """The plain terms, and a constant for the centres of each coordinate's categories."""
         constants = [Term(at, -1, -1) for at in {x.coordinate for x in self.categories}]
         return sorted([*self.terms, *constants], key=lambda term: term.coordinate)
 
@@ -102,7 +102,7 @@ class Design:
     def total(
         self, kernel: Likelihood, theta: Floats, workers: Workers, information: Floats | None = None
     ) -> Quadratic:
-        """Return a kernel's sum over the rows. Given a rough information, work out only the rest."""
+        """Return a kernel's sum over the rows. A rough information is taken as given."""
         at, size = self.spread(theta), kernel.size
         sums = workers.block_sum(
             lambda start, stop, out: kernel.accumulate(start, stop, at, out),

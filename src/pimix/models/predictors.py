@@ -281,6 +281,9 @@ class Predictors:
 
 
 def _correlations(design: Design, part: str, names: tuple[str, ...], workers: Workers) -> Floats:
+    if names == (INTERCEPT,):
+        return np.ones((1, 1))
+
     def of(some: Design, least: float) -> tuple[Floats, bool]:
         gram = some.moments(workers).information
         scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))

@@ -18,7 +18,7 @@ from pimix.models.reference import Reference
 from pimix.models.step.errors import BaselineErrors, Response, spread_nodes
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import Semiparametric
-from pimix.models.thin import Thin, early_time, thin_times
+from pimix.models.thin import Thin, thin_times
 from pimix.sampling.analysis import Analysis
 from pimix.sampling.dispersion import case_weight, typical_weight
 
@@ -37,10 +37,7 @@ def risk_precision(
     if _is_npmle_in_effect(model, analysis):
         plain = risk_precision(Npmle(), analysis.sample.analyse(Npmle(), Workers()))
         return replace(
-            precision or analysis.precision(),
-            profile=plain.profile,
-            reference=plain.reference,
-            early=plain.early,
+            precision or analysis.precision(), profile=plain.profile, reference=plain.reference
         )
     loose, response = analysis.for_risk(), analysis.estimate.response
     if precision is None or loose is not analysis:
@@ -54,7 +51,7 @@ def risk_precision(
             errors = {code: _under_design(analysis, response, code, errors) for code in errors}
         precision = replace(precision, steps=errors)
     estimate, cohort = analysis.estimate, analysis.sample.selection.cohort
-    precision = replace(precision, thin=thin_of(model, cohort), early=early_time(cohort))
+    precision = replace(precision, thin=thin_of(model, cohort))
     is_npmle = response is not None and response.errors is None
     if not (is_npmle or profiled or precision.flat.size or estimate.score is not None):
         return precision

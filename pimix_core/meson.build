@@ -35,7 +35,7 @@ foreach folder, names : {
     ['cholesky', 'cox', 'design', 'few_events', 'mixture', 'piecewise', 'screens'],
     ['log_gamma', 'row_terms'],
   ],
-  'rows': [['packing', 'ragged', 'spline_basis'], []],
+  'rows': [['lines', 'packing', 'ragged', 'spline_basis'], []],
   'simd': [['dispatch'], ['tiles', 'vector_math']],
   'steps': [['information', 'isotonic', 'passes'], []],
 }
@@ -49,7 +49,10 @@ foreach folder, names : {
       install: true,
       subdir: target,
     )
-    py.install_sources(folder / name + '.pxd', folder / name + '.pyi', subdir: target)
+    py.install_sources(folder / name + '.pyi', subdir: target)
+    if fs.exists(folder / name + '.pxd')
+      py.install_sources(folder / name + '.pxd', subdir: target)
+    endif
   endforeach
   foreach name : names[1]
     py.install_sources(folder / name + '.pxd', subdir: target)

@@ -1,11 +1,14 @@
 """The timings, under the names of their tables in docs/performance.md."""
 
 from bench import pages
-from bench.speed import cluster, kernels, latent, onset, scale, start, wide
+from bench.speed import cluster, job, kernels, latent, onset, rivals, scale, start, wide
 
 STUDIES = {
     "hardware": pages.hardware,
     "parametric": onset.parametric,
+    "job": job.whole_job,
+    "rivals-parametric": rivals.parametric,
+    "rivals-cox": rivals.cox,
     "npmle": onset.npmle,
     "logistic-cox": onset.logistic_cox,
     "screens": onset.screens,

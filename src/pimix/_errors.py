@@ -4,7 +4,9 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 
@@ -33,8 +35,25 @@ class ExtrapolationWarning(UserWarning):
     __module__ = "pimix"
 
 
+_COLLECTING: ContextVar[list[str] | None] = ContextVar("collecting", default=None)
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Keep this thread's warnings as text, for work that runs far from the user."""
+    kept: list[str] = []
+    token = _COLLECTING.set(kept)
+    try:
+        yield kept
+    finally:
+        _COLLECTING.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    if (kept := _COLLECTING.get()) is not None:
+        kept.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

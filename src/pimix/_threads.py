@@ -1,10 +1,13 @@
 """Threads over kernels that release the GIL, with results that do not depend on their number."""
 
 import numbers
+import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
+from itertools import chain, islice
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -16,6 +19,8 @@ Result = TypeVar("Result")
 
 BLOCK = 16_384
 """Rows in a block. It fixes the order of addition, and bounds the wait after Ctrl-C."""
+
+_MOST_STREAMS = 6  # one thread that reads or writes a file can feed no more
 
 
 @cache
@@ -36,6 +41,24 @@ def job_count(n_jobs: int | None) -> int:
     if n_jobs is None:
         return _allowed_cores()
     return int(n_jobs) if n_jobs > 0 else max(1, _allowed_cores() + 1 + int(n_jobs))
+
+
+def streamed(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield each item's result in order, from a few threads that stay only just ahead."""
+    items = iter(items)
+    first = list(islice(items, 2))
+    if len(first) < 2:
+        yield from map(task, first)
+        return
+    threads = min(os.cpu_count() or 1, _MOST_STREAMS)
+    with ThreadPoolExecutor(threads, thread_name_prefix="pimix") as pool:
+        waiting: deque[Future[Result]] = deque()
+        for item in chain(first, items):
+            waiting.append(pool.submit(task, item))
+            if len(waiting) > threads + 1:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 class Workers:

@@ -112,7 +112,7 @@ def rank_markers(
         raise ValueError("Give a list of markers, and bands as risks between 0 and 1.")
     asked = Specification.of(locals())
     recipe, effort = asked.recipe, asked.effort
-    sample = recipe.prepare(recipe.table(data), names)
+    sample = recipe.prepare(recipe.narrow_table(data, None, names), names)
     fitter = GroupFitter.of(recipe.model, sample, effort, time)
     frame = sample.used(sample.frame)
     positive = {name: _marker(frame, name) for name in names}

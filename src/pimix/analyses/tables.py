@@ -195,7 +195,7 @@ def risk_table(
     recipe, effort = asked.recipe, asked.effort
     if not len(moments) or not normal_quantile(level):
         raise ValueError("Give at least one time.")
-    sample = recipe.prepare(recipe.table(data, by), by)
+    sample = recipe.prepare(recipe.narrow_table(data, by), by)
     keys = sample.used(subset(sample.frame, as_list(by)))
     groups = subgroups(keys, by, missing_is_a_group=True, most=MOST_GROUPS)
     latest = max([moments.max(), *(rule.time for rule in rules)])

@@ -1,6 +1,9 @@
 """The command line. It imports the numerical code only once a command runs."""
 
+import atexit
+import gc
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -47,3 +50,7 @@ _ALL = [*onset.COMMANDS, piecewise.piecewise, latent.joint, latent.panel, *recor
 @click.version_option(package_name="pimix")
 def main() -> None:
     """Absolute risk of disease from screening cohorts and health records."""
+    # Searching the libraries' objects for cycles would take a tenth of a short command's time.
+    click.get_current_context().call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)

@@ -11,25 +11,24 @@ import pimix
 from pimix._errors import listing
 from pimix.cli.lists import rejoined
 from pimix.cli.options import Options, pick, refuse, require
+from pimix.cli.reading import read
 from pimix.data.selection import Outcome
-from pimix.files.reading import load
 from pimix.files.roles import Role
-from pimix.files.source import Source
 from pimix.files.text import FLAGS
 from pimix.formulas.uses import Uses
 from pimix.frames.columns import column, find
+from pimix.records.rounds import ROUND
 from pimix.sampling.recipe import Design
 
 _USUAL = {"prevalent": ("C", "prevalent"), "left": ("L", "left"), "right": ("R", "right")}
+_USUAL_SCREENS = ("id", "time", "screen", "confirmed")
 
 
-def read(path: Path, uses: Uses) -> pd.DataFrame:
-    """Read the command's main table, as its options say."""
-    return load(Source(path, uses, **click.get_current_context().meta.get("reading", {})))
+def table(path: Path, options: Options, narrow: bool = True) -> pd.DataFrame:
+    """Read the table that a command fits, and mend lists that split a name at its comma.
 
-
-def table(path: Path, options: Options) -> pd.DataFrame:
-    """Read the table that a command fits, and mend lists that split a name at its comma."""
+    If `narrow`, only the columns that the usual flags name are read.
+    """
 
     def given(names: str) -> list[Any]:
         return [options.get(name) for name in names.split()]
@@ -47,10 +46,18 @@ def table(path: Path, options: Options) -> pd.DataFrame:
             groups=options.get("by"),
             formulas=formulas,
             conditions=options.get("domain"),
-            numbers=(outcome, _USUAL, given("weights sampled subcohort")),
+            numbers=(outcome, _USUAL, given("weights sampled subcohort fpc")),
+            perhaps=(
+                _USUAL,
+                _USUAL_SCREENS,
+                "event",
+                ROUND,
+                columns[:1] if ROUND in columns else None,
+            ),
+            only=[text.partition("=")[0] for text in options.get("at", ())] if narrow else None,
         )(columns)
 
-    return load(Source(path, roles, **click.get_current_context().meta.get("reading", {})))
+    return read(path, roles, compact=True)
 
 
 def _column(frame: pd.DataFrame, options: Options, role: str) -> str | None:
@@ -61,7 +68,7 @@ def _column(frame: pd.DataFrame, options: Options, role: str) -> str | None:
 
 def screens(options: Options) -> "pimix.Screens":
     """Return the visit columns, which by default have the names of their flags."""
-    return pimix.Screens(*(options[name] or name for name in ("id", "time", "screen", "confirmed")))
+    return pimix.Screens(*(options[name] or name for name in _USUAL_SCREENS))
 
 
 def outcome(frame: pd.DataFrame, options: Options) -> Outcome:

@@ -91,7 +91,7 @@ def joint(file: Path, **options: Any) -> None:
             outcomes[name] = kind(*text.split(","))
     if not outcomes:
         raise click.UsageError("Name the events with --interval and --event.")
-    frame, design = inputs.design(inputs.table(file, options), options)
+    frame, design = inputs.design(inputs.table(file, options, narrow=False), options)
     formulas = _formulas(options, outcomes)
     _report(
         flags.call(pimix.fit_joint, options, frame, outcomes, formulas, design=design),
@@ -125,7 +125,7 @@ def panel(file: Path, **options: Any) -> None:
     )
     outcome, frame = (
         pimix.Counts(**flags.pick(options, "id time count type")),
-        inputs.table(file, options),
+        inputs.table(file, options, narrow=False),
     )
     names = options["count"] if options["type"] is None else groups(frame, options["type"])[1]
     frame, design = inputs.design(frame, options)

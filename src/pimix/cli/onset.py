@@ -127,11 +127,12 @@ def compare(file: Path, **options: Any) -> None:
 @flags.layout
 def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> None:
     """Print risk from a saved fit for each row of NEWDATA."""
-    from pimix.cli import inputs, output
+    from pimix.cli import output
+    from pimix.cli.reading import read
 
     result: Any = pimix.load(saved)
     uses = (result._recipe if result.model in ("joint", "panel") else result._formulas).uses()
-    people = None if newdata is None else inputs.read(newdata, uses)
+    people = None if newdata is None else read(newdata, uses)
     if result.model not in ("joint", "panel"):
         flags.refuse(options, "event history landmark covariates", "goes with a joint or panel fit")
     given = {name: value for name, value in options.items() if value is not None}

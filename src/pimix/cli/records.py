@@ -65,6 +65,10 @@ def simulate(
     help="How to read 03/04/10, or serial for a spreadsheet's day numbers.",
 )
 @flags.columns("--covariates", "Columns to keep from the baseline visit.  [default: all]")
+@flags.columns("--rounds", "Screening results: each day with one starts a new row.")
+@click.option("--previous", type=click.IntRange(0), default=0, help="Earlier rounds to add.")
+@flags.column("--end", "The date on which follow-up ended, if it did.")
+@click.option("--tests", type=flags.INPUT, help="Results dated apart from the visits.")
 @_destination
 @click.option("--excluded", type=flags.OUTPUT, help="Write the people left out, with the reason.")
 def intervals(file: Path, output: Path | None, excluded: Path | None, **options: Any) -> None:
@@ -72,28 +76,34 @@ def intervals(file: Path, output: Path | None, excluded: Path | None, **options:
 
     The account of visits and people goes to standard error.
     """
-    from pimix.cli import inputs
+    from pimix.cli.reading import read, release
     from pimix.files.roles import Role
     from pimix.formulas.uses import Uses
-    from pimix.frames.columns import column, find
+    from pimix.frames.columns import column, distinct, find
 
-    flags.protect([file], [output, excluded])
+    flags.protect([file, options["tests"]], [output, excluded])
     # A column that only passes from text to text keeps its spelling.
     is_text = output is None or output.suffix.lower() in (".csv", ".tsv", ".txt", ".gz", ".bz2")
     uses = Uses(
         ids=options["id"],
         labels=options["result"],
-        numbers=(options["time"] or ("date", "time"), options["baseline"]),
-        others=Role.LABEL if is_text else Role.UNKNOWN,
+        numbers=(options["time"] or ("date", "time"), options["baseline"], options["end"]),
+        perhaps=("date", "time"),
+        only=options["covariates"] and (options["covariates"], options["rounds"]),
+        others=Role.COPIED if is_text else Role.UNKNOWN,
     )
-    frame = inputs.read(file, uses)
-    results = column(frame, options["result"]).unique()
+    frame = read(file, uses, compact=is_text)
+    if options["tests"] is not None:
+        options["tests"] = read(options["tests"], uses, compact=is_text)
+    results = distinct(column(frame, options["result"]))[1]
     for name in ("diseased", "disease_free", "inconclusive", "covariates"):
         if options[name]:
             known = frame.columns if name == "covariates" else results
             options[name] = lists.rejoined(options[name], known)
     options["time"] = options["time"] or ("time" if find(frame, "date") is None else "date")
     people = pimix.visits_to_intervals(frame, **options)
+    del frame
+    release()
     _write(people.table, output)
     if excluded is not None:
         _write(people.excluded, excluded)

@@ -9,9 +9,8 @@ import pandas as pd
 
 from pimix._errors import DataError, listing
 from pimix._types import Flags, Floats, Indices
-from pimix.frames.columns import SUBJECT, column, groups
-from pimix_core.rows.packing import sort_by_key
-from pimix_core.rows.ragged import sort_runs
+from pimix.frames.columns import SUBJECT, column, labelled_groups
+from pimix_core.rows.ragged import group_rows
 
 
 def starts_of(lengths: Indices) -> Indices:
@@ -39,14 +38,9 @@ class Subjects:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, id: str, time: Floats | None = None) -> Self:
-        """Sort rows by the labels in column `id`, and then by `time`."""
-        codes, labels = groups(frame, id)
-        position, starts = sort_by_key(codes, len(labels))
-        order = np.empty_like(position)
-        order[position] = np.arange(len(order))
-        ordered = np.zeros(len(order)) if time is None else time[order]
-        sort_runs(starts, ordered, order)
-        return cls(pd.Index(labels, name=SUBJECT), starts, order, ordered)
+        """Sort rows by the labels in column `id`, and then by `time`, with missing ones last."""
+        codes, labels = labelled_groups(frame, id)
+        return cls(labels.rename(SUBJECT), *group_rows(codes, len(labels), time))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -59,13 +53,19 @@ class Subjects:
     @cached_property
     def is_first(self) -> Flags:
         """Whether each sorted row is its subject's first."""
-        first = np.zeros(len(self.order), dtype=bool)
-        first[self.starts[:-1]] = True
-        return first
+        first = np.zeros(len(self.order) + 1, dtype=bool)
+        first[self.starts] = True
+        return first[:-1]
 
     def is_repeat(self) -> Flags:
         """Return whether each sorted row has the subject and the time of the row before it."""
-        return np.asarray((np.diff(self.time, prepend=np.nan) == 0) & ~self.is_first)
+        same = np.append(False, (self.time[1:] == self.time[:-1]) & (self.time[1:] < np.inf))
+        return np.asarray(same[: len(self.time)] & ~self.is_first)
+
+    def undated(self) -> Indices:
+        """Return each subject's number of rows with no time."""
+        rows = np.flatnonzero(self.time == np.inf)
+        return np.bincount(np.searchsorted(self.starts, rows, "right") - 1, minlength=len(self))
 
     def count(self, flags: Flags) -> Indices:
         """Return each subject's number of flagged rows."""

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
@@ -9,13 +10,21 @@ import pandas as pd
 import pyarrow as pa
 
 from pimix._errors import DataWarning, warn
+from pimix.files.roles import used
 from pimix.files.source import Source
 
 _INT96_UNIT = "us"  # of Spark's and Hive's times. In nanoseconds, 9999-12-31 wraps round to 1816.
+_NULLABLE: list[Any] = [
+    pd.api.types.pandas_dtype(name)
+    for name in ["boolean", *(f"{u}Int{bits}" for u in ("", "U") for bits in (8, 16, 32, 64))]
+]
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
-    """Return an Arrow table as a DataFrame. Long integers keep their digits beside a null."""
+def from_arrow(table: Any, nullable: bool = False) -> pd.DataFrame:
+    """Return an Arrow table as a DataFrame. Long integers keep their digits beside a null.
+
+    If `nullable`, the types of integers and flags do not depend on whether any is missing.
+    """
     import pyarrow.compute as pc
 
     for j, field in enumerate(table.schema):
@@ -29,7 +38,8 @@ def from_arrow(table: Any) -> pd.DataFrame:
         elif pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type):
             with suppress(pa.ArrowInvalid):  # Impala and others do not mark their text as such
                 table = table.set_column(j, field.name, table[j].cast(pa.large_string()))
-    frame: pd.DataFrame = table.to_pandas(date_as_object=False)
+    kinds = {pa.from_numpy_dtype(x.numpy_dtype): x for x in _NULLABLE if nullable}
+    frame: pd.DataFrame = table.to_pandas(date_as_object=False, types_mapper=kinds.get)
     for name, values in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_integer(values.type) and values.null_count and name in frame.columns:
             extremes = [abs(x or 0) for x in pc.min_max(values).as_py().values()]
@@ -47,36 +57,42 @@ def read_parquet(source: Source) -> pd.DataFrame:
     """Read a file, or a folder of them whose subfolders may be named column=value."""
     import pyarrow.parquet as pq
 
-    if not source.path.is_dir():
-        with pq.ParquetFile(source.path, coerce_int96_timestamp_unit=_INT96_UNIT) as single:
-            return from_arrow(single.read())
+    if source.path.is_dir():
+        folder = parquet_folder(source.path)
+        return from_arrow(folder.to_table(columns=used(source.roles, folder.schema.names)))
+    with pq.ParquetFile(source.path, coerce_int96_timestamp_unit=_INT96_UNIT) as single:
+        names = used(source.roles, single.schema_arrow.names)
+        return from_arrow(single.read(names, use_pandas_metadata=True))
+
+
+def parquet_folder(path: Path) -> Any:
+    """Return a folder's files as one Arrow dataset."""
     import pyarrow.dataset as ds
 
-    if (source.path / "_delta_log").is_dir():
+    if (path / "_delta_log").is_dir():
         warn(
-            f"{source.path} is a Delta table. All its files are read, so rows that were replaced "
+            f"{path} is a Delta table. All its files are read, so rows that were replaced "
             "or deleted may come back. Export it as plain Parquet.",
             DataWarning,
         )
     files = [
         file
-        for file in source.path.rglob("*")
-        if file.is_file() and not any(x[0] in "._" for x in file.relative_to(source.path).parts)
+        for file in path.rglob("*")
+        if file.is_file() and not any(x[0] in "._" for x in file.relative_to(path).parts)
     ]
     if not files:
         raise ValueError("the folder holds no Parquet files.")
     files.sort(key=lambda x: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(x)))
     form = ds.ParquetFileFormat(coerce_int96_timestamp_unit=_INT96_UNIT)
     schemas = [ds.dataset(str(file), format=form).schema for file in files]
-    keys = _partition_keys([x.relative_to(source.path).parts[:-1] for x in files], schemas[0])
-    folder = ds.dataset(
+    keys = _partition_keys([x.relative_to(path).parts[:-1] for x in files], schemas[0])
+    return ds.dataset(
         [str(file) for file in files],
         pa.unify_schemas([*schemas, keys], promote_options="permissive"),
         form,
         partitioning=ds.partitioning(keys, flavor="hive"),
-        partition_base_dir=str(source.path),
+        partition_base_dir=str(path),
     )
-    return from_arrow(folder.to_table())
 
 
 def _partition_keys(folders: list[tuple[str, ...]], stored: Any) -> Any:

@@ -24,16 +24,62 @@ class Marks(NamedTuple):
     usual: str | None = None
 
 
-def interpret(text: Any, name: str, role: Role, marks: Marks) -> "pd.Series[Any]":
-    """Return an Arrow column of text as numbers if it all is, and otherwise as tidy labels."""
-    if (marks.named or marks.usual) != "," and (plain := _plain(text, role)) is not None:
+class Coded(NamedTuple):
+    """The distinct texts of a column, and each row's place among them or -1."""
+
+    found: Any
+    codes: Any
+
+    @classmethod
+    def of(cls, text: Any) -> "Coded":
+        """Take them from Arrow's own coding."""
+        text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+        codes = pc.fill_null(text.indices, -1) if text.null_count else text.indices
+        found = with_nulls(text.dictionary.cast(pa.large_string()))
+        codes = codes.to_numpy().astype(np.min_scalar_type(-len(found) - 1))
+        if found.null_count:
+            given = np.append(found.is_valid().to_numpy(False), False)
+            codes = np.where(given, np.cumsum(given) - 1, -1).astype(codes.dtype)[codes]
+        return cls(found.drop_null(), codes)
+
+    @classmethod
+    def joined(cls, parts: list["Coded"]) -> "Coded":
+        """Lay parts end to end."""
+        found, places = cls.of(pc.dictionary_encode(pa.concat_arrays([x.found for x in parts])))
+        own = np.split(places, np.cumsum([len(x.found) for x in parts[:-1]], dtype=int))
+        gap = np.array([-1], places.dtype)
+        codes = [np.append(a, gap).take(b.codes) for a, b in zip(own, parts, strict=True)]
+        return cls(found, np.concatenate(codes))
+
+
+def interpret(
+    text: Any, name: str, role: Role, marks: Marks, compact: bool = False
+) -> "pd.Series[Any]":
+    """Return an Arrow column of text as numbers if it all is, and otherwise as tidy labels.
+
+    The text may be `Coded`, or be plain integers already. If `compact`, labels are categories.
+    """
+    if not (is_coded := isinstance(text, Coded)) and pa.types.is_integer(text.type):
+        is_small = compact and role is Role.ID and not text.null_count
+        narrow = cast(text, pa.int32()) if is_small else None
+        return _integers(text if narrow is None else narrow)
+    role = Role.VALUE if role is Role.UNUSED else role
+    has_points = (marks.named or marks.usual) != ","
+    if not is_coded and has_points and (plain := _plain(text, role)) is not None:
         return plain
-    encoded = pc.dictionary_encode(text)
-    encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
-    found, codes = encoded.dictionary, pc.fill_null(encoded.indices, -1).to_numpy()
+    found, codes = text if is_coded else Coded.of(pc.dictionary_encode(text))
+    if is_coded and has_points:
+        gap = [pa.nulls(1, found.type)] * bool(codes.min(initial=0) < 0)
+        if (plain := _plain(pa.chunked_array([found, *gap]), role)) is not None:
+            if role is Role.COPIED:
+                return _labels(pa.array(plain.convert_dtypes()), codes, compact=True)
+            return pd.Series(
+                plain.to_numpy()[codes] if plain.dtype != "Int64" else plain.array[codes],
+                copy=False,
+            )
     is_tidy = not pc.any(pc.match_substring_regex(found, _UNTIDY)).as_py()
     if is_tidy and len(found) > _MOST_LABELS and not all(map(_is_number, found[:50].to_pylist())):
-        return pd.Series(text.to_pandas())
+        return _labels(found, codes, compact and is_coded)
     texts = found.to_pylist() if is_tidy else [tidy(x) for x in found.to_pylist()]
     given = [x for x in texts if x not in MISSING]
     if given and set(given) <= set(_TRUTH):
@@ -51,7 +97,22 @@ def interpret(text: Any, name: str, role: Role, marks: Marks) -> "pd.Series[Any]
     labels = [None if x in MISSING else unguarded(x) for x in texts]
     if role is not Role.ID and len(texts) <= min(_MOST_LABELS, len(codes) // 3):
         labels = _in_one_case(labels, codes, name)
-    return pd.Series(pa.array(labels, pa.large_string()).take(encoded.indices).to_pandas())
+    return _labels(pa.array(labels, pa.large_string()), codes, compact and is_coded)
+
+
+def _labels(found: Any, codes: Any, compact: bool) -> "pd.Series[Any]":
+    if not compact:
+        return pd.Series(found.take(pa.array(codes, mask=codes < 0)).to_pandas())
+    place, categories = pd.factorize(found.to_pandas(integer_object_nulls=True), sort=True)
+    codes = np.append(place, -1).astype(codes.dtype)[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, categories, validate=False))
+
+
+def _integers(whole: Any) -> "pd.Series[Any]":
+    extremes = [abs(x or 0) for x in pc.min_max(whole).as_py().values()]
+    if whole.null_count and max(extremes) >= 2**53:
+        return pd.Series(whole.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get))
+    return pd.Series(whole.to_pandas())
 
 
 def _is_number(text: str) -> bool:
@@ -62,7 +123,14 @@ def _are_whole(texts: list[str]) -> bool:
     return all(re.fullmatch(r"[+-]?\d{1,15}", text) for text in texts)
 
 
-def _cast(text: Any, kind: Any) -> Any:
+def with_nulls(text: Any) -> Any:
+    """Return text in which each way to write a missing value is a null."""
+    missing = pc.is_in(text, pa.array(MISSING, text.type))
+    return pc.if_else(missing, None, text) if pc.any(missing).as_py() else text
+
+
+def cast(text: Any, kind: Any) -> Any:
+    """Return text as numbers of some kind, or None if any is not one."""
     try:
         pc.cast(text[:1000], kind)  # words fail at once
         return pc.cast(text, kind)
@@ -72,15 +140,12 @@ def _cast(text: Any, kind: Any) -> Any:
 
 def _plain(text: Any, role: Role) -> "pd.Series[Any] | None":
     """Return a column that Arrow reads as numbers, unless their spelling may matter."""
-    if (whole := _cast(text, pa.int64())) is not None:
+    if (whole := cast(text, pa.int64())) is not None:
         padded = text.filter(pc.starts_with(text, "0"))
         if pc.any(pc.match_substring_regex(padded, "[xX]" if role is Role.VALUE else "..")).as_py():
             return None
-        extremes = [abs(x or 0) for x in pc.min_max(whole).as_py().values()]
-        if whole.null_count and max(extremes) >= 2**53:
-            return pd.Series(whole.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get))
-        return pd.Series(whole.to_pandas())
-    if role.is_text or (real := _cast(text, pa.float64())) is None:
+        return _integers(whole)
+    if role.is_text or (real := cast(text, pa.float64())) is None:
         return None
     if is_rounded(values := real.to_numpy(zero_copy_only=False)):
         return None

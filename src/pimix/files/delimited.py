@@ -5,18 +5,20 @@ import csv
 import io
 import re
 from collections import Counter
-from itertools import islice
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from typing import Any, BinaryIO, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import csv as arrow_csv
 
 from pimix._errors import DataError, DataWarning, warn
-from pimix.files.cells import Marks, interpret
-from pimix.files.roles import Roles
-from pimix.files.text import MISSING, decimal_mark, tidy, unguarded
+from pimix.files.blocks import blocks_of, columns_of, with_unix_ends
+from pimix.files.cells import Marks, interpret, with_nulls
+from pimix.files.roles import Role
+from pimix.files.source import Source
+from pimix.files.text import decimal_mark, tidy, unguarded
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -51,8 +53,7 @@ def as_utf8(raw: bytes, encoding: str | None, name: str) -> bytes:
             text = raw.decode("cp1252", errors="replace")
             warn_of_code_page(name)
         raw = text.encode()
-    raw = re.sub(rb"\r+\n?", b"\n", raw) if b"\r" in raw else raw
-    return raw.rstrip(b"\0\x1a")
+    return with_unix_ends(raw).rstrip(b"\0\x1a")
 
 
 def header_row(rows: list[list[str]]) -> int:
@@ -133,46 +134,78 @@ def _layout(text: bytes, name: str, delimiter: str | None, skip: int | None) -> 
     return Layout([unguarded(x) for x in names], above, delimiter, decimal)
 
 
-def parse(
-    text: bytes,
-    name: str,
-    delimiter: str | None,
-    decimal: str | None,
-    skip: int | None,
-    roles: Roles,
-) -> pd.DataFrame:
-    """Return the table that some text holds."""
-    text = _with_doubled_quotes(text)
-    layout, body = _layout(text, name, delimiter, skip), io.BytesIO(text)
+def _ordinary(block: bytes) -> bytes:
+    """Return a block with Unix line ends, or raise ValueError if the whole text needs mending."""
+    if not block.isascii():
+        block.decode()
+    if b"\0" in block or block.endswith(b"\x1a") or (b"\\" in block and b'\\"' in block):
+        raise ValueError("the text is not plain")
+    return with_unix_ends(block)
+
+
+def _body(text: bytes, layout: Layout) -> bytes:
+    file = io.BytesIO(text)
     for _ in range(layout.above):
-        body.readline()
-    columns = _even_rows(text, body.tell(), layout) or _any_rows(text[body.tell() :], layout, name)
-    marks = Marks(decimal, layout.decimal)
-    found = map(interpret, columns, layout.names, roles(layout.names), [marks] * len(columns))
-    return pd.DataFrame(dict(enumerate(found)), copy=False).set_axis(layout.names, axis="columns")
+        file.readline()
+    return file.read()
 
 
-def _even_rows(text: bytes, start: int, layout: Layout) -> list[Any]:
-    """Return the columns as text, quickly, or none if some row is out of the ordinary."""
-    is_quoted, names = text.find(b'"', start) >= 0, [str(j) for j in range(len(layout.names))]
-    spaced = is_quoted and text.find(f'{layout.delimiter} "'.encode(), start) >= 0
-    if layout.delimiter == " " or spaced or (is_quoted and text.count(b'"', start) % 2):
-        return []
-    try:
-        table = arrow_csv.read_csv(
-            pa.py_buffer(text)[start:],
-            arrow_csv.ReadOptions(column_names=names, block_size=1 << 22),
-            arrow_csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=is_quoted),
-            arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.large_string()),
-                null_values=MISSING,
-                strings_can_be_null=True,
-                check_utf8=False,
-            ),
-        )
-    except ValueError:
-        return []
-    return list(table.columns)
+def parse_plain(file: BinaryIO, size: int, source: Source) -> pd.DataFrame | None:
+    """Return the table in a file of even rows in UTF-8, or None if it is out of the ordinary."""
+    if source.encoding not in (None, "utf-8", "utf8", "UTF-8"):
+        return None
+    for narrowly in (True, False):
+        file.seek(0)
+        blocks = map(_ordinary, blocks_of(file))
+        try:
+            head = next(blocks, b"").removeprefix(codecs.BOM_UTF8)
+            if head.count(b"\n") < (source.skip or 0) + _SAMPLE and file.tell() < size:
+                return None
+            layout = _layout(head, str(source.path), source.delimiter, source.skip)
+        except ValueError:
+            return None
+        roles = list(source.roles(layout.names))
+        wanted = [j for j, role in enumerate(roles) if role is not Role.UNUSED or not narrowly]
+        wanted = wanted or list(range(len(roles)))
+        try:
+            columns, has_gap = _even(chain([_body(head, layout)], blocks), size, layout, wanted)
+        except ValueError:
+            return None
+        if not has_gap:  # whether such a row is blank rests on the other columns
+            break
+    return _table({j: columns.pop(0) for j in wanted}, layout, roles, source)
+
+
+def parse(raw: bytes, source: Source) -> pd.DataFrame:
+    """Return the table that any text holds."""
+    name = str(source.path)
+    text = _with_doubled_quotes(as_utf8(raw, source.encoding, name))
+    layout = _layout(text, name, source.delimiter, source.skip)
+    body, every, columns = _body(text, layout), list(range(len(layout.names))), None
+    with suppress(ValueError):
+        columns = _even(blocks_of(io.BytesIO(body)), len(body), layout, every)[0]
+    columns = columns or _any_rows(body, layout, name)
+    return _table(dict(enumerate(columns)), layout, list(source.roles(layout.names)), source)
+
+
+def _even(
+    blocks: Iterator[bytes], size: int, layout: Layout, wanted: list[int]
+) -> tuple[list[Any], bool]:
+    if layout.delimiter == " ":
+        raise ValueError("runs of spaces divide the fields")
+    return columns_of(blocks, size, layout.delimiter, len(layout.names), wanted)
+
+
+def _table(
+    columns: dict[int, Any], layout: Layout, roles: list[Role], source: Source
+) -> pd.DataFrame:
+    """Interpret the columns, letting go of each one's text."""
+    marks, names = Marks(source.decimal, layout.decimal), [layout.names[j] for j in columns]
+    found = {}
+    for j in list(columns):
+        found[j] = interpret(columns.pop(j), layout.names[j], roles[j], marks, source.compact)
+    pa.default_memory_pool().release_unused()
+    return pd.DataFrame(found, copy=False).set_axis(names, axis="columns")
 
 
 def _any_rows(body: bytes, layout: Layout, name: str) -> list[Any]:
@@ -194,4 +227,4 @@ def _any_rows(body: bytes, layout: Layout, name: str) -> list[Any]:
             "it, or say what the layout is with --delimiter and --skip."
         ) from None
     columns = (pa.array([row[j] for row in rows], pa.large_string()) for j in range(width))
-    return [pc.if_else(pc.is_in(x, pa.array(MISSING, x.type)), None, x) for x in columns]
+    return list(map(with_nulls, columns))

@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Literal
+from typing import BinaryIO, Literal
 
 import pandas as pd
 
@@ -35,10 +35,12 @@ _FORMATS = {
 _TEXT = "reading", "_read_text", "parquet", "encoding delimiter skip"
 
 
-def _unpacked(path: Path) -> bytes:
-    raw = path.read_bytes()
-    if raw.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+def _unpacked(file: BinaryIO, path: Path) -> bytes | None:
+    """Return what a compressed file holds, or None if it is not one."""
+    start = file.read(10)
+    file.seek(0)
+    if start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(file) as archive:
             files = [
                 name for name in archive.namelist() if not name.startswith("__") and name[-1] != "/"
             ]
@@ -47,17 +49,20 @@ def _unpacked(path: Path) -> bytes:
                     f"{path} is an archive of several files. Unpack it, or name it .xlsx."
                 )
             return archive.read(files[0])
-    return next(
-        (unpack(raw) for magic, unpack in _COMPRESSIONS.items() if re.match(magic, raw)), raw
-    )
+    known = (unpack for magic, unpack in _COMPRESSIONS.items() if re.match(magic, start))
+    return next((unpack(file.read()) for unpack in known), None)
 
 
 def _read_text(source: Source) -> pd.DataFrame:
     from pimix.files import delimited
 
-    name = str(source.path)
-    text = delimited.as_utf8(_unpacked(source.path), source.encoding, name)
-    return delimited.parse(text, name, source.delimiter, source.decimal, source.skip, source.roles)
+    with source.path.open("rb") as opened:
+        file: BinaryIO = opened if opened.seekable() else io.BytesIO(opened.read())
+        if (raw := _unpacked(file, source.path)) is not None:
+            file = io.BytesIO(raw)
+        frame = delimited.parse_plain(file, file.seek(0, os.SEEK_END), source)
+        file.seek(0)
+        return delimited.parse(file.read(), source) if frame is None else frame
 
 
 def read(

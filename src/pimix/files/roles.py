@@ -8,18 +8,20 @@ import pandas as pd
 
 
 class Role(Enum):
-    """The last three keep their text."""
+    """The last four keep their text."""
 
     UNKNOWN = "unknown"  # a number if it looks like one, with a warning if two codes become one
     VALUE = "value"  # the same, with no warning
+    UNUSED = "unused"  # the same, but a reader may leave it out
     LABEL = "label"
+    COPIED = "copied"  # a label that only passes to another text file
     GROUP = "group"  # a label, which takes the file's value labels
     ID = "id"  # a label, of which no two spellings are merged
 
     @property
     def is_text(self) -> bool:
         """Whether the column keeps its text."""
-        return self not in (Role.UNKNOWN, Role.VALUE)
+        return self not in (Role.UNKNOWN, Role.VALUE, Role.UNUSED)
 
 
 Roles = Callable[[Sequence[str]], Sequence[Role]]
@@ -29,6 +31,12 @@ Roles = Callable[[Sequence[str]], Sequence[Role]]
 def unknown(names: Sequence[str]) -> list[Role]:
     """Give no column a role."""
     return [Role.UNKNOWN] * len(names)
+
+
+def used(roles: Roles, names: Sequence[str]) -> list[str] | None:
+    """Return the columns to read, or None for all."""
+    kept = [x for x, role in zip(names, roles(names), strict=True) if role is not Role.UNUSED]
+    return kept if 0 < len(kept) < len(names) and len(set(names)) == len(names) else None
 
 
 def labelled(codes: "pd.Series[Any]", labels: Mapping[Any, str]) -> "pd.Series[Any]":

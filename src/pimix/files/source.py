@@ -12,7 +12,7 @@ Table = TypeVar("Table")
 
 @dataclass(frozen=True)
 class Source:
-    """The arguments of `pimix.read`."""
+    """The arguments of `pimix.read`. If `compact`, text that repeats may come as categories."""
 
     path: Path
     roles: Roles = unknown
@@ -21,6 +21,7 @@ class Source:
     decimal: str | None = None
     skip: int | None = None
     sheet: str | None = None
+    compact: bool = False
 
     def only(self, tables: dict[str, Table]) -> Table:
         """Return the one table of a workbook or workspace, or the one that was named."""

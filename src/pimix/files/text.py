@@ -15,9 +15,8 @@ CELL_ERRORS = frozenset("#VALUE! #DIV/0! #REF! #NAME? #NUM! #SPILL! #CALC! #UNCA
 """What a spreadsheet shows for a formula that failed. The last is ours, for one never run."""
 
 # Text that a spreadsheet would run, or that would be read back as missing or without its mark.
-_GUARDED = re.compile(
-    rf"'*(?:[=@\t\r].*|[+-](?![\d.]*$).*|{'|'.join(map(re.escape, MISSING[1:]))})", re.DOTALL
-)
+GUARDED = rf"'*(?:[=@\t\r].*|[+-][0-9.]*[^0-9.].*|{'|'.join(map(re.escape, MISSING[1:]))})"
+_GUARDED = re.compile(GUARDED, re.DOTALL)
 
 
 def tidy(text: object) -> str:

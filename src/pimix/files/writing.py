@@ -1,7 +1,14 @@
 """Tables as files, in which the user's text stays text."""
 
+import bz2
+import gzip
+import lzma
 import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,30 +16,28 @@ import numpy as np
 import pandas as pd
 
 from pimix._files import replacing
-from pimix.files.text import guarded
-
-
-def _inert(table: pd.DataFrame) -> pd.DataFrame:
-    """Put an apostrophe before any text that a spreadsheet would run, or that reads as missing."""
-
-    def safe(values: "pd.Series[Any]") -> "pd.Series[Any]":
-        if values.dtype.kind != "O":
-            return values
-        try:
-            found = values.dropna().unique().tolist()
-        except TypeError:  # a cell holds a list
-            return values
-        marked = {x: guarded(x) for x in found if isinstance(x, str) and guarded(x) != x}
-        return values.astype(object).map(lambda x: marked.get(x, x)) if marked else values
-
-    columns = {j: safe(values) for j, (_, values) in enumerate(table.items())}
-    names = [guarded(str(name)) for name in table.columns]
-    return pd.DataFrame(columns, copy=False).set_axis(names, axis="columns")
+from pimix.files.lines import lines_of
 
 
 def as_csv(table: pd.DataFrame) -> str:
     """Return a table as CSV."""
-    return _inert(table).to_csv(index=False, lineterminator="\n")
+    return b"".join(lines_of(table)).decode()
+
+
+@contextmanager
+def _opened(temporary: Path, name: Path) -> Iterator[Any]:
+    """Open a file for writing, through the compression that its suffix names."""
+    suffix = name.suffix.lower()
+    if suffix == ".zip":
+        with (
+            zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive,
+            archive.open(name.stem, "w", force_zip64=True) as member,
+        ):
+            yield member
+        return
+    opener: Any = {".gz": partial(gzip.open, compresslevel=4), ".bz2": bz2.open, ".xz": lzma.open}
+    with opener.get(suffix, open)(temporary, "wb") as file:
+        yield file
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
@@ -47,7 +52,9 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
             table.reset_index(drop=True).to_feather(temporary)
         else:
             delimiter = "\t" if ".tsv" in path.suffixes else ","
-            _inert(table).to_csv(temporary, index=False, sep=delimiter, lineterminator="\n")
+            with _opened(temporary, path) as file:
+                for lines in lines_of(table, delimiter):
+                    file.write(lines)
 
 
 def write_tables(tables: dict[str, pd.DataFrame], path: str | os.PathLike[str]) -> None:

@@ -2,9 +2,10 @@
 
 from pimix._types import Data, Progress
 from pimix.data.selection import Outcome
-from pimix.fitting.partitions import fit_partitions, is_partitioned
+from pimix.fitting.partitions import fit_partitions
 from pimix.fitting.pipeline import announced, run
 from pimix.fitting.specification import REGRESSIONS, Specification, require_model
+from pimix.frames.sources import is_partitioned
 from pimix.models.mixture.spline import Knots
 from pimix.results.fit import Fit
 from pimix.sampling.bootstrap import Seed

@@ -38,11 +38,6 @@ from pimix.solvers.newton import Quadratic, maximise
 _PILOT_ROWS = 200_000  # the most that gather in one place, besides a row for each category
 
 
-def is_partitioned(data: object) -> bool:
-    """Say whether a table is Dask's."""
-    return type(data).__module__.startswith("dask")
-
-
 @dataclass(frozen=True)
 class _Rows:
     """A partition's usable rows."""

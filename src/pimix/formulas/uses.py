@@ -23,6 +23,8 @@ class Uses:
     """Columns and expressions by their use, each of which may be None, a string or a list.
 
     A column that is also used as a number stays one. `others` is the role of all the rest.
+    If `only` is given, no column is needed but those named there or in a use. One in `perhaps`
+    is read if the file has it.
     """
 
     ids: Any = None
@@ -31,10 +33,14 @@ class Uses:
     formulas: Any = None
     conditions: Any = None
     numbers: Any = None
+    perhaps: Any = None
+    only: Any = None
     others: Role = Role.VALUE
 
     def __or__(self, other: Self) -> Self:
         both = {f.name: (getattr(self, f.name), getattr(other, f.name)) for f in fields(self)[:-1]}
+        if self.only is None and other.only is None:
+            del both["only"]
         return type(self)(**both, others=other.others)
 
     def __call__(self, columns: Sequence[str]) -> list[Role]:
@@ -58,4 +64,11 @@ class Uses:
             (_names(self.ids), Role.ID),
         ]:
             roles |= dict.fromkeys(map(folded, names), role)
-        return [roles.get(folded(name), self.others) for name in columns]
+        named = {*roles, *map(folded, _names(self.only))} - {
+            folded(x) for x in conditions if x in groups
+        }
+        optional = set(map(folded, _names(self.perhaps)))
+        # If a name is wrong, the error lists the whole file's columns.
+        rest = Role.UNUSED if self.only is not None and named - optional <= known else self.others
+        wanted = dict.fromkeys(named | optional, self.others) | roles
+        return [wanted.get(folded(name), rest) for name in columns]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pimix._errors import DataError, DataWarning, listing, suggestion, warn
 from pimix._types import Codes, Flags, Floats, Indices, aligned
@@ -127,26 +128,63 @@ def indicator(frame: pd.DataFrame, name: str) -> Floats:
 
 def groups(frame: pd.DataFrame, name: str, complete: bool = True) -> tuple[Codes, list[Any]]:
     """Return a column as codes into its sorted labels. If not `complete`, missing comes last."""
+    codes, labels = labelled_groups(frame, name, complete)
+    if not complete and (codes < 0).any():
+        return np.where(codes < 0, np.int32(len(labels)), codes), [*labels.tolist(), None]
+    return codes, labels.tolist()
+
+
+def counted_codes(values: NDArray[Any]) -> tuple[Codes, NDArray[np.int64]] | None:
+    """Return codes into the sorted integers by counting, if those lie close enough together."""
+    if not len(values) or (span := int(values.max()) - int(low := values.min())) >= 2 * len(values):
+        return None
+    offsets = np.subtract(values, low, out=np.empty(len(values), np.int32), casting="unsafe")
+    present = np.zeros(span + 1, dtype=bool)
+    present[offsets] = True
+    if present.all():
+        return offsets, np.arange(span + 1) + low
+    return (np.cumsum(present, dtype=np.int32) - np.int32(1))[offsets], np.flatnonzero(
+        present
+    ) + low
+
+
+def labelled_groups(
+    frame: pd.DataFrame, name: str, complete: bool = True
+) -> tuple[Codes, pd.Index]:
+    """Return the same with the labels as an index, and -1 for any missing value."""
     series = column(frame, name)
-    if series.dtype == np.int64 and len(series):
-        values = series.to_numpy()
-        if int(values.max()) - int(low := values.min()) < 2 * len(values):  # count, not hash
-            present = np.bincount(values := values - low) > 0
-            code = np.cumsum(present, dtype=np.int32) - np.int32(1)
-            return code[values], (np.flatnonzero(present) + low).tolist()
+    is_whole = series.dtype.kind == "i" and not series.hasnans
+    kind = np.int32 if series.dtype == np.int32 else np.int64
+    if is_whole and (counted := counted_codes(series.to_numpy(kind))) is not None:
+        return counted[0], pd.Index(counted[1], copy=False)
     try:
         codes, labels = pd.factorize(series, sort=True)
     except TypeError:
         codes, labels = pd.factorize(series)
     if labels.dtype.kind == "O":
         refuse_cell_errors(frame, name, labels)
-    if not isinstance(labels.dtype, pd.StringDtype) and is_rounded(np.asarray(labels)):
-        warn(
-            f"Column {name!r} holds floats too large to keep every digit, so different labels may "
-            "have become one. Store it as text or as integers.",
-            DataWarning,
-        )
-    if not complete and (codes < 0).any():
-        return np.where(codes < 0, len(labels), codes).astype(np.int32), [*labels.tolist(), None]
-    refuse(frame, codes < 0, f"Column {name!r} is missing", "Every row needs a value there.")
-    return codes.astype(np.int32), labels.tolist()
+    if not isinstance(labels.dtype, pd.StringDtype):
+        if is_rounded(np.asarray(labels)):
+            warn(
+                f"Column {name!r} holds floats too large to keep every digit, so different labels "
+                "may have become one. Store it as text or as integers.",
+                DataWarning,
+            )
+        if not isinstance(labels.dtype, np.dtype) or labels.dtype.kind == "O":
+            labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    if complete:
+        refuse(frame, codes < 0, f"Column {name!r} is missing", "Every row needs a value there.")
+    return codes.astype(np.int32), labels
+
+
+def distinct(series: "pd.Series[Any]") -> tuple[NDArray[Any], pd.Index]:
+    """Return codes, with -1 for missing, into the values that occur."""
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        return pd.factorize(series)
+    codes, found = np.asarray(series.cat.codes), series.cat.categories
+    occurs = np.zeros(len(found) + 1, dtype=bool)
+    occurs[codes] = True
+    if occurs[:-1].all():
+        return codes, found
+    place = np.append(np.cumsum(occurs[:-1]) - 1, -1).astype(codes.dtype)
+    return place[codes], found[occurs[:-1]]

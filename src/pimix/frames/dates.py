@@ -1,5 +1,7 @@
 """Dates as databases, spreadsheets and people write them."""
 
+import re
+from contextlib import suppress
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Floats
 from pimix.files.text import MISSING, tidy
+from pimix.frames.columns import distinct
 
 DateOrder = Literal["day-first", "month-first", "year-first", "serial"]
 
@@ -33,6 +36,7 @@ _LAYOUTS = [
     rf"{_NAME},?[ /-]?(?P<y>\d{{4}})",
     rf"(?P<y>\d{{4}})[ /-]?{_NAME}",
 ]
+_ISO = re.compile(r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}")
 _FILLERS = "1753-01-01 1800-01-01 1840-12-31 1899-12-30 1899-12-31 1900-01-01 1901-01-01"
 _EPOCHS = "1904-01-01 1960-01-01 1969-12-31 1970-01-01"  # fillers only if no date is near
 # Such as 0000-00-00, 99/99/9999, and the first day of .NET, 1/1/0001.
@@ -44,20 +48,30 @@ def _day(dates: str) -> Floats:
     return np.array(dates.split(), "datetime64[D]").astype(float)
 
 
-def days(series: "pd.Series[Any]", order: DateOrder | None) -> Floats | None:
-    """Return dates as whole days since 1970, or None if the column holds plain numbers."""
+def days(
+    series: "pd.Series[Any]", order: DateOrder | None, elsewhere: "pd.Series[Any] | None" = None
+) -> Floats | None:
+    """Return dates as whole days since 1970, or None if the column holds plain numbers.
+
+    The layout is judged with the values that the column takes `elsewhere`.
+    """
     if order not in (None, *get_args(DateOrder)):
         raise ValueError(f"date_order is one of {listing(get_args(DateOrder))}, not {order!r}.")
-    if series.dtype.kind in "iuf" and order != "serial" and not _are_digits_of_dates(series, order):
+    judged = series if elsewhere is None else elsewhere
+    if series.dtype.kind in "iuf" and order != "serial" and not _are_digits_of_dates(judged, order):
         return None
-    codes, found = pd.factorize(series)
+    codes, found = distinct(series)
+    own = len(found)
+    if elsewhere is not None and len(elsewhere):
+        found = found.append(pd.Index(elsewhere))
     if series.dtype.kind == "M":
         whole = pd.DatetimeIndex(found).tz_localize(None).to_numpy().astype("datetime64[D]")
         values = whole.astype(float)
     else:
         texts = [tidy(f"{x:.15g}" if isinstance(x, float) else x) for x in found.tolist()]
         values = _parsed(pd.Series(texts, dtype=object), order, series.name)
-    if (fillers := _placeholders(values)).any():
+    values, found, fillers = values[:own], found[:own], _placeholders(values)[:own]
+    if fillers.any():
         shown = [str(x).removesuffix(" 00:00:00") for x in found[fillers].tolist()]
         warn(
             f"Column {series.name!r} has {listing(shown)} in "
@@ -91,6 +105,9 @@ def _placeholders(values: Floats) -> Any:
 
 
 def _parsed(texts: "pd.Series[Any]", order: DateOrder | None, name: object) -> Floats:
+    if all(map(_ISO.fullmatch, texts)):
+        with suppress(ValueError):
+            return texts.to_numpy(str).astype("datetime64[D]").astype(float)
     values, left = np.full(len(texts), np.nan), texts[~texts.isin(MISSING)]
     blank = left.str.fullmatch(_NO_DATE).to_numpy(bool)
     values[left.index[blank]], left = -np.inf, left[~blank]

@@ -2,16 +2,52 @@
 
 import os
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from pimix._errors import DataError
 from pimix._types import Data
 from pimix.files.reading import load
-from pimix.files.roles import Roles, unknown
+from pimix.files.roles import Roles, unknown, used
 from pimix.files.source import Source
+
+
+def is_partitioned(data: object) -> bool:
+    """Say whether a table is Dask's."""
+    return type(data).__module__.startswith("dask")
+
+
+def _compact(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.astype({name: "category" for name, x in frame.items() if _is_text(x)})
+
+
+def _is_text(values: "pd.Series[Any]") -> bool:
+    return values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def gathered(data: Any, roles: Roles) -> pd.DataFrame:
+    """Bring the columns of a Dask DataFrame that are used to this process, with text as codes."""
+    dask = import_module("dask")
+    table = data[used(roles, list(data.columns)) or list(data.columns)]
+    parts = [x for x in dask.compute(*map(dask.delayed(_compact), table.to_delayed())) if len(x)]
+    columns: dict[str, Any] = {}
+    for name in table.columns:
+        own = [part.pop(name) for part in parts] or [table._meta[name]]
+        if all(isinstance(x.dtype, pd.CategoricalDtype) for x in own):
+            agreed = all(x.cat.categories.equals(own[0].cat.categories) for x in own)
+            own = [
+                x if agreed else x.cat.rename_categories(x.cat.categories.astype(object))
+                for x in own
+            ]
+            columns[name] = union_categoricals(own, not agreed, ignore_order=not agreed)
+        else:
+            columns[name] = pd.concat(own, ignore_index=True)
+    return pd.DataFrame(columns, copy=False)
 
 
 def as_frame(data: Data, roles: Roles = unknown) -> pd.DataFrame:
@@ -34,8 +70,11 @@ def as_frame(data: Data, roles: Roles = unknown) -> pd.DataFrame:
             raise DataError(f"The mapping is not a table of equal columns: {error}") from None
     if type(data).__name__ == "LazyFrame":
         data = data.collect()
-    if type(data).__module__.startswith("dask"):
-        raise TypeError("Only pimix.fit takes a Dask DataFrame. Here, compute() it first.")
+    if is_partitioned(data):
+        raise TypeError(
+            "Only fit, risk_table, rank_markers and visits_to_intervals take a Dask DataFrame. "
+            "Here, compute() it first."
+        )
     if hasattr(data, "__arrow_c_stream__"):
         import pyarrow as pa
 

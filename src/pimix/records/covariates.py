@@ -1,50 +1,72 @@
-"""The values that were known at a person's baseline."""
+"""The values that were known at a baseline."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataWarning, listing, warn
-from pimix._types import Flags, Floats, Indices
-from pimix.data.subjects import Subjects
+from pimix._threads import streamed
+from pimix._types import Flags, Indices
+from pimix.data.subjects import starts_of
 from pimix.frames.columns import find, subset
+from pimix.records.timeline import Baselines, Spans, Timeline
+
+
+def any_column(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
+    """Return a column, even one of lists: it is only carried along."""
+    label = find(frame, name)
+    if label is not None and isinstance(series := frame[label], pd.Series):
+        return series
+    return subset(frame, [name])[name]  # which says what is wrong
+
+
+def describes_people(visits: Timeline, name: str) -> bool:
+    """Say whether a column is filled and constant in all of everyone's rows."""
+    if (series := any_column(visits.frame, name)).hasnans:
+        return False
+    later = np.flatnonzero(~visits.subjects.is_first)
+    return not any(visits.differ(series, x, x - 1).any() for x in (later[:1000], later))
 
 
 def at_baseline(
-    frame: pd.DataFrame,
+    table: Timeline,
     names: Sequence[str],
-    subjects: Subjects,
-    since: Floats,
+    baselines: Baselines,
     window: float,
-    kept: Flags,
+    is_constant: Callable[[str], bool] | None,
+    looking_back: bool = False,
 ) -> dict[str, Any]:
-    """Return each subject's first value from baseline to `window` after it.
+    """Return each baseline's first value from then to `window` after it.
 
-    `since` is the time of each sorted row. A column that describes people, being filled and
-    constant in all of everyone's rows, may come from any row.
+    If `looking_back`, the latest value up to the baseline comes before that. Given `is_constant`,
+    every baseline should have a row, and a column that describes people may come from any.
     """
-    early, values = np.flatnonzero((since >= 0) & (since <= window)), {}
-    unseen = kept & (np.bincount(subjects.owner[early], minlength=len(subjects)) == 0)
-    doubtful, lacking = [], []
-    for name in names:
-        series = _any_column(frame, name)
-        rows = early[series.notna().to_numpy()[subjects.order[early]]]
-        owner = subjects.owner[rows]
-        is_first = np.diff(owner, prepend=-1) > 0
-        source = np.full(len(subjects), -1)
-        source[owner[is_first]] = rows[is_first]
-        again = rows[~is_first & (since[rows] == since[source[owner]]) & kept[owner]]
-        differs = _differ(series, subjects, again, source[subjects.owner[again]])
-        if len(torn := np.unique(subjects.owner[again[differs]])):
-            doubtful.append(f"{name!r} ({listing(subjects.labels[torn], 3)})")
-        if unseen.any() and _describes_people(series, subjects):
-            source = subjects.starts[:-1]
-        elif unseen.any():
+    own = table.of(baselines.person)
+    early = table.between(own, baselines.time, baselines.time + window)
+    before = Spans(own.low, table.past(own, baselines.time)) if looking_back else None
+    del own
+    unseen = 0 if is_constant is None else int((early.low == early.high).sum())
+    repeats = table.subjects.is_repeat()
+    values, doubtful, lacking = {}, [], []
+
+    def found(name: str) -> tuple[str, "pd.Series[Any]", Flags]:
+        return name, (series := any_column(table.frame, name)), table.filled(series)
+
+    for name, series, filled in streamed(found, names):
+        rows = early.first(filled)
+        if before is not None:
+            latest = before.last(filled)
+            day = Spans(table.reaching(before, table.times(latest, np.inf)), before.high)
+            rows = np.where(latest < 0, rows, day.first(filled))
+        elif unseen and is_constant is not None and is_constant(name):
+            rows = table.of(baselines.person).low
+        elif unseen:
             lacking.append(repr(name))
-        places = np.where(source < 0, -1, subjects.order[source])
-        values[name] = _taken(series, places, kept)
+        if len(torn := baselines.person[_torn(table, series, filled, repeats, rows)]):
+            doubtful.append(f"{name!r} ({listing(table.subjects.labels[np.unique(torn)], 3)})")
+        values[name] = table.values(series, rows)
     if doubtful:
         warn(
             f"Some people have two values on the day of baseline, in {listing(doubtful)}. The "
@@ -53,36 +75,24 @@ def at_baseline(
         )
     if lacking:
         warn(
-            f"{unseen.sum():,} people have no visit from baseline to the end of the window, so "
+            f"{unseen:,} people have no visit from baseline to the end of the window, so "
             f"they have no value of {listing(lacking)}.",
             DataWarning,
         )
     return values
 
 
-def _any_column(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
-    """Return a column, even one of lists: it is only carried along."""
-    label = find(frame, name)
-    if label is not None and isinstance(series := frame[label], pd.Series):
-        return series
-    return subset(frame, [name])[name]  # which says what is wrong
-
-
-def _differ(series: "pd.Series[Any]", subjects: Subjects, a: Indices, b: Indices) -> Flags:
-    first, second = (pd.Series(series.array.take(subjects.order[rows])) for rows in (a, b))
-    if series.dtype == object:
-        first, second = first.astype(str), second.astype(str)
-    return np.asarray(first != second, dtype=bool)
-
-
-def _describes_people(series: "pd.Series[Any]", subjects: Subjects) -> bool:
-    later = np.flatnonzero(~subjects.is_first)
-    return not series.hasnans and not _differ(series, subjects, later, later - 1).any()
-
-
-def _taken(series: "pd.Series[Any]", places: Indices, kept: Flags) -> Any:
-    """Return the values at some places, missing at -1, in a type that loses nothing."""
-    places = np.where(kept, places, 0)
-    if (places < 0).any() and isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
-        return pd.array(series.to_numpy()).take(places, allow_fill=True)
-    return series.array.take(places, allow_fill=True)
+def _torn(
+    table: Timeline, series: "pd.Series[Any]", filled: Flags, repeats: Flags, rows: Indices
+) -> Indices:
+    """Return which of the sorted rows have another value later on their own day."""
+    if not repeats.any():
+        return rows[:0]
+    repeats = np.append(repeats, False)
+    shared = np.flatnonzero(repeats[rows + 1] & (rows >= 0))
+    first = rows[shared] + 1
+    lengths = Spans(first, np.full(len(first), len(repeats))).first(~repeats) - first
+    owner = np.repeat(np.arange(len(first)), lengths)
+    others = np.arange(len(owner)) + (first - starts_of(lengths)[:-1])[owner]
+    owner, others = owner[filled[others]], others[filled[others]]
+    return shared[owner[table.differ(series, others, rows[shared][owner])]]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pimix._errors import DataError, listing
-from pimix._types import Floats
 from pimix.files.text import FLAGS, MISSING, folded, number
-from pimix.frames.columns import column, refuse_cell_errors
+from pimix.frames.columns import column, distinct, refuse_cell_errors
 
 Labels = Sequence[Any] | str | None
 _USUAL = {
@@ -23,10 +23,13 @@ def _value(text: str) -> float | str:
     return text if (value := number(text)) is None or np.isnan(value) else value
 
 
-def status_of(frame: pd.DataFrame, name: str, *given: Labels) -> Floats:
+def status_of(
+    frame: pd.DataFrame, name: str, *given: Labels, known: Any = None
+) -> NDArray[np.int8]:
     """Return 1 for diseased, 0 for disease-free, and -1 for inconclusive or missing.
 
-    A listed number finds the same number in another spelling, unless its own is there too.
+    A listed number finds the same number in another spelling, unless its own is there too, or
+    among those `known` from the rest of the table.
     """
     lists = dict(zip(_USUAL, given, strict=True))
     own = [
@@ -37,9 +40,10 @@ def status_of(frame: pd.DataFrame, name: str, *given: Labels) -> Floats:
     ]
     if len(set(own)) > len(dict(own)):
         raise ValueError("A result is listed under two of diseased, disease_free and inconclusive.")
-    codes, distinct = pd.factorize(column(frame, name))
-    refuse_cell_errors(frame, name, distinct)
-    found = [folded(label) for label in distinct.tolist()]
+    codes, values = distinct(column(frame, name))
+    refuse_cell_errors(frame, name, values)
+    written = values.tolist() + ([] if known is None else known.tolist())
+    found = [folded(label) for label in written]
     meaning = dict.fromkeys(map(folded, MISSING), -1.0)
     meaning |= {x: code for code, labels in _USUAL.items() if lists[code] is None for x in labels}
     alike: dict[float | str, float | None] = {_value(x): code for x, code in meaning.items()}
@@ -52,9 +56,9 @@ def status_of(frame: pd.DataFrame, name: str, *given: Labels) -> Floats:
             alike[_value(label)] = code if agreed else None
     exact = dict(own)
     status = [exact.get(x, alike.get(_value(x), meaning.get(x))) for x in found]
-    if strangers := [x for x, code in zip(distinct.tolist(), status, strict=True) if code is None]:
+    if strangers := {x: 0 for x, code in zip(written, status, strict=True) if code is None}:
         raise DataError(
             f"Column {name!r} has the result {listing(map(repr, strangers), 12)}. List each "
             "under --diseased, --disease-free or --inconclusive (the same names in Python)."
         )
-    return np.array([*status, -1.0])[codes]
+    return np.array([*status, -1], dtype=np.int8)[codes]

@@ -13,10 +13,11 @@ from pimix.data.cohort import Cohort
 from pimix.data.selection import Selection
 from pimix.models.curve import Curve, Estimate, Limits, Model, Precision
 from pimix.models.prior import Penalty, without_penalty
-from pimix.models.reference import NORMAL, Reference
+from pimix.models.reference import Reference
 from pimix.sampling.clusters import reference_of
 from pimix.sampling.plan import Plan
 from pimix.sampling.spells import Spells
+from pimix.sampling.totals import times
 
 
 def merged(model: Model, cohort: Cohort) -> tuple[Cohort, Codes | None]:
@@ -68,21 +69,12 @@ class Sample:
 
     def spread(self, terms: RowTerms) -> Floats:
         """Return the design's covariance of weighted totals, given the terms of the rows used."""
-        return self.plan.spread(*self._in_table(terms))
+        return self.plan.spread(terms, self.selection.rows)
 
-    def _in_table(self, terms: RowTerms) -> tuple[RowTerms, Flags | None]:
-        """Return terms for all the table's rows, and which were used if not all."""
-        if self.selection.rows is None:
-            return terms, None
-        place = np.full(len(self.frame), -1)
-        place[self.selection.rows] = np.arange(len(self.selection.rows))
-        return lambda rows: terms(np.maximum(place[rows], 0)) * (place[rows] >= 0), place >= 0
-
-    def reference(self, terms: RowTerms) -> Reference:
-        """Return the law of estimates with these influences, from the clusters of the rows."""
-        if (clusters := self.plan.clusters()) is None:
-            return NORMAL
-        return reference_of(*clusters, self.selection.cohort.weights(), self.selection.rows, terms)
+    def reference(self, terms: RowTerms, influence: Floats | None = None) -> Reference:
+        """Return the law of estimates, given the rows' influences or the terms behind those."""
+        weighted = times(terms, self.selection.cohort.weights())
+        return reference_of(self.plan.clusters(self.selection.rows), weighted, influence)
 
     def analyse(self, model: Model, workers: Workers, start: Curve | None = None) -> "Analysis":
         """Maximise the weighted likelihood."""
@@ -145,6 +137,11 @@ class Analysis:
             pulls if self.group is None else pulls[self.group]
         ) / self.unit, variance / self.unit
 
+    def of_scores(self) -> tuple[Floats, Reference]:
+        """Return the design's covariance of the total score, and the law of the estimates."""
+        scores = self.scores()
+        return self.sample.spread(scores), self.sample.reference(scores, self.model_based)
+
     def precision(self) -> Precision:
         """Return the precision under the design."""
         precision, inverse = self.estimate.precision, self.model_based
@@ -153,11 +150,7 @@ class Analysis:
         if not self.sample.is_weighted or not len(inverse):
             return precision
         whole = precision.covariance / self.unit
-        scores, adds = self.scores(), self.sample.plan.adds_to_model
-        spread = self.sample.spread(scores)
-        reference = self.sample.reference(
-            lambda rows: np.einsum("ij,jn->in", inverse, scores(rows))
-        )
+        (spread, reference), adds = self.of_scores(), self.sample.plan.adds_to_model
         curve, weight = self.estimate.curve, self.sample.selection.cohort.prior
         if weight and (penalty := Penalty.of(curve.labels(), curve.reporting(), weight)):
             spread = spread + penalty.squared_scores(curve.theta) * max(1 - adds / weight, 0.0)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pimix._errors import DataError, Note
+from pimix._progress import shown
 from pimix._threads import Workers, job_count
 from pimix._types import Indices, Progress
 from pimix.data.cohort import Cohort
@@ -53,7 +54,6 @@ class Effort:
     ) -> list[Result]:
         """Run tasks through joblib: on threads, unless the caller has chosen another backend."""
         import joblib
-        from tqdm import tqdm
 
         backend = joblib.parallel.get_active_backend(prefer="threads")[0]
         local = getattr(backend, "uses_threads", False) and backend.supports_sharedmem
@@ -66,9 +66,7 @@ class Effort:
             parallel = joblib.Parallel(jobs, prefer="threads", return_as=streamed)
             # Bound arguments travel with the task: Dask's backend can stall in scattering arrays.
             results = parallel(joblib.delayed(partial(task, item))() for item in items)
-        quiet = None if self.progress == "auto" else not self.progress
-        delay = 1.0 if self.progress == "auto" else 0.0
-        return list(tqdm(results, label, len(items), leave=False, disable=quiet, delay=delay))
+        return list(shown(results, label, len(items), self.progress))
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,11 @@ from pimix._errors import DataError, Note
 from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.outcomes import ColumnNames
 from pimix.frames.columns import refuse, subset
+from pimix.sampling.clusters import Clusters
 from pimix.sampling.partition import Columns, as_list
-from pimix.sampling.plan import Lonely, freeze, sampling_weights
+from pimix.sampling.plan import freeze, sampling_weights
 from pimix.sampling.survey import Stages, Survey
-from pimix.sampling.totals import moments
+from pimix.sampling.totals import Lonely, at, moments, part_of, sums_by, times
 from pimix.sampling.two_phase import sampled_rows
 
 _FAR = 0.2  # the relative distance of the total weight from the cohort's size that gets a warning
@@ -98,32 +99,34 @@ class CasesAndSubcohort:
     def _strata(self) -> tuple[Indices, Floats, Floats]:
         """Each member's stratum, and each stratum's people and non-cases in the cohort."""
         first, weight = self.subcohort.stages[0], self.subcohort.weight
-        stratum = first.group if first.units is None else first.group[first.units.code]
+        stratum = at(first.group, first.unit)
         others = np.bincount(stratum, weight)
         mean = others / np.maximum(np.bincount(stratum, weight > 0), 1)
         return stratum, np.maximum(mean * np.bincount(stratum), 1.0), others.astype(float)
 
-    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+    @cached_property
+    def _place(self) -> Indices:
+        """Each row's place among the members, or -1."""
+        place = np.full(len(self.weight), -1)
+        place[self.members] = np.arange(len(self.members))
+        return place
+
+    def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the cohort's variance, plus that of sampling the subcohort within its strata.
 
         The subcohort's own spread holds both, within strata. The rest is that of the cases, and
         that between the strata's totals.
         """
-        cases, (stratum, sizes, _) = np.flatnonzero(self.case), self._strata
-        squares, total = moments(
-            lambda rows: terms(cases[rows]) * self.weight[cases[rows]],
-            np.zeros(len(cases), dtype=np.intp),
-            np.ones(1),
-        )
-
-        def of_members(rows: Indices) -> Floats:
-            return terms(self.members[rows])
-
-        weight = self.subcohort.weight
-        totals = moments(lambda rows: of_members(rows) * weight[rows], stratum, 0 * sizes)[1]
+        cases, (stratum, sizes, _) = np.flatnonzero(at(self.case, rows)), self._strata
+        weighted = times(part_of(terms, cases), at(self.weight, rows)[cases])
+        squares, total = moments(weighted, np.zeros_like(cases), 1, np.ones(1))
+        inside = np.flatnonzero((place := at(self._place, rows)) >= 0)
+        of_members, place = part_of(terms, inside), place[inside]
+        weighted = times(of_members, self.subcohort.weight[place])
+        totals = sums_by(weighted, stratum[place], len(sizes))
         total = total + totals.sum(axis=1, keepdims=True)
         cohort = squares + (totals / sizes) @ totals.T - total @ total.T / self.size
-        within = self.subcohort.spread(of_members, None if used is None else used[self.members])
+        within = self.subcohort.spread(of_members, place)
         return np.asarray(cohort * self.size / (self.size - 1) + within)
 
     def replicate(self, random: np.random.Generator) -> Floats:
@@ -148,13 +151,10 @@ class CasesAndSubcohort:
         weight[self.case] = self.weight[self.case] * np.bincount(picked, minlength=cases)
         return weight
 
-    def clusters(self) -> tuple[Indices, Indices] | None:
+    def clusters(self, rows: Indices | None) -> Clusters | None:
         """Return the subcohort's clusters, which hold no case."""
-        if (found := self.subcohort.clusters()) is None:
-            return None
-        cluster = np.full(len(self.weight), -1)
-        cluster[self.members] = found[0]
-        return np.where(self.case, -1, cluster), found[1]
+        found = self.subcohort.clusters(at(self._place, rows))
+        return found and found._replace(code=np.where(at(self.case, rows), -1, found.code))
 
     def notes(self) -> list[Note]:
         """Warn of weights that do not fit the design."""

@@ -1,6 +1,7 @@
 """Sampling weights estimated from variables known for the whole cohort: Hyun, section 2.4."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from pimix.formulas.syntax import variables
 from pimix.formulas.terms import Terms
 from pimix.frames.categories import incomplete
 from pimix.frames.columns import refuse
+from pimix.models.design import cross_products
 from pimix.models.predictors import Scaling
 from pimix.sampling.totals import moments
 from pimix.sampling.two_phase import sampled_rows
@@ -95,21 +97,25 @@ class SamplingModel:
     counts_people: ClassVar[bool] = False
     adds_to_model: ClassVar[bool] = True
 
-    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+    @cached_property
+    def _explaining(self) -> tuple[Floats, Floats, Floats]:
+        """The root of each row's share unsampled, its terms times that, and their inverse."""
+        root = np.sqrt(np.maximum(1 - 1 / np.maximum(self.weight, 1.0), 0.0))
+        terms = np.ascontiguousarray((self.terms * root).T)
+        return root, terms, np.linalg.pinv(cross_products(self.terms * root), 1e-13, hermitian=True)
+
+    def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the variance of sampling, for what the sampling model's terms do not explain."""
-        chosen = np.flatnonzero(self.chosen)
-        root = np.sqrt(np.maximum(1 - 1 / self.weight[chosen], 0.0))
+        root, known, inverse = self._explaining
+        rows = np.arange(len(root)) if rows is None else rows
+        factor = self.weight[rows] * root[rows]
 
-        def both(rows: Indices) -> Floats:
-            at = chosen[rows]
-            return np.asarray(
-                np.vstack([self.terms[:, at], terms(at) * self.weight[at]]) * root[rows]
-            )
+        def both(own: Indices) -> Floats:
+            return np.vstack([known[rows[own]].T, terms(own) * factor[own]])
 
-        squares, known = moments(both, np.zeros_like(chosen), np.ones(1))[0], len(self.terms)
-        across = squares[:known, known:]
-        explained = across.T @ np.linalg.lstsq(squares[:known, :known], across, 1e-13)[0]
-        return np.asarray(squares[known:, known:] - explained)
+        squares, size = moments(both, np.zeros_like(rows), 1, np.ones(1))[0], len(inverse)
+        across = squares[:size, size:]
+        return np.asarray(squares[size:, size:] - across.T @ inverse @ across)
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw the whole cohort, and estimate the weights again."""
@@ -118,7 +124,7 @@ class SamplingModel:
         probability = _probabilities(self.terms, self.chosen, count)
         return np.asarray(count * self.chosen / np.maximum(probability, 1e-300))
 
-    def clusters(self) -> None:
+    def clusters(self, rows: Indices | None) -> None:
         """Return no clusters."""
 
     def notes(self) -> list[Note]:

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import listing
-from pimix._types import Flags, Floats, Indices, RowTerms
-from pimix.data.subjects import starts_of
+from pimix._types import Flags, Floats, Indices
 from pimix.frames.columns import groups, refuse, subset
-from pimix.sampling.totals import totals_of
 
 Columns = str | Sequence[str]
 
@@ -46,11 +44,6 @@ class Partition:
         member = np.empty(code.max() + 1, dtype=np.intp)
         member[code] = np.arange(len(code))
         return Partition(code.astype(np.intp), member)
-
-    def totals(self, terms: RowTerms) -> RowTerms:
-        """Return the groups' totals of the rows' terms."""
-        order = np.argsort(self.code, kind="stable")
-        return totals_of(terms, order, starts_of(np.bincount(self.code)))
 
     def constant(self, frame: pd.DataFrame, name: str, values: Floats, remedy: str) -> Floats:
         """Return each group's value, refusing one that varies inside a group."""

@@ -1,16 +1,17 @@
 """A design applied to a table: its weights, its variance formula and its replicates."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Protocol, get_args
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, get_args
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, Note, listing
-from pimix._types import Flags, Floats, Indices, RowTerms
+from pimix._types import Floats, Indices, RowTerms
 from pimix.frames.columns import numbers, refuse
-
-Lonely = Literal["error", "certainty", "adjust", "average"]
+from pimix.sampling.clusters import Clusters
+from pimix.sampling.totals import Lonely, at, part_of
 
 
 class Plan(Protocol):
@@ -28,18 +29,18 @@ class Plan(Protocol):
     def adds_to_model(self) -> bool:
         """Whether `spread` comes on top of the model-based covariance, or replaces it."""
 
-    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+    def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the covariance that sampling gives the weighted totals of `terms`.
 
-        A row that the fit left out has zeros, which is how a domain keeps the whole design.
-        `used` marks the others.
+        They are those of `rows`, or of all. Any other row has zeros, which is how a domain keeps
+        the whole design.
         """
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Return the weights of one bootstrap replicate."""
 
-    def clusters(self) -> tuple[Indices, Indices] | None:
-        """Return each row's first-stage cluster, or -1, and each cluster's stratum, if any."""
+    def clusters(self, rows: Indices | None) -> Clusters | None:
+        """Return the first-stage clusters of these rows, if the design has any."""
 
     def notes(self) -> list[Note]:
         """Return warnings about the design."""
@@ -55,7 +56,7 @@ class Independent:
     counts_people: ClassVar[bool] = True
     adds_to_model: ClassVar[bool] = True
 
-    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+    def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return no variance beyond the model's."""
         return np.zeros((1, 1))
 
@@ -64,7 +65,7 @@ class Independent:
         count = np.ones(self.size) if self.weight is None else self.weight
         return random.multinomial(round(count.sum()), count / count.sum()).astype(float)
 
-    def clusters(self) -> None:
+    def clusters(self, rows: Indices | None) -> None:
         """Return no clusters."""
 
     def notes(self) -> list[Note]:
@@ -135,6 +136,10 @@ class Part:
         whole[self.rows] = values
         return whole
 
+    @cached_property
+    def _place(self) -> Indices:
+        return np.asarray(self._whole(np.arange(len(self.rows)), -1))
+
     @property
     def weight(self) -> Floats | None:
         """The weights."""
@@ -145,31 +150,20 @@ class Part:
         """Whether `spread` comes on top of the model-based covariance."""
         return self.plan.adds_to_model
 
-    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+    def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the design's covariance."""
-        own = None if used is None else used[self.rows]
-        return self.plan.spread(lambda rows: terms(self.rows[rows]), own)
+        inside = np.flatnonzero((place := at(self._place, rows)) >= 0)
+        return self.plan.spread(part_of(terms, inside), place[inside])
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Return the weights of one replicate."""
         return np.asarray(self._whole(self.plan.replicate(random)))
 
-    def clusters(self) -> tuple[Indices, Indices] | None:
+    def clusters(self, rows: Indices | None) -> Clusters | None:
         """Return the design's clusters."""
-        found = self.plan.clusters()
-        return found and (self._whole(found[0], -1), found[1])
+        found = self.plan.clusters(np.maximum(place := at(self._place, rows), 0))
+        return found and found._replace(code=np.where(place < 0, -1, found.code))
 
     def notes(self) -> list[Note]:
         """Return the design's warnings."""
         return self.plan.notes()
-
-
-def over_the_others(alone: Flags, stratum: Indices, used: Flags | None) -> float:
-    """Return the factor by which lonely strata add the mean of the others that hold a used row."""
-    present = alone if used is None else alone[np.bincount(stratum, used, len(alone)) > 0]
-    if present.all():
-        raise DataError(
-            "Every stratum of these rows has one sampled unit, so lonely='average' has no others "
-            "to average. Use 'adjust'."
-        )
-    return float(1 / (1 - present.mean()))

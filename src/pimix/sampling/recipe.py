@@ -1,5 +1,6 @@
 """What defines a fit, and its application to a table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +10,12 @@ from pimix._types import Data, Flags
 from pimix.data.rounding import tied
 from pimix.data.selection import Variables, select
 from pimix.data.subjects import Subjects
+from pimix.files.roles import Role
 from pimix.formulas.conditions import with_groups
 from pimix.formulas.syntax import variables
 from pimix.formulas.uses import Uses
 from pimix.frames.columns import refuse
-from pimix.frames.sources import as_frame
+from pimix.frames.sources import as_frame, gathered, is_partitioned
 from pimix.models.curve import Model
 from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import histories_of
@@ -21,6 +23,7 @@ from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.screens.regression import ScreenedRegression
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import Semiparametric
+from pimix.records.rounds import ROUND
 from pimix.sampling.analysis import Sample
 from pimix.sampling.case_cohort import CaseCohort
 from pimix.sampling.dispersion import case_weight
@@ -80,12 +83,26 @@ class Recipe:
     design: Design | None
     prior: str | None = None
 
+    def uses(self, by: Columns | None = None) -> Uses:
+        """Return what the fit, and any groups, read each column of a file for."""
+        return self.variables.uses() | design_uses(self.design) | Uses(groups=by)
+
     def table(
         self, data: Data, by: Columns | None = None, more: Uses | None = None
     ) -> pd.DataFrame:
         """Return the user's data, with a column for each expression among the groups."""
-        uses = design_uses(self.design) | Uses(groups=by)
-        return with_groups(as_frame(data, self.variables.uses() | uses | (more or Uses())), by)
+        return with_groups(as_frame(data, self.uses(by) | (more or Uses())), by)
+
+    def narrow_table(self, data: Data, by: Columns | None, others: Columns = ()) -> pd.DataFrame:
+        """Return the same with no more than the columns needed, even from a Dask DataFrame."""
+
+        def roles(columns: Sequence[str]) -> list[Role]:
+            person = (ROUND, columns[0]) if ROUND in columns else None
+            only = design_columns(self.design) + as_list(others)
+            return (self.uses(by) | Uses(perhaps=person, only=only))(columns)
+
+        frame = gathered(data, roles) if is_partitioned(data) else as_frame(data, roles)
+        return with_groups(frame, by)
 
     def prepare(self, frame: pd.DataFrame, others: Columns | None = None) -> "Sample":
         """Validate a table. The sample's table has a row per person, and the `others` columns."""

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pimix._errors import Note
-from pimix._types import Flags, Floats, Indices, RowTerms
+from pimix._types import Floats, Indices, RowTerms
 from pimix.data.outcomes import Kind, Onsets
 from pimix.data.subjects import Subjects
+from pimix.sampling.clusters import Clusters
 from pimix.sampling.plan import Plan
-from pimix.sampling.totals import totals_of
+from pimix.sampling.totals import at, by_unit
 
 
 def check_spells(subjects: Subjects, onsets: Onsets) -> None:
@@ -62,15 +63,13 @@ class Spells:
         """Whether `spread` comes on top of the model-based covariance."""
         return self.plan.adds_to_model
 
-    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+    def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the design's covariance of the subjects' totals."""
-        own = None if used is None else np.bincount(self.owner, used) > 0
-        return self.plan.spread(totals_of(terms, self.subjects.order, self.subjects.starts), own)
+        return self.plan.spread(*by_unit(terms, at(self.owner, rows)))
 
-    def clusters(self) -> tuple[Indices, Indices] | None:
+    def clusters(self, rows: Indices | None) -> Clusters | None:
         """Return the clusters of the rows' subjects."""
-        found = self.plan.clusters()
-        return found and (found[0][self.owner], found[1])
+        return self.plan.clusters(at(self.owner, rows))
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw whole subjects."""

@@ -7,19 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, Note
-from pimix._types import Flags, Floats, Indices, RowTerms
+from pimix._types import Floats, Indices, RowTerms
 from pimix.data.outcomes import ColumnNames
 from pimix.frames.columns import numbers, refuse
+from pimix.sampling.clusters import Clusters
 from pimix.sampling.partition import Columns, Partition, as_list
-from pimix.sampling.plan import (
-    Lonely,
-    freeze,
-    lonely_error,
-    over_the_others,
-    redraw,
-    sampling_weights,
-)
-from pimix.sampling.totals import within_groups
+from pimix.sampling.plan import freeze, lonely_error, redraw, sampling_weights
+from pimix.sampling.totals import Lonely, Strata, at, by_unit, times
 
 
 @dataclass(frozen=True)
@@ -67,20 +61,26 @@ class Survey(ColumnNames):
     def _plan(self, frame: pd.DataFrame) -> "Stages":
         return Stages(sampling_weights(frame, self.weights), self._stages(frame))
 
-    def _stages(self, frame: pd.DataFrame) -> list["Stage"]:
-        """Read the stages. A later one matters only as far as the earlier ones are exhausted."""
+    def _stages(self, frame: pd.DataFrame, count: Indices | None = None) -> list["Stage"]:
+        """Read the stages. A later one matters only as far as the earlier ones are exhausted.
+
+        A row may stand for `count` rows that agree in the design's columns.
+        """
         clusters, sizes = as_list(self.clusters), as_list(self.fpc)
         parents, names = Partition.whole(len(frame)).split(frame, self.strata), as_list(self.strata)
         reach, stages = np.ones(len(parents)), []
         for depth in range(max(1, len(sizes))):
             units = parents.split(frame, clusters[depth]) if clusters else None
             parent = parents.code if units is None else parents.code[units.member]
-            sampled = np.bincount(parent)
+            sampled = np.bincount(parent, None if clusters else count).astype(np.intp)
             fraction = _fraction(frame, sizes[depth], parents, sampled) if sizes else 0.0 * reach
             alone = (sampled == 1) & (fraction < 1 - 1e-9)
             if alone.any() and (self.lonely == "error" or (alone.all() and depth == 0)):
                 raise lonely_error(parents.named(frame, names or None, alone))
-            stages.append(Stage(units, parent, reach * (1 - fraction), alone, self.lonely))
+            share = reach * (1 - fraction)
+            factor = share * sampled / np.maximum(sampled - 1, 1)
+            strata = Strata(sampled, factor, np.ones(len(factor)), alone, self.lonely)
+            stages.append(Stage(None if units is None else units.code, parent, share, strata))
             if units is not None:
                 parents, reach, names = units, (reach * fraction)[parent], [*names, clusters[depth]]
         return stages
@@ -101,39 +101,33 @@ def _fraction(frame: pd.DataFrame, name: str, strata: Partition, sampled: Indice
 class Stage:
     """Units drawn within groups. `share` is the part of each group's variance that counts."""
 
-    units: Partition | None  # None where each row is a unit
+    unit: Indices | None  # of each row; None where each row is a unit
     group: Indices
     share: Floats
-    alone: Flags
-    lonely: Lonely
+    strata: Strata
 
-    def spread(self, weighted: RowTerms, used: Flags | None) -> Floats:
+    def spread(self, weighted: RowTerms, rows: Indices | None) -> Floats:
         """Return the variance of totals that drawing these units causes."""
-        totals = weighted if self.units is None else self.units.totals(weighted)
-        sizes = np.bincount(self.group)
-        factor = self.share * sizes / np.maximum(sizes - 1, 1)
-        if self.lonely == "average" and not self.alone.all():
-            rows = self.group if self.units is None else self.group[self.units.code]
-            factor = factor * over_the_others(self.alone, rows, used)
-        adjusted = self.alone & (self.lonely == "adjust")
-        return within_groups(totals, self.group, factor, adjusted, np.ones(len(sizes)))
+        if self.unit is not None:
+            weighted, rows = by_unit(weighted, at(self.unit, rows))
+        return self.strata.spread(weighted, at(self.group, rows))
 
     def multipliers(self, random: np.random.Generator, earlier: Floats) -> tuple[Floats, Floats]:
         """Return Rao and Wu's rescaled multiplier for each row, and its mean square.
 
         `earlier` is the mean square of the stages above, which this one's spread must allow for.
         """
-        if self.lonely == "average" and self.alone.any():
+        sizes, lonely = self.strata.sizes, self.strata.lonely
+        if lonely == "average" and self.strata.alone.any():
             raise DataError("lonely='average' has no bootstrap. Use 'adjust' or 'certainty'.")
-        sizes = np.bincount(self.group)
         drawn = (
             redraw(random, self.group, sizes - 1) * (sizes / np.maximum(sizes - 1, 1))[self.group]
         )
         single = (sizes == 1)[self.group]
-        drawn[single] = random.choice([0.0, 2.0], single.sum()) if self.lonely == "adjust" else 1.0
-        share = np.where((sizes > 1) | (self.lonely == "adjust"), self.share, 0.0)[self.group]
-        if self.units is not None:
-            drawn, share = drawn[self.units.code], share[self.units.code]
+        drawn[single] = random.choice([0.0, 2.0], single.sum()) if lonely == "adjust" else 1.0
+        share = np.where((sizes > 1) | (lonely == "adjust"), self.share, 0.0)[self.group]
+        if self.unit is not None:
+            drawn, share = drawn[self.unit], share[self.unit]
         return 1 + np.sqrt(share / earlier) * (drawn - 1), earlier + share
 
 
@@ -147,13 +141,10 @@ class Stages:
     counts_people: ClassVar[bool] = False
     adds_to_model: ClassVar[bool] = False
 
-    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+    def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the linearised covariance."""
-        stages = (
-            stage.spread(lambda rows: terms(rows) * self.weight[rows], used)
-            for stage in self.stages
-        )
-        return np.asarray(sum(stages))
+        weighted = times(terms, at(self.weight, rows))
+        return np.asarray(sum(stage.spread(weighted, rows) for stage in self.stages))
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw the units within their strata."""
@@ -163,16 +154,17 @@ class Stages:
             weight = weight * multiplier
         return weight
 
-    def clusters(self) -> tuple[Indices, Indices] | None:
+    def clusters(self, rows: Indices | None) -> Clusters | None:
         """Return the first stage's clusters."""
-        first = self.stages[0]
-        return None if first.units is None else (first.units.code, first.group)
+        if (first := self.stages[0]).unit is None:
+            return None
+        return Clusters(at(first.unit, rows), first.group, first.strata.sizes)
 
     def notes(self) -> list[Note]:
         """Warn where the variance rests on few clusters."""
         first = self.stages[0]
         freedom = len(first.group) - len(first.share)
-        if first.units is None or freedom >= 10:
+        if first.unit is None or freedom >= 10:
             return []
         return [
             Note(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, Note
-from pimix._types import Data, Flags, Floats, RowTerms
+from pimix._types import Data, Flags, Floats, Indices, RowTerms
 from pimix.data.outcomes import ColumnNames
 from pimix.data.subjects import Subjects
 from pimix.files.roles import Role
@@ -15,15 +15,8 @@ from pimix.formulas.uses import Uses
 from pimix.frames.columns import column, indicator, refuse
 from pimix.frames.sources import as_frame
 from pimix.sampling.partition import Columns, Partition, as_list
-from pimix.sampling.plan import (
-    Lonely,
-    freeze,
-    lonely_error,
-    over_the_others,
-    redraw,
-    sampling_weights,
-)
-from pimix.sampling.totals import within_groups
+from pimix.sampling.plan import freeze, lonely_error, redraw, sampling_weights
+from pimix.sampling.totals import Lonely, Strata, at
 
 
 @dataclass(frozen=True)
@@ -56,7 +49,8 @@ class TwoPhase(ColumnNames):
         super().__post_init__()
         freeze(self, "strata")
 
-    def _plan(self, frame: pd.DataFrame) -> "Phases":
+    def _plan(self, frame: pd.DataFrame, count: Indices | None = None) -> "Phases":
+        """Read the strata. A row may stand for `count` rows that agree in the design's columns."""
         weight = sampling_weights(frame, self.weights)
         remedy = (
             "A TwoPhase weight is the stratum's size in the cohort over its size in the sample. "
@@ -65,46 +59,43 @@ class TwoPhase(ColumnNames):
         refuse(frame, weight < 1 - 1e-9, f"The weight in {self.weights!r} is below 1", remedy)
         strata = Partition.whole(len(frame)).split(frame, self.strata)
         inverse = np.maximum(strata.constant(frame, self.weights, weight, remedy), 1.0)
-        alone = (np.bincount(strata.code) == 1) & (inverse > 1 + 1e-9)
+        sizes = np.bincount(strata.code, count).astype(np.intp)
+        alone = (sizes == 1) & (inverse > 1 + 1e-9)
         if alone.any() and (self.lonely == "error" or alone.all()):
             raise lonely_error(strata.named(frame, self.strata, alone))
-        return Phases(weight, strata, inverse, alone, self.lonely)
+        return Phases(
+            weight, strata.code, Strata(sizes, inverse * (inverse - 1), inverse, alone, self.lonely)
+        )
 
 
 @dataclass(frozen=True)
 class Phases:
-    """A two-phase design, read from a table. `inverse` is each stratum's weight."""
+    """A two-phase design, read from a table."""
 
     weight: Floats
-    strata: Partition
-    inverse: Floats
-    alone: Flags
-    lonely: Lonely
+    stratum: Indices
+    strata: Strata
 
     counts_people: ClassVar[bool] = False
     adds_to_model: ClassVar[bool] = True
 
-    def spread(self, terms: RowTerms, used: Flags | None = None) -> Floats:
+    def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the sum over strata of N (1 - p) / p times the terms' covariance."""
-        factor = self.inverse * (self.inverse - 1)
-        if self.lonely == "average":
-            factor = factor * over_the_others(self.alone, self.strata.code, used)
-        adjusted = self.alone & (self.lonely == "adjust")
-        return within_groups(terms, self.strata.code, factor, adjusted, self.inverse)
+        return self.strata.spread(terms, at(self.stratum, rows))
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw the cohort's stratum sizes, and the sample within each stratum."""
-        if self.lonely == "average" and self.alone.any():
+        code, strata = self.stratum, self.strata
+        if strata.lonely == "average" and strata.alone.any():
             raise DataError("lonely='average' has no bootstrap. Use 'adjust' or 'certainty'.")
-        code, sampled = self.strata.code, np.bincount(self.strata.code)
-        sizes = sampled * self.inverse
+        sizes = strata.sizes * strata.weight
         cohort = random.multinomial(round(sizes.sum()), sizes / sizes.sum()).astype(float)
-        if self.lonely == "adjust":
-            swing = random.choice([-1.0, 1.0], len(sizes)) * np.sqrt(1 - 1 / self.inverse)
-            cohort = np.where(self.alone, sizes * (1 + swing), cohort)
-        return np.asarray(redraw(random, code, sampled) * (cohort / sampled)[code])
+        if strata.lonely == "adjust":
+            swing = random.choice([-1.0, 1.0], len(sizes)) * np.sqrt(1 - 1 / strata.weight)
+            cohort = np.where(strata.alone, sizes * (1 + swing), cohort)
+        return np.asarray(redraw(random, code, strata.sizes) * (cohort / strata.sizes)[code])
 
-    def clusters(self) -> None:
+    def clusters(self, rows: Indices | None) -> None:
         """Return no clusters."""
 
     def notes(self) -> list[Note]:

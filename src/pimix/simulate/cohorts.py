@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+import scipy  # which loads a module when it is first used
 from numpy.typing import ArrayLike
-from scipy.special import expit, ndtr
 
 from pimix._types import Flags, Floats
 
@@ -44,8 +44,8 @@ def _screen(
 
 def _cheung_prevalence(x1: Floats, x2: Floats, misspecified: bool) -> Floats:
     if misspecified:
-        return np.asarray(ndtr(-2 + 0.35 * x1 + 0.5 * x2))
-    return np.asarray(expit(-3.5 + 0.5 * x1 + x2))
+        return np.asarray(scipy.special.ndtr(-2 + 0.35 * x1 + 0.5 * x2))
+    return np.asarray(scipy.special.expit(-3.5 + 0.5 * x1 + x2))
 
 
 def _cheung_scale(x1: Floats, x2: Floats, misspecified: bool) -> Floats:
@@ -143,7 +143,7 @@ def rare_disease(n: int = 1_400_000, *, seed: Seed = None) -> pd.DataFrame:
     """
     random = np.random.default_rng(seed)
     hpv, age = (random.random(n) < 0.07).astype(float), random.integers(25, 66, n).astype(float)
-    prevalent = random.random(n) < expit(-7.6 + 3.9 * hpv - 0.02 * (age - 45))
+    prevalent = random.random(n) < scipy.special.expit(-7.6 + 3.9 * hpv - 0.02 * (age - 45))
     onset = np.exp(14.2 - 2.9 * hpv + 0.012 * (age - 45) + 2.2 * random.normal(size=n))
 
     def visit(size: int) -> tuple[Floats, bool]:
@@ -193,7 +193,7 @@ def hyun(
     rate, power, end, tested, fraction = _hyun_setting(scenario)
     random = np.random.default_rng(seed)
     x1, x2 = random.integers(0, 2, n).astype(float), random.normal(size=n)
-    prevalent = random.random(n) < expit(-3.5 + x1 + x2)
+    prevalent = random.random(n) < scipy.special.expit(-3.5 + x1 + x2)
     onset = (random.exponential(size=n) / (rate * np.exp(0.3 * (x1 + x2)))) ** (1 / power)
     onset[prevalent] = 0.0
     observed = _screen(
@@ -232,4 +232,4 @@ def hyun_risk(
     rate, power, *_ = _hyun_setting(scenario)
     total = np.asarray(x1, dtype=float) + np.asarray(x2, dtype=float)
     hazard = rate * np.asarray(times, dtype=float) ** power * np.exp(0.3 * total)
-    return np.asarray(1 - expit(3.5 - total) * np.exp(-hazard))
+    return np.asarray(1 - scipy.special.expit(3.5 - total) * np.exp(-hazard))

@@ -1,12 +1,22 @@
 """An export of visits, as a health plan's database would give it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+import pyarrow as pa
+from numpy.typing import NDArray
 
+from pimix._types import Codes, Flags, Floats, Indices
 from pimix.simulate.cohorts import Seed
 
-_CYTOLOGY = np.array(["normal", "low-grade", "high-grade"])
+_RESULTS = ["negative", "CIN1", "CIN3", "cancer", "unsatisfactory"]
+_HPV, _CYTOLOGY = ["negative", "positive"], ["normal", "low-grade", "high-grade"]
+_OPENING = 13_879  # 2008-01-01, in days since 1970
+_MOST_VISITS = 9
+# For each kind of screen, which is hpv + 2 * grade: the prevalence, and the Weibull scale in days.
+_PREVALENCE = 1 / (1 + np.exp(6.6 - np.add.outer([0, 1.2, 3.7], [0, 2.6]).ravel()))
+_SCALE = 365.25 * np.exp(8.4 - np.add.outer([0, 0.6, 1.2], [0, 3.4]).ravel())
 
 
 def health_records(n: int = 50_000, *, seed: Seed = None) -> pd.DataFrame:
@@ -29,33 +39,72 @@ def health_records(n: int = 50_000, *, seed: Seed = None) -> pd.DataFrame:
     """
     random = np.random.default_rng(seed)
     hpv = random.random(n) < 0.15
-    grade = (random.random((n, 1)) > np.where(hpv[:, None], [0.55, 0.9], [0.95, 0.999])).sum(axis=1)
-    prevalent = random.random(n) < expit(-6.6 + 2.6 * hpv + np.array([0, 1.2, 3.7])[grade])
-    scale = 365.25 * np.exp(8.4 - 3.4 * hpv - 0.6 * grade)
-    onset = np.where(prevalent, 0.0, scale * random.exponential(size=n) ** 1.1)
+    grade = _grades(random, hpv)
+    kind = hpv + 2 * grade
+    prevalent = random.random(n) < _PREVALENCE[kind]
+    onset = np.where(prevalent, 0.0, _SCALE[kind] * random.exponential(size=n) ** 1.1)
     abnormal = hpv | (grade > 0)
-    gaps = np.where(abnormal, 400.0, 1000.0)[:, None] * random.lognormal(0, 0.3, (n, 9))
-    referred = abnormal & (random.random(n) < 0.75)
-    gaps[:, 0], gaps[referred, 1] = 0.0, random.uniform(14, 85, referred.sum())
-    day = np.cumsum(gaps, axis=1).round()
-    conclusive = random.random(day.shape) > 0.04
-    conclusive[:, 0] &= ~abnormal & (random.random(n) < 0.8)  # an abnormal screen proves nothing
-    diseased = day >= onset[:, None]
-    found = diseased & conclusive
-    held = (day <= random.uniform(0, 3650, (n, 1))) & (np.cumsum(found, axis=1) - found == 0)
-    who, visit = np.nonzero(held)
-    words = np.array(["negative", "CIN1", "CIN3", "cancer", "unsatisfactory"], dtype=object)
-    result = np.where(conclusive[held], 2 * diseased[held] + (random.random(len(who)) < 0.06), 4)
-    dates = np.datetime64("2008-01-01") + (random.integers(0, 1460, n)[who] + day[held]).astype(int)
-    first = visit == 0
+    who, day, first, result = _visits(random, abnormal, onset)
+    day += random.integers(0, 1460, n).astype(np.int32)[who]
+    age = random.integers(25, 66, n)
+    order = np.argsort(day.astype(np.int16), kind="stable")
+    who, later = who[order], ~first[order]
+    screened = np.where(later, -1, kind.astype(np.int8)[who])
     table = {
         "id": 100_001 + who,
-        "date": dates,
-        "result": words[result],
-        "age": pd.Series(random.integers(25, 66, n)[who], dtype="Int64").where(first),
-        "hpv": np.where(
-            first, np.array(["negative", "positive"], dtype=object)[hpv[who] * 1], None
-        ),
-        "cytology": np.where(first, _CYTOLOGY.astype(object)[grade[who]], None),
+        "date": ((day[order] + _OPENING) * np.int64(86_400)).view("datetime64[s]"),
+        "result": _words(_RESULTS, result[order]),
+        "age": pd.arrays.IntegerArray(age[who], later),
+        "hpv": _words(_HPV * 3, screened),
+        "cytology": _words(np.repeat(_CYTOLOGY, 2).tolist(), screened),
     }
-    return pd.DataFrame(table).sort_values("date", kind="stable", ignore_index=True)
+    return pd.DataFrame(table, copy=False)
+
+
+def _grades(random: np.random.Generator, hpv: Flags) -> Indices:
+    draw = random.random(len(hpv))
+    return np.add(draw > np.where(hpv, 0.55, 0.95), draw > np.where(hpv, 0.9, 0.999), dtype=np.intp)
+
+
+def _words(words: list[str], codes: NDArray[Any]) -> Any:
+    """Return text, which is missing at -1."""
+    return pa.array(words, pa.large_string()).take(pa.array(codes, mask=codes < 0)).to_pandas()
+
+
+def _visits(
+    random: np.random.Generator, abnormal: Flags, onset: Floats
+) -> tuple[Indices, Codes, Flags, NDArray[np.int8]]:
+    """Return each visit's person, day, whether it is the first, and its result, by person."""
+    n = len(onset)
+    noise = random.standard_normal((n, _MOST_VISITS))
+    referred = abnormal & (random.random(n) < 0.75)
+    (referral := np.zeros(n))[referred] = random.uniform(14, 85, referred.sum())
+    conclusive = np.concatenate(
+        [random.random((len(x), _MOST_VISITS)) > 0.04 for x in np.array_split(onset, 1 + n // 9999)]
+    )
+    conclusive[:, 0] &= ~abnormal & (random.random(n) < 0.8)  # an abnormal screen proves nothing
+    leaving, usual = random.uniform(0, 3650, n), np.where(abnormal, 400.0, 1000.0)
+    who, elapsed, count, held = np.arange(n), np.zeros(n), np.zeros(n, np.intp), []
+    for visit in range(_MOST_VISITS):
+        if visit:
+            gap = usual[who] * np.exp(0.3 * noise[:, visit][who])
+            elapsed += np.where(referred[who], referral[who], gap) if visit == 1 else gap
+            stays = np.flatnonzero(elapsed.round() <= leaving[who])
+            who, elapsed = who[stays], elapsed[stays]
+        day, certain = elapsed.round(), conclusive[:, visit][who]
+        found = certain & (day >= onset[who])
+        held.append((who, day, np.where(certain, found * np.int8(2), np.int8(4))))
+        count[who] += 1
+        who, elapsed = who[~found], elapsed[~found]
+    starts, total = np.cumsum(count) - count, int(count.sum())
+    days, results, first = (
+        np.empty(total, np.int32),
+        np.empty(total, np.int8),
+        np.zeros(total, bool),
+    )
+    for visit, (who, day, result) in enumerate(held):
+        days[rows := starts[who] + visit] = day
+        results[rows] = result
+    first[starts] = True
+    results += (random.random(total) < 0.06) & (results < 4)
+    return np.repeat(np.arange(n), count), days, first, results

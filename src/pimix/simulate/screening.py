@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import scipy  # which loads a module when it is first used
 from numpy.typing import ArrayLike
-from scipy.special import expit
 
 from pimix._types import Floats
 from pimix.simulate.cohorts import Seed
@@ -92,7 +92,7 @@ def screening_programme(
     random = np.random.default_rng(seed)
     x = random.integers(0, 2, n)
     onset = np.exp(3 - 0.5 * x) * random.exponential(size=n) ** 0.7
-    onset[random.random(n) < expit(-2.5 + 0.8 * x)] = 0.0
+    onset[random.random(n) < scipy.special.expit(-2.5 + 0.8 * x)] = 0.0
     times = np.cumsum(random.uniform(1, 3, (n, 7)) * (np.arange(7) > 0), axis=1)
     times[np.arange(7) > random.integers(1, 7, n)[:, None]] = np.inf
     visits = _visits(random, times, onset, sensitivity, specificity)

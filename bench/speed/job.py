@@ -1,0 +1,65 @@
+"""The tutorial's commands as whole processes, beside a bare Polars script."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bench.speed.races import seconds
+
+PEOPLE, REPEATS = 1_400_000, 5
+PIMIX = ["-m", "pimix"]
+RESULTS = "--diseased CIN3,cancer --disease-free negative,CIN1 --inconclusive unsatisfactory"
+RULES = "--threshold 0:4%:refer --threshold 5:0.55%:return --otherwise routine"
+COMMANDS = {
+    "`pimix simulate`": [*PIMIX, *f"simulate -n {PEOPLE} -o visits.csv".split()],
+    "`pimix.read` of that": ["-c", "import pimix; pimix.read('visits.csv')"],
+    "Polars script": [str(Path(__file__).with_name("polars_script.py")), "visits.csv", "bare.csv"],
+    "`pimix intervals`": [*PIMIX, *f"intervals visits.csv {RESULTS} --window 90 -o p.csv".split()],
+    "`pimix table`, with the report": [
+        *PIMIX,
+        *f"table p.csv --by hpv,cytology --times 0,1,3,5 {RULES} -o report.html".split(),
+    ],
+}
+
+
+def process(arguments: list[str], folder: str) -> tuple[float, float]:
+    """Return a process's seconds and its peak resident memory in MB."""
+    start = time.perf_counter()
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    child = subprocess.Popen([sys.executable, *arguments], cwd=folder, **quiet)
+    _, status, usage = os.wait4(child.pid, 0)
+    assert child.wait() == 0 and status == 0, arguments  # noqa: PT018
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+
+
+def whole_job() -> pd.DataFrame:
+    if importlib.util.find_spec("polars") is None:
+        return pd.DataFrame([{"process": "Polars is not installed"}])
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [[process(x, folder) for x in COMMANDS.values()] for _ in range(REPEATS)]
+        size = Path(folder, "visits.csv").stat().st_size / 1e6
+        ours, bare = (pd.read_csv(Path(folder, name)) for name in ("p.csv", "bare.csv"))
+    pd.testing.assert_frame_equal(ours, bare.fillna({"right": np.inf}), check_dtype=False)
+    found = dict(zip(COMMANDS, np.median(runs, axis=0), strict=True))
+    reducing, tabulating = list(found.values())[-2:]
+    found["from the export to the report"] = (
+        reducing[0] + tabulating[0],
+        max(reducing[1], tabulating[1]),
+    )
+    return pd.DataFrame(
+        {
+            "process": name,
+            "time": seconds(elapsed),
+            "times the script": f"{elapsed / found['Polars script'][0]:.2f}",
+            "peak, MB": f"{peak:,.0f}",
+            f"times the file of {size:.0f} MB": f"{peak / size:.1f}",
+        }
+        for name, (elapsed, peak) in found.items()
+    )

@@ -1,0 +1,28 @@
+"""The least that turns the tutorial's export into intervals: no checks, no account, one layout.
+
+python polars_script.py visits.csv people.csv
+"""
+
+import sys
+
+import polars as pl
+
+ill, clear = (pl.col("result").is_in(x) for x in (["CIN3", "cancer"], ["negative", "CIN1"]))
+words = dict.fromkeys(["result", "hpv", "cytology"], pl.Categorical)
+visits = pl.scan_csv(sys.argv[1], schema_overrides={"date": pl.Date, **words})
+people = visits.group_by("id").agg(
+    pl.col("date").min(),
+    pl.when(clear).then("date").max().alias("left"),
+    pl.when(ill).then("date").min().alias("right"),
+    pl.col("age", "hpv", "cytology").first(),
+)
+left, right = ((pl.col(x) - pl.col("date")).dt.total_days() for x in ("left", "right"))
+people.select(
+    "id",
+    pl.when(right <= 90).then(1).when(left.is_not_null()).then(0).alias("prevalent"),
+    pl.when(right <= 90).then(0).otherwise(left.fill_null(0) / 365.25).alias("left"),
+    pl.when(right <= 90).then(0).otherwise(right / 365.25).alias("right"),
+    "age",
+    "hpv",
+    "cytology",
+).sort("id").collect().write_csv(sys.argv[2])

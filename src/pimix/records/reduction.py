@@ -1,0 +1,156 @@
+"""From the visits of some people to a row for each baseline, and the account of what was left."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError
+from pimix._types import Flags, Floats
+from pimix.data.outcomes import Intervals
+from pimix.records.covariates import at_baseline, describes_people
+from pimix.records.request import Request
+from pimix.records.results import status_of
+from pimix.records.rounds import ROUND, numbered, rounds_of, with_previous
+from pimix.records.timeline import Baselines, Spans, Timeline
+
+
+class Reduced(NamedTuple):
+    """The parts of a `People`. The counts have every key, so those of partitions add up."""
+
+    table: pd.DataFrame
+    counts: dict[str, int]
+    excluded: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class _Histories:
+    """For each person: when follow-up starts and ends, and the last clear and first ill times."""
+
+    start: Floats
+    end: Floats | None
+    clear: Floats
+    diagnosis: Floats
+    reasons: dict[str, Flags]
+    ignored: dict[str, Any]
+
+    @classmethod
+    def of(cls, asked: Request, visits: Timeline, is_date: bool) -> "_Histories":
+        everyone, subjects = visits.of(), visits.subjects
+
+        def given(name: str) -> Floats:
+            times = pd.DataFrame({name: asked.same_clock(visits.frame, name, is_date)}, copy=False)
+            return subjects.table(times, [name])[name].to_numpy(float)
+
+        lists = asked.diseased, asked.disease_free, asked.inconclusive
+        known = asked.elsewhere.get(asked.result)
+        status = status_of(visits.frame, asked.result, *lists, known=known)[subjects.order]
+        start = subjects.time[everyone.low] if asked.baseline is None else given(asked.baseline)
+        end = None if asked.end is None else given(asked.end)
+        undated = Spans(everyone.high - subjects.undated(), everyone.high)
+        live = Spans(everyone.low, undated.low)
+        if end is not None:
+            live = Spans(live.low, visits.past(live, end))
+        diagnosis = visits.times(live.first(status == 1), np.inf)
+        begun = live.low if asked.baseline is None else visits.reaching(live, start)
+        clear = Spans(begun, visits.reaching(live, diagnosis)).last(status == 0)
+        reasons = {
+            "no_baseline_date": ~np.isfinite(start),
+            "diagnosis_with_no_date": undated.first(status == 1) >= 0,
+            "diagnosed_before_baseline": diagnosis < start,
+            "ended_before_baseline": np.zeros(len(start), bool) if end is None else end < start,
+            "no_visit_since_baseline": begun >= live.high,
+        }
+        ignored = {
+            "no_date": undated,
+            "before_baseline": Spans(live.low, begun),
+            "after_diagnosis": Spans(visits.past(live, diagnosis), live.high),
+            "after_end": Spans(live.high, undated.low),
+        }
+        return cls(start, end, visits.times(clear, -np.inf), diagnosis, reasons, ignored)
+
+    def holds(self, rounds: Baselines) -> Flags:
+        """Say which rounds lie within follow-up. One on the day of diagnosis does."""
+        last = self.diagnosis if self.end is None else np.fmin(self.diagnosis, self.end)
+        return (rounds.time >= self.start[rounds.person]) & (rounds.time <= last[rounds.person])
+
+    def outcomes(self, baselines: Baselines, window: float, scale: float) -> dict[str, Floats]:
+        """Return the status at each baseline, and the times from it."""
+        left, right = self.clear[baselines.person], self.diagnosis[baselines.person]
+        left -= baselines.time
+        right -= baselines.time
+        status, prevalent = np.where(left >= 0, 0.0, np.nan), np.flatnonzero(right <= window)
+        np.maximum(left, 0.0, out=left)
+        status[prevalent], left[prevalent], right[prevalent] = 1.0, 0.0, 0.0
+        times = {"left": left, "right": right}
+        if self.end is not None:
+            times["end"] = self.end[baselines.person] - baselines.time
+        return {"prevalent": status} | {k: np.divide(x, scale, out=x) for k, x in times.items()}
+
+
+def reduce_visits(asked: Request, frame: pd.DataFrame, tested: pd.DataFrame | None) -> Reduced:
+    """Reduce visits, and any tests, that are all those of their people."""
+    names, *others = asked.carried([frame] if tested is None else [frame, tested])
+    visits, is_date = asked.visits(frame)
+    labels, scale, window = visits.subjects.labels, asked.scale(is_date), asked.reach
+    counts = {"visits_read": len(frame), "visits_dropped:_no_id": len(frame) - len(visits.frame)}
+    tests = None if tested is None else asked.tests(tested, labels, is_date)
+    from_tests = others[0] if others else []
+    people = _Histories.of(asked, visits, is_date)
+    reasons, rounds = dict(people.reasons), None
+    if asked.screens:
+        seen, taken = ([x for x in asked.screens if x in own] for own in (names, from_tests))
+        rounds = rounds_of(visits, seen, tests, taken, window)
+        if taken and asked.baseline is None:  # a test may come before the first visit
+            np.minimum.at(people.start, rounds.person, rounds.time)
+        held = people.holds(rounds)
+        reasons["no_round"] = np.bincount(rounds.person[held], minlength=len(labels)) == 0
+    reason = np.full(len(labels), -1, np.int8)
+    for j, flags in reversed(list(enumerate(reasons.values()))):
+        reason[flags] = j
+    kept = reason < 0
+    counts |= {f"visits_ignored:_{k}": spans.count(kept) for k, spans in people.ignored.items()}
+    people.ignored.clear()
+    if tests is not None and tested is not None:
+        counts["tests_read"] = len(tested)
+        counts["tests_dropped:_no_visit"] = len(tested) - len(tests.frame)
+        counts["tests_dropped:_no_date"] = int(tests.subjects.undated().sum())
+    counts["people_read"] = len(labels)
+    counts |= {f"people_excluded:_{k}": int((reason == j).sum()) for j, k in enumerate(reasons)}
+    counts["people"] = int(kept.sum())
+
+    carried = [*names, *from_tests]
+    made: dict[str, Any] = {}
+    if rounds is None:
+        baselines, results = Baselines(np.flatnonzero(kept), people.start[kept]), {}
+    else:
+        chosen = np.flatnonzero(held & kept[rounds.person])
+        baselines, results = rounds.take(chosen), at_baseline(visits, seen, rounds, window, None)
+        results |= {} if tests is None else at_baseline(tests, taken, rounds, window, None)
+        made = with_previous(rounds, results, asked.previous, chosen, scale)
+        results = {name: x.take(chosen) for name, x in results.items()}
+        counts["rounds"] = len(baselines)
+    first = {} if rounds is None else {ROUND: numbered(baselines)}
+    first |= people.outcomes(baselines, window, scale)
+    del people
+    known = asked.constant
+    describes = partial(describes_people, visits) if known is None else known.__contains__
+    values = at_baseline(
+        visits, [x for x in names if x not in results], baselines, window, describes
+    )
+    if tests is not None:
+        later = [x for x in from_tests if x not in results]
+        values |= at_baseline(tests, later, baselines, window, None, looking_back=True)
+    if clash := [name for name in [asked.id, *carried] if name in first | made]:
+        raise DataError(f"The column {clash[0]!r} has the name of a new one. Rename or omit it.")
+    del visits, describes
+    if labels.dtype == float and (np.abs(labels) < 2**53).all() and not (labels % 1).any():
+        labels = labels.astype(int)  # an empty cell made them floats
+    columns = {asked.id: labels.array.take(baselines.person), **first}
+    table = pd.DataFrame(columns | {x: (values | results)[x] for x in carried} | made, copy=False)
+    counts |= Intervals("left", "right", "prevalent")._observe(table, []).onsets.counts(None)
+    words = np.char.replace(list(reasons), "_", " ")
+    excluded = pd.DataFrame({asked.id: labels[~kept], "reason": words[reason[~kept]]})
+    return Reduced(table, counts, excluded)

@@ -1,0 +1,156 @@
+"""What was asked of an export of visits, and the reading of its ids and dates."""
+
+import numbers as numeric
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, DataWarning, listing, warn
+from pimix._types import Flags, Floats
+from pimix.data.subjects import Subjects
+from pimix.files.roles import Role
+from pimix.files.text import folded
+from pimix.formulas.uses import Uses
+from pimix.frames.columns import column, find, numbers, positions
+from pimix.frames.dates import DateOrder, days
+from pimix.records.doubts import warn_of_duplicates, warn_of_similar_ids
+from pimix.records.results import Labels
+from pimix.records.timeline import Timeline
+from pimix_core.rows.ragged import group_rows
+
+_DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+
+
+def _listed(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def _has_id(ids: "pd.Series[Any]") -> Flags:
+    """Say which ids are given. R and databases leave empty text where there is none."""
+    missing = ids.isna() | ids.isin(["", " "]) if ids.dtype.kind == "O" else ids.isna()
+    return ~missing.to_numpy(bool)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `visits_to_intervals`.
+
+    For a part of an export, `elsewhere` has values that some columns take in the whole, and
+    `constant` the columns that describe people there, so that all parts are read alike.
+    """
+
+    id: str
+    time: str
+    result: str
+    diseased: Labels
+    disease_free: Labels
+    inconclusive: Labels
+    baseline: str | None
+    window: float
+    unit: str | None
+    covariates: str | Sequence[str] | None
+    date_order: DateOrder | None
+    rounds: str | Sequence[str] | None
+    previous: int
+    end: str | None
+    elsewhere: Mapping[str, Any] = field(default_factory=dict)
+    constant: frozenset[str] | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.window < np.inf or self.unit not in (None, *_DAYS):
+            raise ValueError(f"window must be 0 or more, and unit one of {listing(_DAYS)}.")
+        if not isinstance(self.previous, numeric.Integral) or not 0 <= self.previous <= 50:
+            raise ValueError(f"previous is a number of rounds, not {self.previous!r}.")
+        if self.previous and not self.screens:
+            raise ValueError("previous goes with rounds, which names the screening results.")
+
+    @property
+    def screens(self) -> list[str]:
+        """The columns whose values start a round."""
+        return _listed(self.rounds)
+
+    @property
+    def reach(self) -> float:
+        """The window, with room for rounding: 1.1 - 0.6 is just above 0.5."""
+        return self.window * (1 + 1e-10)
+
+    @property
+    def clocks(self) -> list[str]:
+        """The columns of dates or times."""
+        return [self.time, *_listed(self.baseline), *_listed(self.end)]
+
+    def uses(self, carried: Role = Role.UNKNOWN) -> Uses:
+        """Return what each column of a file is read for. `carried` is the role of a covariate."""
+        if self.covariates is None:
+            return Uses(self.id, self.result, numbers=self.clocks, others=carried)
+        named = [*self.screens, *_listed(self.covariates)]
+        return Uses(self.id, self.result, numbers=self.clocks, others=carried, only=named)
+
+    def carried(self, tables: Sequence[pd.DataFrame]) -> list[list[str]]:
+        """Return the columns to carry over from the visits, and from any tests."""
+        found: list[list[str]] = [[] for _ in tables]
+        if self.covariates is None:
+            for own, table in zip(found, tables, strict=True):
+                roles = [self.id, *self.clocks] + [self.result] * (table is tables[0])
+                used = {find(table, name) for name in [*roles, *self.screens]}
+                own += [name for name in table.columns if name not in used]
+        for name in dict.fromkeys([*_listed(self.covariates), *self.screens]):
+            homes = [j for j, table in enumerate(tables) if find(table, name) is not None]
+            for j in homes or [0]:
+                found[j].append(name)
+        if len(found) > 1 and (both := set(map(folded, found[0])) & set(map(folded, found[1]))):
+            name = next(x for x in found[1] if folded(x) in both)
+            raise DataError(f"The visits and the tests both have a column {name!r}. Rename one.")
+        return found
+
+    def clock(self, frame: pd.DataFrame, name: str) -> tuple[Floats, bool]:
+        """Return a column's days or plain times, and whether they were dates."""
+        dates = days(column(frame, name), self.date_order, self.elsewhere.get(name))
+        return (numbers(frame, name), False) if dates is None else (dates, True)
+
+    def same_clock(self, frame: pd.DataFrame, name: str, is_date: bool, what: str = "") -> Floats:
+        """Return another column of times, which must be of the visits' kind."""
+        times, is_also_date = self.clock(frame, name)
+        if is_also_date != is_date and not np.isnan(times).all():
+            raise DataError(
+                f"Columns {self.time!r} and {name!r}{what} must both be dates, or both numbers."
+            )
+        return times
+
+    def scale(self, is_date: bool) -> float:
+        """Return the length of the output's unit of time, in the input's."""
+        return _DAYS[self.unit or "years"] if is_date else 1.0
+
+    def visits(self, frame: pd.DataFrame) -> tuple[Timeline, bool]:
+        """Return the visits that have an id, and whether their times are dates."""
+        known = _has_id(column(frame, self.id))
+        frame = frame if known.all() else frame[known]
+        moment, is_date = self.clock(frame, self.time)
+        if not is_date and (self.unit or self.date_order) and not np.isnan(moment).all():
+            raise ValueError(
+                f"unit and date_order apply to dates, but column {self.time!r} holds numbers."
+            )
+        if not is_date and "date" in folded(self.time) and np.nanmin(moment, initial=np.inf) > 1e4:
+            warn(
+                f"Column {self.time!r} holds numbers, such as a spreadsheet's serial days, so "
+                "times keep that unit. For years, give --date-order serial (date_order= in "
+                "Python).",
+                DataWarning,
+            )
+        subjects = Subjects.of(frame, self.id, moment)
+        warn_of_similar_ids(subjects.labels, self.id)
+        warn_of_duplicates(frame, subjects)
+        return Timeline(frame, subjects), is_date
+
+    def tests(self, frame: pd.DataFrame, people: pd.Index, is_date: bool) -> Timeline:
+        """Return the tests of the people who have visits."""
+        codes, found = pd.factorize(column(frame, self.id))
+        person = np.append(positions(people, pd.Index(np.asarray(found))), -1)[codes]
+        if (person < 0).any():
+            frame, person = frame[person >= 0], person[person >= 0]
+        moment = self.same_clock(frame, self.time, is_date, " of the tests")
+        ordered = group_rows(person.astype(np.int32), len(people), moment)
+        return Timeline(frame, Subjects(people, *ordered))

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask.dataframe as dd
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client
 from numpy.testing import assert_allclose
@@ -75,6 +76,93 @@ def test_partitions_add_up_to_the_fit_in_memory(data, model, design, monkeypatch
     assert_allclose(apart.plot().lines[0].get_ydata(), whole.plot().lines[0].get_ydata(), rtol=1e-6)
 
 
+DESIGNS = [
+    pimix.Survey("weight"),
+    pimix.Survey(clusters="ward"),
+    pimix.Survey("weight", "layer", lonely="adjust"),
+    pimix.Survey("weight", "layer", "ward", lonely="average"),
+    pimix.Survey("weight", "layer", ["ward", "n"], ["wards", "beds"], lonely="certainty"),
+    pimix.TwoPhase("weight", "layer", lonely="adjust"),
+]
+
+
+@pytest.fixture(scope="module")
+def sample(data):
+    layer = np.where(data.index == 777, 9, data.index // 7000)  # strata straddle the partitions
+    weight = (2.0 + layer) * (data.index % 97 > 0)
+    return data.assign(layer=layer, weight=weight, ward=data.index % 23, wards=60, beds=5)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(
+    ("design", "model", "domain"),
+    [(x, "weibull", domain) for x in DESIGNS for domain in (None, "x2 > 0.3 & layer != 1")]
+    + [(DESIGNS[3], "spline", None), (None, "weibull", "layer > 2")],
+)
+def test_designs_add_up_over_partitions(sample, design, model, domain, monkeypatch):
+    monkeypatch.setattr(partitions, "_PILOT_ROWS", 2000)
+    apart, whole = (
+        pimix.fit(table, CLR, "x1 + x2", model=model, design=design, domain=domain)
+        for table in (dd.from_pandas(sample, npartitions=6), sample)
+    )
+    assert apart.counts == whole.counts
+    assert (apart.log_likelihood, apart.aic) == pytest.approx((whole.log_likelihood, whole.aic))
+    assert_frame_equal(apart.coefficients, whole.coefficients, rtol=1e-4, atol=1e-7)
+    risks = (fit.risk([0, 5], {"x1": [1], "x2": [0.5]}) for fit in (apart, whole))
+    assert_frame_equal(*risks, rtol=1e-5 if model == "weibull" else 0.03)
+
+
+@pytest.mark.filterwarnings("ignore::pimix.DataWarning")
+def test_a_risk_table_of_partitions(sample):
+    apart, whole = (
+        pimix.risk_table(table, CLR, ["site", "x2 > 0.5"], [0, 5], design=DESIGNS[3]).table
+        for table in (dd.from_pandas(sample, npartitions=6), sample)
+    )
+    assert_frame_equal(apart.astype({"site": object}), whole.astype({"site": object}))
+
+
+RESULTS = {"diseased": ["CIN3", "cancer"], "disease_free": ["negative", "CIN1"], "window": 90}
+RESULTS["inconclusive"] = "unsatisfactory"
+
+
+def reduced(visits, **options):
+    return pimix.visits_to_intervals(visits, "id", "date", "result", **RESULTS, **options)
+
+
+def assert_same_people(apart, whole):
+    table = apart.table.compute().sort_values(["id", *whole.table.filter(["round"])])
+    plain = (x.astype(object).where(x.notna(), None).to_numpy() for x in (table, whole.table))
+    assert np.array_equal(*plain)
+    assert apart.counts == whole.counts
+    assert apart.excluded.to_numpy().tolist() == whole.excluded.to_numpy().tolist()
+
+
+@pytest.mark.filterwarnings("ignore::pimix.DataWarning")
+def test_visits_in_partitions_and_in_a_folder(tmp_path):
+    visits = pimix.simulate.health_records(3000, seed=1)
+    visits["sex"], visits["clinic"] = visits["id"] % 2, visits["id"] % 3 + (visits.index == 4000)
+    visits["start"] = pd.Timestamp("2009-06-01") + pd.to_timedelta(visits["id"] % 500, "D")
+    for k, part in visits.groupby(visits.index // 2500):
+        part.to_parquet(tmp_path / f"{k}.parquet", row_group_size=1000)
+    assert_same_people(reduced(tmp_path), reduced(visits))
+    # Only one partition has a day above 12, and in only one does clinic vary within a person.
+    day = visits["date"].dt.day.where(visits.index == 10, visits["date"].dt.day % 12 + 1)
+    visits["date"] = day.mask(visits.index == 10, 25).astype(str) + visits["date"].dt.strftime(
+        "/%m/%Y"
+    )
+    visits["id"] = "p" + visits["id"].astype(str)
+    for options in ({}, {"baseline": "start"}, {"rounds": "hpv", "previous": 1, "end": "start"}):
+        apart = reduced(dd.from_pandas(visits, npartitions=5), **options)
+        assert_same_people(apart, reduced(visits, **options))
+
+
+def test_warnings_come_back_from_partitions():
+    visits = pimix.simulate.health_records(300, seed=1).astype({"id": str})
+    visits.loc[[5, 700], "id"] = ["a 1", "A1"]
+    with pytest.warns(pimix.DataWarning, match="differ only in case"):
+        reduced(dd.from_pandas(visits, npartitions=4))
+
+
 def test_delayed_entry_and_refusals(data):
     times, outcome = follow_up(), pimix.RightCensored("time", "event", "entry")
     fits = (
@@ -135,3 +223,11 @@ class TestOnTwoWorkers:
         assert_allclose(
             found[["estimate", "se"]], coefficients(data)[["estimate", "se"]], rtol=1e-6
         )
+
+    def test_a_worker_killed_after_the_visits_were_reduced(self, client):
+        client.wait_for_workers(2)
+        visits = pimix.simulate.health_records(5000, seed=2)
+        apart = reduced(dd.from_pandas(visits, npartitions=6))
+        victim = next(iter(client.run(os.getpid).values()))
+        os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+        assert_same_people(apart, reduced(visits))

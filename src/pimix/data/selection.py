@@ -141,26 +141,32 @@ class Selection:
     notes: list[Note]
 
 
+def reasons_to_leave(
+    observed: Observed, wanted: Variables, weight: Floats | None, zero: str
+) -> tuple[dict[str, Flags | None], list[str]]:
+    """Return the rows that each reason leaves out, and the covariates that have gaps."""
+    frame, gaps = observed.frame, incomplete(observed.frame, wanted.covariates())
+    return {
+        zero: None if weight is None else weight == 0,
+        "outside_domain": None if wanted.domain is None else ~members(frame, wanted.domain, weight),
+        "missing_outcome": observed.missing,
+        "no_time_at_risk": observed.onsets.never_at_risk(),
+        "missing_covariate": np.logical_or.reduce(list(gaps.values())) if gaps else None,
+    }, list(gaps)
+
+
 def select(observed: Observed, wanted: Variables, weight: Floats | None, zero: str) -> Selection:
     """Leave out the people who cannot be used, and build the model matrices.
 
     `zero` is the reason given for a weight of 0: "zero_count" where weights count people.
     """
-    (frame, onsets, no_outcome, sizes), weights_are_people = observed, zero == "zero_count"
+    (frame, onsets, _, sizes), weights_are_people = observed, zero == "zero_count"
     if not onsets.has_prevalence and wanted.prevalence is not None:
         raise ValueError(
             "A prevalence formula needs an outcome with a prevalent column, or screens at time 0."
         )
     needed = wanted.covariates()
-    gaps = incomplete(frame, needed)
-    reasons: dict[str, Flags | None] = {
-        zero: None if weight is None else weight == 0,
-        "outside_domain": None if wanted.domain is None else ~members(frame, wanted.domain, weight),
-        "missing_outcome": no_outcome,
-        "no_time_at_risk": onsets.never_at_risk(),
-        "missing_covariate": np.logical_or.reduce(list(gaps.values())) if gaps else None,
-    }
-    rows, counts, notes = leave_out(frame, reasons, list(gaps), sizes)
+    rows, counts, notes = leave_out(frame, *reasons_to_leave(observed, wanted, weight, zero), sizes)
     if rows is not None:
         frame, onsets = subset(frame, needed).take(rows), onsets.take(rows)
         weight = None if weight is None else weight[rows]

@@ -23,7 +23,8 @@ class Survey(ColumnNames):
     Parameters
     ----------
     weights
-        Column of sampling weights. Their scale does not matter.
+        Column of sampling weights. Their scale does not matter. Without it, the design only allows
+        for strata and clusters, such as a person's several rounds.
     strata
         Column, or columns, that define the first-stage strata.
     clusters
@@ -45,7 +46,7 @@ class Survey(ColumnNames):
     True
     """
 
-    weights: str
+    weights: str | None = None
     strata: Columns | None = None
     clusters: Columns | None = None
     fpc: Columns | None = None
@@ -58,8 +59,13 @@ class Survey(ColumnNames):
         if len(as_list(self.fpc)) > max(1, len(as_list(self.clusters))):
             raise ValueError("fpc has more columns than there are stages of clusters.")
 
+    def _weights(self, frame: pd.DataFrame) -> Floats:
+        return (
+            np.ones(len(frame)) if self.weights is None else sampling_weights(frame, self.weights)
+        )
+
     def _plan(self, frame: pd.DataFrame) -> "Stages":
-        return Stages(sampling_weights(frame, self.weights), self._stages(frame))
+        return Stages(self._weights(frame), self._stages(frame))
 
     def _stages(self, frame: pd.DataFrame, count: Indices | None = None) -> list["Stage"]:
         """Read the stages. A later one matters only as far as the earlier ones are exhausted.

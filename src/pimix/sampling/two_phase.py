@@ -49,9 +49,12 @@ class TwoPhase(ColumnNames):
         super().__post_init__()
         freeze(self, "strata")
 
+    def _weights(self, frame: pd.DataFrame) -> Floats:
+        return sampling_weights(frame, self.weights)
+
     def _plan(self, frame: pd.DataFrame, count: Indices | None = None) -> "Phases":
         """Read the strata. A row may stand for `count` rows that agree in the design's columns."""
-        weight = sampling_weights(frame, self.weights)
+        weight = self._weights(frame)
         remedy = (
             "A TwoPhase weight is the stratum's size in the cohort over its size in the sample. "
             "For other weights, use Survey."

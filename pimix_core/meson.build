@@ -32,7 +32,7 @@ foreach folder, names : {
   '.': [['kernels'], []],
   'frailty': [['products', 'quadrature'], []],
   'likelihood': [
-    ['cholesky', 'cox', 'design', 'few_events', 'mixture', 'piecewise', 'screens'],
+    ['cholesky', 'cox', 'design', 'few_events', 'mixture', 'partial', 'piecewise', 'screens'],
     ['log_gamma', 'row_terms'],
   ],
   'rows': [['lines', 'packing', 'ragged', 'spline_basis'], []],

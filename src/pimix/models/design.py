@@ -161,6 +161,10 @@ class Design:
             self.columns, self.codes if categories else None, tuple(terms), tuple(categories)
         )
 
+    def alone(self) -> Self:
+        """Return a design of one coordinate with that as the first."""
+        return self.keeping(np.arange(self.size), 0)
+
     def with_terms(self, terms: list[Term]) -> Self:
         """Return the design with further terms."""
         return replace(self, terms=(*self.terms, *terms))

@@ -1,7 +1,7 @@
 """The intervals on which a step estimate can put mass, and which of them each row covers."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,7 +85,7 @@ def locality_order(
     return position, starts[::buckets].copy()
 
 
-def moved(values: Codes, position: Indices) -> Codes:
+def moved(values: NDArray[Any], position: Indices) -> NDArray[Any]:
     """Return values with element i at position[i]."""
     out = np.empty_like(values)
     out[position] = values

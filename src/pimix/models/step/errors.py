@@ -15,7 +15,7 @@ from pimix_core.steps.passes import count_at_most
 _MOST_NODES = 2_000
 _DENSE = 800  # the most jumps whose information is inverted outright
 _SOLVED_NODES = 24
-_QUIET_TIMES = 16
+_QUIET_SHARES = np.arange(1, 17) / 16
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class BaselineErrors:
         lasting = None
         if shared is not None:
             lasting = np.append(1.0, np.minimum(np.cumsum(shared)[nodes] / variance, 1.0))
-        slope = np.pad(np.cumsum(slope, axis=1)[:, nodes], [(0, 0), (1, 0)])
+        slope = np.hstack([np.zeros((len(slope), 1)), np.cumsum(slope, axis=1)[:, nodes]])
         level, variance = np.append(0.0, np.cumsum(jumps)[nodes]), np.append(0.0, variance)
         return cls(level, variance, slope, np.zeros_like(slope), stretch, *quiet, lasting)
 
@@ -103,9 +103,14 @@ def spread_nodes(size: int, most: int) -> Indices:
     return np.unique(np.concatenate([ends, even, size - 1 - ends]))
 
 
+def error_nodes(size: int) -> Indices:
+    """Return the jumps at which errors are kept."""
+    return spread_nodes(size, _MOST_NODES)
+
+
 def summed_variances(variances: Floats) -> tuple[Indices, Floats]:
     """Return nodes, and the variance of the level at each, for independent jumps."""
-    nodes = spread_nodes(len(variances), _MOST_NODES)
+    nodes = error_nodes(len(variances))
     return nodes, np.cumsum(variances)[nodes]
 
 
@@ -127,7 +132,7 @@ def level_variances(
 
 def quiet_stretch(onsets: Onsets, exposure: Floats, until: float) -> tuple[Floats, Floats]:
     """Return times up to the first exact onset, and the total `exposure` at risk at each."""
-    times = np.linspace(0, until, _QUIET_TIMES + 1)[1:]
+    times = until * _QUIET_SHARES
     change = np.bincount(count_at_most(times, onsets.left), exposure, len(times) + 1)
     if onsets.entry is not None:
         change -= np.bincount(count_at_most(times, onsets.entry), exposure, len(times) + 1)

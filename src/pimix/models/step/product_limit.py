@@ -9,6 +9,7 @@ from pimix.data.outcomes import Kind
 from pimix.models.curve import Estimate, Precision
 from pimix.models.step.distribution import StepCurve
 from pimix.models.step.errors import BaselineErrors, Response, quiet_stretch, summed_variances
+from pimix.models.step.risk_sets import event_times
 from pimix_core.steps.passes import count_at_most
 
 
@@ -16,7 +17,7 @@ def product_limit(cohort: Cohort) -> Estimate:
     """Estimate the distribution from exact and right-censored times."""
     onsets, weight = cohort.onsets, cohort.weights()
     happened = onsets.kind == Kind.EXACT.value
-    times = np.unique(onsets.left[happened])
+    times = event_times(onsets.left[happened])
     size = len(times) + 1
     passed = count_at_most(times, onsets.left)
     events = np.bincount(passed, weight * happened, size)[1:]

@@ -11,7 +11,6 @@ from pimix._types import Codes, Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate
-from pimix.models.design import Design
 from pimix.models.identification import EVENTS, baseline_notes, invert, require_events, verdict
 from pimix.models.mixture.packed import Order
 from pimix.models.mixture.search import crude_rates
@@ -19,10 +18,11 @@ from pimix.models.predictors import Predictors
 from pimix.models.prior import penalised
 from pimix.models.step.baselines import CoxCurve, Layout, baseline_errors
 from pimix.models.step.candidates import first_support, locality_order, moved
-from pimix.models.step.efron import EfronProblem, tie_notes
 from pimix.models.step.errors import Response
+from pimix.models.step.partial import PartialProblem
+from pimix.models.step.ties import tie_notes
 from pimix.solvers.krylov import inner
-from pimix.solvers.newton import Quadratic, is_finite, maximise
+from pimix.solvers.newton import Quadratic, is_finite, maximise, tolerance_for
 from pimix.solvers.quadratic import System, eliminated
 from pimix.solvers.support import Position, reduce_support
 from pimix_core.likelihood.cox import StepBaseline, StepMixture
@@ -171,14 +171,21 @@ class Semiparametric:
         """Maximise over coefficients and jumps together."""
         totals = cohort.onsets.totals(cohort.weight)
         require_events(totals)
-        if self.ties == "efron":
-            return self._with_efron(cohort, workers, totals, start)
+        is_exact = not cohort.onsets.has_prevalence and totals[EVENTS].sum() <= totals[Kind.EXACT]
+        if self.ties == "efron" and not is_exact:
+            raise DataError(
+                "Efron's ties need exact or right-censored times with no prevalence part. "
+                "Use ties='grouped'."
+            )
         rough: CoxCurve | None
         if isinstance(start, CoxCurve):
             predictors, rough = start.predictors, start
         else:
             predictors = Predictors.of(cohort, workers, has_baseline=True)
             rough = self._pilot(cohort, predictors)
+        if is_exact and self.ties != "grouped":
+            first = np.zeros(predictors.size) if rough is None else rough.theta
+            return self._by_partial_likelihood(cohort, workers, totals, predictors, first)
         layout = self._layout(cohort, workers)
         problem = CoxProblem(cohort, layout, predictors, workers)
         metric = predictors.correlations(problem.design, workers)
@@ -196,8 +203,12 @@ class Semiparametric:
         )
         diagnostics |= {"iterations": solution.iterations, "candidates": layout.size}
         if converged:
-            found = at.support, at.jumps, response
-            notes += tie_notes(cohort, layout, curve, found, precision.covariance)
+            cases = np.flatnonzero(layout.kind == Kind.EXACT.value)
+            exact = cases, np.searchsorted(at.support, layout.high[cases] - 1)
+            events = np.bincount(exact[1], cohort.weights()[cases], len(at.jumps)).astype(float)
+            starts = np.searchsorted(at.support, layout.starts)
+            baseline = at.jumps, events, starts, partial(np.einsum, "jk,k->j", response)
+            notes += tie_notes(cohort, curve, precision.covariance, exact, baseline)
         exposed = (
             partial(problem.exposed, at) if totals[EVENTS].sum() > totals[Kind.EXACT] else None
         )
@@ -216,36 +227,41 @@ class Semiparametric:
             ),
         )
 
-    def _with_efron(
-        self, cohort: Cohort, workers: Workers, totals: Floats, start: Curve | None
+    def _by_partial_likelihood(
+        self,
+        cohort: Cohort,
+        workers: Workers,
+        totals: Floats,
+        predictors: Predictors,
+        start: Floats,
     ) -> Estimate:
-        """Maximise the partial likelihood, which has no place for intervals or prevalence."""
-        if cohort.onsets.has_prevalence or totals[EVENTS].sum() > totals[Kind.EXACT]:
-            raise DataError(
-                "Efron's ties need exact or right-censored times with no prevalence part. "
-                "Use ties='grouped'."
-            )
-        warm = start if isinstance(start, CoxCurve) else None
-        predictors = warm.predictors if warm else Predictors.of(cohort, workers, has_baseline=True)
-        problem = EfronProblem(cohort, layout := self._layout(cohort, workers), predictors)
-        metric = predictors.correlations(Design.of(problem.x), workers)
+        """With exact times alone, the jumps have a closed form at any coefficients."""
+        problem = PartialProblem(cohort, predictors, self.ties == "efron", workers)
+        metric, places = predictors.correlations(problem.design, workers), problem.places
         objective = penalised(problem, predictors.penalty(cohort.prior))
-        ascent = maximise(objective, warm.theta if warm else np.zeros(predictors.size))
+        ascent = maximise(objective, start, tolerance=tolerance_for(len(cohort)))
         free, at = np.ones(predictors.size, dtype=bool), problem.sums(ascent.x)
         precision = invert(ascent.at.information, metric, free, ascent.drift)
-        baselines = layout.baselines(np.arange(layout.size), at.first[0])
-        curve = CoxCurve(ascent.x, cohort.onsets.last_time(), predictors, baselines)
+        curve = CoxCurve(ascent.x, max(places.horizons), predictors, problem.baselines(at))
         converged, diagnostics, notes = verdict(
             curve, precision, ascent.outcome, ascent.gap, totals
         )
-        links = np.arange(layout.size + 1, dtype=np.int32)
-        chain = Chain(links[:-1], links[1:], 1 / at.second[0], layout.size)
+        if converged and self.ties == "breslow":
+            tied = problem.events > (1 if cohort.weight is None else 0)
+            (shared := np.zeros(len(cohort), bool))[places.cases_at(np.flatnonzero(tied))] = True
+            cases = np.flatnonzero(shared.take(places.position))
+            baseline = at.jumps, problem.events, places.starts, partial(problem.fall, at)
+            exact = cases, problem.end[places.position[cases]].astype(np.intp)
+            notes += tie_notes(cohort, curve, precision.covariance, exact, baseline)
         response = Response(
-            {code: steps.right for code, steps in baselines.items()},
+            {code: steps.right for code, steps in curve.baselines.items()},
             partial(problem.influence, at),
-            partial(baseline_errors, cohort, layout, curve, chain, at.fall()),
+            partial(problem.errors, at),
         )
-        diagnostics |= {"iterations": ascent.iterations, "candidates": layout.size}
+        diagnostics |= {
+            "iterations": ascent.iterations,
+            "candidates": problem.size - len(places.strata),
+        }
         scores = partial(problem.scores, at)
         return Estimate(
             curve,

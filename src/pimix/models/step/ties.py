@@ -1,0 +1,62 @@
+"""A check of what Breslow's handling of ties costs."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pimix._errors import Note
+from pimix._types import Floats, Indices
+from pimix.data.cohort import Cohort
+from pimix.models.identification import name_of
+from pimix.models.step.baselines import CoxCurve
+from pimix_core.likelihood.partial import running_sums
+
+_NOTICEABLE = 0.25  # standard errors
+
+
+def tie_notes(
+    cohort: Cohort,
+    curve: CoxCurve,
+    covariance: Floats,
+    exact: tuple[Indices, Indices],
+    baseline: tuple[Floats, Floats, Indices, Callable[[Floats], Floats]],
+) -> list[Note]:
+    """Warn where Breslow's ties move a coefficient or a baseline by a noticeable part of its error.
+
+    `exact` is the rows with an exact time, or at least the tied ones, and the jump of each.
+    `baseline` is the jumps, their events, where each stratum's start, and how a sum of them falls
+    with the coefficients. To first order, the other forms add to each tied case's log-likelihood
+    half its hazard at that time.
+    """
+    (cases, time), (jumps, events, starts, fall), unit = exact, baseline, cohort.case_weight or 1.0
+    if not len(cases):
+        return []
+    weight = np.ones(len(cases)) if cohort.weight is None else cohort.weight[cases]
+    alone = weight if cohort.case_weight and events.max() <= weight.max() else unit
+    if not len(tied := np.flatnonzero((others := 1 - alone / events[time]) > 0)):
+        return []
+    time, people = time[tied], cohort.covariates.take(cases[tied])
+    predictor, terms = curve.predictors.linear(curve.theta, people)
+    gain = (weight * others)[tied] * np.exp(np.minimum(predictor, 300)) / 2
+    if np.sum(gain * jumps[time]) < 0.01 * _NOTICEABLE * unit:  # a bound on every shift
+        return []
+    by_time = np.bincount(time, gain, len(jumps))
+    score = -fall(by_time)
+    score[curve.predictors.split :] += np.einsum("jn,n->j", terms, gain * jumps[time])
+    shifts = np.abs(covariance @ score) / np.sqrt(np.maximum(covariance.diagonal() * unit, 1e-300))
+    variance = jumps**2 / np.where(events > 0, events, np.inf)
+    moved, spread = (running_sums(x, starts, False) for x in (variance * by_time, variance))
+    names = [name_of(label) for label in curve.labels()] + ["the baseline risk"]
+    shifts = np.append(shifts, (moved / np.sqrt(spread * unit + 1e-300)).max())
+    worst = int(
+        shifts[:-1].argmax() if shifts[:-1].max(initial=0) > _NOTICEABLE else len(names) - 1
+    )
+    if not shifts[worst] > _NOTICEABLE:
+        return []
+    return [
+        Note(
+            f"Many event times are tied, and Breslow's handling of ties moves {names[worst]} by "
+            f"about {shifts[worst]:.1f} standard errors. If the times were rounded, use "
+            "ties='grouped' or ties='efron' in pimix.fit, or the NPMLE."
+        )
+    ]

@@ -1,7 +1,7 @@
 """The timings, under the names of their tables in docs/performance.md."""
 
 from bench import pages
-from bench.speed import cluster, job, kernels, latent, onset, rivals, scale, start, wide
+from bench.speed import cluster, designs, job, kernels, latent, onset, rivals, scale, start, wide
 
 STUDIES = {
     "hardware": pages.hardware,
@@ -18,6 +18,8 @@ STUDIES = {
     "latent": latent.races,
     "latent-growth": latent.growth,
     "records": onset.records,
+    "designs": designs.tables,
+    "replicates": designs.replicates,
     "wide": wide.wide,
     "floors": kernels.floors,
     "kernels": kernels.passes,

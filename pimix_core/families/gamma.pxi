@@ -11,28 +11,27 @@ cdef void gamma_prepare(Law* law) noexcept nogil:
 cdef inline void from_prentice(
     const Law* law, Standard* f, Py_ssize_t count, bint density
 ) noexcept nogil:
-    cdef double d[6]
-    cdef double q = law.skew, w, w_s, q_s = -0.5 * law.skew
+    cdef double[TILE] w
+    cdef double q = law.skew, shape = law.shape, w_s, q_s = -0.5 * law.skew, inverse = 1.0 / q
+    cdef double stretch = 0.5 * density
     cdef Py_ssize_t i
     for i in range(count):
-        w = (f.at[i] - law.shape) / q
-        if density:
-            log_gamma_density(law, w, d)
-        else:
-            log_gamma_hazard(law, w, d)
-        w_s = 0.5 * w - 1.0 / q
-        d[5] = (
-            d[2] * w_s * w_s + 2.0 * d[4] * w_s * q_s + d[5] * q_s * q_s
-            + d[1] * (0.25 * w - 1.0 / q) + 0.25 * d[3] * q
+        w[i] = (f.at[i] - shape) * inverse
+    if density:
+        log_gamma_density(law, w, f, count)
+    else:
+        log_gamma_hazard(law, w, f, count)
+    for i in range(count):
+        w_s = 0.5 * w[i] - inverse
+        f.ss[i] = (
+            f.zz[i] * w_s * w_s + 2.0 * f.zs[i] * w_s * q_s + f.ss[i] * q_s * q_s
+            + f.z[i] * (0.25 * w[i] - inverse) + 0.25 * f.s[i] * q
         )
-        d[4] = (d[2] * w_s + d[4] * q_s + 0.5 * d[1]) / q
-        d[3] = d[1] * w_s + d[3] * q_s
-        d[2] /= q * q
-        d[1] /= q
-        if density:
-            d[0] -= 0.5 * law.shape
-            d[3] -= 0.5
-        store(f, i, d)
+        f.zs[i] = (f.zz[i] * w_s + f.zs[i] * q_s + 0.5 * f.z[i]) * inverse
+        f.s[i] = f.z[i] * w_s + f.s[i] * q_s - stretch
+        f.zz[i] *= inverse * inverse
+        f.z[i] *= inverse
+        f.value[i] -= stretch * shape
 
 
 cdef void gamma_hazard(const Law* law, Standard* f, Py_ssize_t count) noexcept nogil:

@@ -6,7 +6,6 @@ from pimix_core.likelihood.log_gamma cimport (
     log_gamma_density,
     log_gamma_hazard,
     prepare_log_gamma,
-    store,
 )
 from pimix_core.simd.tiles cimport NODES
 
@@ -20,19 +19,11 @@ cdef void gengamma_prepare(Law* law) noexcept nogil:
 
 
 cdef void gengamma_hazard(const Law* law, Standard* f, Py_ssize_t count) noexcept nogil:
-    cdef double d[6]
-    cdef Py_ssize_t i
-    for i in range(count):
-        log_gamma_hazard(law, f.at[i], d)
-        store(f, i, d)
+    log_gamma_hazard(law, f.at, f, count)
 
 
 cdef void gengamma_density(const Law* law, Standard* f, Py_ssize_t count) noexcept nogil:
-    cdef double d[6]
-    cdef Py_ssize_t i
-    for i in range(count):
-        log_gamma_density(law, f.at[i], d)
-        store(f, i, d)
+    log_gamma_density(law, f.at, f, count)
 
 
 declare(

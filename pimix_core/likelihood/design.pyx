@@ -10,23 +10,11 @@ from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 
 from pimix_core.simd.dispatch cimport current_lanes
-from pimix_core.simd.tiles cimport TILE, pair
-
-
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define PREFETCH(x) __builtin_prefetch(x, 0, 2)
-    #else
-    #define PREFETCH(x)
-    #endif
-    """
-    void PREFETCH(const double*) noexcept nogil
+from pimix_core.simd.tiles cimport TILE, pair, read_ahead
 
 
 cdef enum:
-    STREAMS = 16  # the most columns that a processor is sure to read ahead by itself
-    BLOCKED = 24  # the fewest pairs of terms that repay a blocked product
+    BLOCKED = 40  # the fewest pairs of terms that repay a blocked product
 
 cdef double[TILE] ones = np.ones(TILE).tolist()
 
@@ -99,17 +87,22 @@ cdef class Likelihood:
         cdef const double* x
         cdef const double* slopes
         cdef double* at
-        cdef Py_ssize_t i, j, a
-        for a in range(self.varying):
-            memset(sheet.at + a * TILE, 0, sheet.count * sizeof(double))
+        cdef Py_ssize_t i, j, r, a, set_up_to = 0, plain = self.runs[self.runs.shape[0] - 1]
         for j in range(self.terms.shape[0]):
-            a, x, code = self.terms[j, COORDINATE], self.column(j, row), self.code(j, row)
-            sheet.columns[j], at, slopes = x, sheet.at + a * TILE, theta + self.first[j]
-            if a >= self.varying or not sheet.scored[a]:
-                continue
-            if code == NULL:
-                lanes.add_multiple(slopes[0], x, at, sheet.count)
-            else:
+            sheet.columns[j] = x = self.column(j, row)
+            if sheet.scored[self.terms[j, COORDINATE]] and self.terms[j, SOURCE] >= 0:
+                read_ahead(x + TILE)
+        for r in range(self.runs.shape[0] - 1):
+            j, a = self.runs[r], self.terms[self.runs[r], COORDINATE]
+            if a < self.varying and sheet.scored[a]:
+                memset(sheet.at + set_up_to * TILE, 0, (a - set_up_to) * TILE * sizeof(double))
+                at, set_up_to = sheet.at + a * TILE, a + 1
+                lanes.combine(theta + j, sheet.columns + j, self.runs[r + 1] - j, sheet.count, at)
+        memset(sheet.at + set_up_to * TILE, 0, (self.varying - set_up_to) * TILE * sizeof(double))
+        for j in range(plain, self.terms.shape[0]):
+            a, x, code = self.terms[j, COORDINATE], sheet.columns[j], self.code(j, row)
+            at, slopes = sheet.at + a * TILE, theta + self.first[j]
+            if a < self.varying and sheet.scored[a]:
                 for i in range(sheet.count):
                     at[i] += slopes[code[i]] * x[i]
 
@@ -123,17 +116,14 @@ cdef class Likelihood:
         cdef const double* product
         cdef Py_ssize_t r, s, j, k, top, bottom, left, right, n = sheet.count, size = self.size
         cdef int a, b
+        cdef bint across
         sums[0] += lanes.dot(sheet.value, ones, n)
         for r in range(self.runs.shape[0] - 1):
             top, bottom = self.runs[r], self.runs[r + 1]
             a = <int>self.terms[top, COORDINATE]
             if not sheet.scored[a]:
                 continue
-            for j in range(top, bottom):
-                sums[1 + j] += lanes.dot(sheet.score + a * TILE, x[j], n)
-                if r == 0 and bottom > STREAMS and n == TILE:
-                    for k in range(TILE // 8):
-                        PREFETCH(x[j] + TILE + 8 * k)
+            lanes.dots(sheet.score + a * TILE, x + top, bottom - top, n, sums + 1 + top, 1)
             for s in range(r + 1):
                 left, right = self.runs[s], self.runs[s + 1]
                 b = <int>self.terms[left, COORDINATE]
@@ -146,13 +136,17 @@ cdef class Likelihood:
                         out + top * size + left, size,
                     )
                     continue
-                for j in range(top, bottom):
+                across = r == s or bottom - top < right - left  # the shorter run takes the weight
+                for j in range(top if across else left, bottom if across else right):
                     product = weight
                     if self.terms[j, SOURCE] >= 0:
                         lanes.multiply(weight, x[j], scaled, n)
                         product = scaled
-                    for k in range(left, min(right, j + 1)):
-                        out[j * size + k] += lanes.dot(product, x[k], n)
+                    if across:
+                        k = min(right, j + 1) - left
+                        lanes.dots(product, x + left, k, n, out + j * size + left, 1)
+                    else:
+                        lanes.dots(product, x + top, bottom - top, n, out + top * size + j, size)
 
     cdef void add_categories(self, const Sheet* sheet, Py_ssize_t row, double* sums) noexcept nogil:
         # The same for the terms with codes, whose every sum is a scatter.

@@ -3,10 +3,14 @@
 # which is smooth through q = 0, the normal law. A tail is the density times a ratio M, found by
 # the incomplete gamma series where that is short, and by quadrature elsewhere.
 
-from libc.math cimport exp, fabs, log, log1p, sqrt
+from libc.math cimport fabs, log1p, sqrt
 
-from pimix_core.simd.tiles cimport NODES, TERMS, Law, Standard
-from pimix_core.simd.vector_math cimport vexp
+from pimix_core.simd.tiles cimport NODES, TERMS, TILE, Law, Standard
+from pimix_core.simd.vector_math cimport vexp, vlog
+
+
+cdef enum:
+    LANES = 16  # rows whose series run side by side
 
 
 cdef struct Deficit:
@@ -55,31 +59,40 @@ cdef inline Deficit deficit(double w, double q) noexcept nogil:
     return g
 
 
-cdef inline void ratio_by_series(const Law* law, double w, double x, double* out) noexcept nogil:
-    # M for the tail where the gamma variate is below x, and two q-derivatives of log M.
-    cdef double q = law.skew
-    cdef double pull = w - 2.0 / q, turn = 2.0 / (q * q)
-    cdef double term = 1.0, total = 1.0, first = 0.0, second = 0.0, rate
-    cdef int n
-    for n in range(1, TERMS):
-        term *= x * law.ratio[n]
-        rate = n * pull + law.drift[n]
-        total += term
-        first += term * rate
-        second += term * (rate * rate + n * turn + law.bend[n])
-        if term < 1e-18 * total:
-            break
-    first /= total
-    out[0] = fabs(q) * total
-    out[1] = first + 1.0 / q
-    out[2] = second / total - first * first - 0.5 * turn
-
-
-cdef inline void ratio_by_quadrature(
-    const Law* law, double w, const Deficit* g, double* out
+cdef inline void ratios_by_series(
+    const Law* law, const double* w, const double* x, double* out
 ) noexcept nogil:
-    # The same for the tail that leads away from the mode. It uses the identity
+    # For LANES rows, M for the tail where the gamma variate is below x, and two q-derivatives of
+    # log M. They go to out with a stride of TILE.
+    cdef double q = law.skew, turn = 2.0 / (q * q), rate, ratio, drift, bend
+    cdef double[LANES] pull, term, total, first, second
+    cdef double leading = 1.0, largest = 0.0
+    cdef int n, i
+    for i in range(LANES):
+        pull[i], term[i], total[i], first[i], second[i] = w[i] - 2.0 / q, 1.0, 1.0, 0.0, 0.0
+        largest = x[i] if x[i] > largest else largest
+    for n in range(1, TERMS):
+        ratio, drift, bend = law.ratio[n], law.drift[n], n * turn + law.bend[n]
+        for i in range(LANES):
+            term[i] *= x[i] * ratio
+            rate = n * pull[i] + drift
+            total[i] += term[i]
+            first[i] += term[i] * rate
+            second[i] += term[i] * (rate * rate + bend)
+        leading *= largest * ratio
+        if leading < 1e-17:
+            break
+    for i in range(LANES):
+        rate = first[i] / total[i]
+        out[i] = fabs(q) * total[i]
+        out[TILE + i] = rate + 1.0 / q
+        out[2 * TILE + i] = second[i] / total[i] - rate * rate - 0.5 * turn
+
+
+cdef inline void ratio_by_quadrature(const Law* law, double w, double* out) noexcept nogil:
+    # The same for one row, and the tail that leads away from the mode. It uses the identity
     # g(w + d) - g(w) = g_w(w) d + exp(q w) g(d), which cannot cancel.
+    cdef Deficit g = deficit(w, law.skew)
     cdef double q = law.skew, slope = g.w, growth = g.ww, slope_q = g.wq, slope_qq = g.wqq
     cdef double span = 72.0 / (fabs(slope) + sqrt(slope * slope + 72.0 * growth))
     cdef double fall, d, rate
@@ -109,8 +122,8 @@ cdef inline void ratio_by_quadrature(
         first[0] += first[j]
         second[0] += second[j]
     out[0] = fabs(span) * mass[0]
-    out[1] = first[0] / mass[0]
-    out[2] = second[0] / mass[0] - out[1] * out[1]
+    out[TILE] = first[0] / mass[0]
+    out[2 * TILE] = second[0] / mass[0] - out[TILE] * out[TILE]
 
 
 cdef inline double within_range(double w, double q) noexcept nogil:
@@ -118,50 +131,59 @@ cdef inline double within_range(double w, double q) noexcept nogil:
     return 150.0 / q if q * w > 150.0 else w
 
 
-cdef inline void log_gamma_density(const Law* law, double w, double* out) noexcept nogil:
-    # Minus the log density, and its derivatives in w, ww, q, wq and qq.
-    cdef Deficit g = deficit(within_range(w, law.skew), law.skew)
-    out[0] = g.value - law.constant[0]
-    out[1] = g.w
-    out[2] = g.ww
-    out[3] = g.q - law.constant[1]
-    out[4] = g.wq
-    out[5] = g.qq - law.constant[2]
+cdef inline void log_gamma_density(
+    const Law* law, const double* at, Standard* f, Py_ssize_t count
+) noexcept nogil:
+    # Minus the log density at each w, and its derivatives, with q as the shape.
+    cdef Py_ssize_t i
+    cdef Deficit g
+    cdef double q = law.skew, c0 = law.constant[0], c1 = law.constant[1], c2 = law.constant[2]
+    cdef double[TILE] w
+    for i in range(count):
+        w[i] = within_range(at[i], q)
+    for i in range(count):
+        g = deficit(w[i], q)
+        f.value[i], f.z[i], f.zz[i] = g.value - c0, g.w, g.ww
+        f.s[i], f.zs[i], f.ss[i] = g.q - c1, g.wq, g.qq - c2
 
 
-cdef inline void log_gamma_hazard(const Law* law, double w, double* out) noexcept nogil:
-    # The cumulative hazard, and its derivatives in the same order.
-    cdef double q = law.skew
-    w = within_range(w, q)
-    cdef Deficit g = deficit(w, q)
-    cdef double ratio[3]
-    cdef bint upper
-    if 30.0 * q * q >= 1.0 and (g.ww <= 1.0 or g.ww <= 2.0 * q * q):
-        ratio_by_series(law, w, g.ww / (q * q), ratio)
-        upper = q < 0.0
-    else:
-        ratio_by_quadrature(law, w, &g, ratio)
-        upper = w >= 0.0
-    cdef double density_q = law.constant[1] - g.q
-    cdef double tail_q = density_q + ratio[1]
-    cdef double tail_qq = law.constant[2] - g.qq + ratio[2]
-    cdef double density, tail, odds
-    if upper:
-        out[0] = g.value - law.constant[0] - log(ratio[0])
-        out[1] = 1.0 / ratio[0]
-        out[3] = -tail_q
-        out[4] = -out[1] * ratio[1]
-        out[5] = -tail_qq
-    else:
-        density = exp(law.constant[0] - g.value)
-        tail = density * ratio[0]
-        odds = tail / (1.0 - tail)
-        out[0] = -log1p(-tail)
-        out[1] = density / (1.0 - tail)
-        out[3] = odds * tail_q
-        out[4] = out[1] * (density_q + out[3])
-        out[5] = odds * (tail_qq + tail_q * tail_q) + out[3] * out[3]
-    out[2] = out[1] * (out[1] - g.w)
+cdef inline void log_gamma_hazard(
+    const Law* law, const double* at, Standard* f, Py_ssize_t count
+) noexcept nogil:
+    # The same for the cumulative hazard.
+    cdef double q = law.skew, u = q * q
+    cdef double[TILE] w, x, upper
+    cdef double ratio[3 * TILE]
+    cdef double tail_q, tail_qq, density, tail, rest, hazard, lower_q, logged, inverse
+    cdef Py_ssize_t i
+    # The series serves while the other tail, which is 1 less its sum, keeps nearly every digit.
+    cdef double reach = 1.0 + 2.0 * fabs(q) + 2.0 * u if 30.0 * u >= 1.0 else -1.0
+    log_gamma_density(law, at, f, count)
+    for i in range(count):
+        w[i], x[i] = at[i], f.zz[i] / u if f.zz[i] <= reach else 0.0
+        upper[i] = -q if f.zz[i] <= reach else (1.0 if at[i] >= 0.0 else -1.0)
+    for i in range(count, (count + LANES - 1) // LANES * LANES):
+        w[i] = x[i] = 0.0
+    for i in range((count + LANES - 1) // LANES * (reach > 0.0)):
+        ratios_by_series(law, &w[i * LANES], &x[i * LANES], &ratio[i * LANES])
+    for i in range(count):
+        if not f.zz[i] <= reach:
+            ratio_by_quadrature(law, within_range(at[i], q), &ratio[i])
+    for i in range(count):
+        tail_q, tail_qq = ratio[TILE + i] - f.s[i], ratio[2 * TILE + i] - f.ss[i]
+        density = vexp(-f.value[i])
+        tail = density * ratio[i]
+        rest = ratio[i] if upper[i] > 0.0 else 1.0 - tail
+        inverse, logged = 1.0 / rest, vlog(rest)
+        # With this correction, log(1 - tail) keeps its digits however small the tail.
+        f.value[i] = (f.value[i] if upper[i] > 0.0 else (tail - (1.0 - rest)) * inverse) - logged
+        hazard, lower_q = inverse * (1.0 if upper[i] > 0.0 else density), tail * inverse * tail_q
+        f.zs[i] = hazard * (-ratio[TILE + i] if upper[i] > 0.0 else lower_q - f.s[i])
+        f.ss[i] = -tail_qq if upper[i] > 0.0 else (
+            tail * inverse * (tail_qq + tail_q * tail_q) + lower_q * lower_q
+        )
+        f.s[i] = -tail_q if upper[i] > 0.0 else lower_q
+        f.z[i], f.zz[i] = hazard, hazard * (hazard - f.z[i])
 
 
 cdef inline void set_log_gamma_constant(Law* law) noexcept nogil:
@@ -216,7 +238,3 @@ cdef inline void prepare_log_gamma(Law* law, double q, const double* rule) noexc
             squares += law.ratio[n] * law.ratio[n]
             law.drift[n] = 2.0 * harmonic / (u * law.skew)
             law.bend[n] = (4.0 * squares / u - 6.0 * harmonic) / (u * u)
-
-
-cdef inline void store(Standard* f, Py_ssize_t i, const double* d) noexcept nogil:
-    f.value[i], f.z[i], f.zz[i], f.s[i], f.zs[i], f.ss[i] = d[0], d[1], d[2], d[3], d[4], d[5]

@@ -5,8 +5,11 @@ from libc.string cimport memcpy, memset
 from pimix_core.likelihood.design cimport COORDINATE
 from pimix_core.simd.dispatch cimport current_lanes
 from pimix_core.simd.tiles cimport (
+    CENSORED,
+    EXACT,
     FIRST,
     FREE,
+    INTERVAL,
     PROPORTIONAL,
     TILE,
     UNKNOWN,
@@ -14,6 +17,7 @@ from pimix_core.simd.tiles cimport (
     Standard,
     Tile,
     pair,
+    read_ahead,
 )
 
 from pimix_core.simd.dispatch import families
@@ -115,6 +119,7 @@ cdef class Mixture(Likelihood):
         sheet.at, sheet.value = t.log_odds, t.value
         sheet.score, sheet.information = t.score[0], t.information[0]
         t.has_prevalence, t.has_entry = self.has_prevalence, self.has_entry
+        memset(t.score[0], 0, sizeof(t.score[0]))
         for j in range(TILE):
             t.weight[j] = 1.0
 
@@ -133,8 +138,12 @@ cdef class Mixture(Likelihood):
         if self.weighted:
             memcpy(t.weight, &self.weight[row], length)
         if self.family != PROPORTIONAL:
-            memcpy(t.left, &self.columns[0, row], length)
-            memcpy(t.right, &self.columns[1, row], length)
+            if t.kind == CENSORED or t.kind == INTERVAL or t.kind == EXACT:
+                memcpy(t.left, &self.columns[0, row], length)
+                read_ahead(&self.columns[0, row] + TILE)
+            if t.kind >= FIRST and t.kind != EXACT:
+                memcpy(t.right, &self.columns[1, row], length)
+                read_ahead(&self.columns[1, row] + TILE)
             if self.has_entry:
                 memcpy(t.entry, &self.columns[2, row], length)
         current_lanes().row_terms(family_of(self.family), &work.law, t)

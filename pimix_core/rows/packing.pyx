@@ -4,6 +4,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, fabs, isnan
 from libc.stdint cimport int8_t, int32_t, uint64_t
+from libc.string cimport memset
 
 from pimix_core.simd.tiles cimport (
     CENSORED,
@@ -16,6 +17,9 @@ from pimix_core.simd.tiles cimport (
     UNKNOWN,
 )
 from pimix_core.simd.vector_math cimport Word
+
+cdef enum:
+    FEW = 16  # keys
 
 ctypedef fused Key:
     int8_t
@@ -69,7 +73,7 @@ def classify(
 ):
     """Write each row's kind, or its fault, and its ends with missing values resolved."""
     cdef Py_ssize_t i, n = kind.shape[0]
-    cdef bint has_status = status is not None, unknown
+    cdef bint has_status = status is not None, unknown, exact
     cdef double code = 0.0, low, high
     if (has_status and status.shape[0] != n) or not (
         left.shape[0] == right.shape[0] == clean_left.shape[0] == clean_right.shape[0] == n
@@ -81,8 +85,9 @@ def classify(
                 code = status[i]
             low, high = left[i], right[i]
             unknown = (code != code) | (code == -999.0)
-            if (unknown | (code == 0.0)) & (low >= 0.0) & (low < high * 0.999999):
-                kind[i] = classify_usual(unknown, low, high)
+            exact = (low == high) & (low > 0.0) & (low < INFINITY)
+            if (unknown | (code == 0.0)) & (low >= 0.0) & ((low < high * 0.999999) | exact):
+                kind[i] = classify_usual(unknown, low, high) + exact  # which follows INTERVAL
             else:
                 kind[i] = <int8_t>classify_row(code, has_status, &low, &high)
             clean_left[i] = low + 0.0  # no negative zero
@@ -100,6 +105,33 @@ def largest_finite(const double[:] x):
     return largest
 
 
+cdef void sort_by_few(
+    const Key* key, Py_ssize_t n, Py_ssize_t keys, Py_ssize_t* position, Py_ssize_t* starts
+) noexcept nogil:
+    # Four quarters go side by side, since each row waits for the last count of its key.
+    cdef Py_ssize_t[4][FEW] cursor
+    cdef Py_ssize_t i, j, k, count, total = 0, quarter = n // 4
+    memset(cursor, 0, sizeof(cursor))
+    for i in range(quarter):
+        for j in range(4):
+            cursor[j][key[j * quarter + i]] += 1
+    for i in range(4 * quarter, n):
+        cursor[3][key[i]] += 1
+    for k in range(keys):
+        for j in range(4):
+            count, cursor[j][k] = cursor[j][k], total
+            total += count
+        starts[k + 1] = total
+    for i in range(quarter):
+        for j in range(4):
+            k = key[j * quarter + i]
+            position[j * quarter + i] = cursor[j][k]
+            cursor[j][k] += 1
+    for i in range(4 * quarter, n):
+        position[i] = cursor[3][key[i]]
+        cursor[3][key[i]] += 1
+
+
 def sort_by_key(const Key[::1] key, Py_ssize_t keys):
     """Return each row's position in a stable sort by key, and where each key starts.
 
@@ -110,6 +142,10 @@ def sort_by_key(const Key[::1] key, Py_ssize_t keys):
     positions = np.empty(n, dtype=np.intp)
     starts = np.zeros(keys + 2, dtype=np.intp)
     cdef Py_ssize_t[::1] position = positions, cursor = starts
+    if keys <= FEW and n >= 1024 and 0 <= np.min(key) <= np.max(key) < keys:
+        with nogil:
+            sort_by_few(&key[0], n, keys, &position[0], &cursor[0])
+        return positions, starts[: keys + 1]
     with nogil:
         for i in range(n):
             if not 0 <= key[i] < keys:

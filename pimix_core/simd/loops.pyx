@@ -61,11 +61,13 @@ cdef extern from *:
     typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
     #define QUAD_AT(a, k) (a)[k]
     #define QUAD_ADD_PRODUCT(s, a, b) ((s) += (a) * (b))
+    #define QUAD_ADD(s, a) ((s) += (a))
     #else
     typedef struct { double at[4]; } Quad;
     #define QUAD_AT(a, k) (a).at[k]
     #define QUAD_ADD_PRODUCT(s, a, b) \\
         for (int k_ = 0; k_ < 4; k_++) QUAD_AT(s, k_) += QUAD_AT(a, k_) * QUAD_AT(b, k_)
+    #define QUAD_ADD(s, a) for (int k_ = 0; k_ < 4; k_++) QUAD_AT(s, k_) += QUAD_AT(a, k_)
     #endif
     #define QUAD_CLEAR(a) ((a) = (Quad){0})
     #define QUAD_LOAD(a, x) ((a) = *(const Quad*)(x))
@@ -76,7 +78,70 @@ cdef extern from *:
     void QUAD_CLEAR(Quad) noexcept nogil
     void QUAD_LOAD(Quad, const double*) noexcept nogil
     void QUAD_ADD_PRODUCT(Quad, Quad, Quad) noexcept nogil
+    void QUAD_ADD(Quad, Quad) noexcept nogil
     double QUAD_TOTAL(Quad) noexcept nogil
+
+
+cdef inline void few_dots(
+    const double* x, const double** y, int many, Py_ssize_t count, double* out, Py_ssize_t stride
+) noexcept nogil:
+    cdef Quad sums[8]
+    cdef Quad first, second, other
+    cdef double total
+    cdef Py_ssize_t i, whole = count - count % 8
+    cdef int j
+    for j in range(2 * many):
+        QUAD_CLEAR(sums[j])
+    for i in range(0, whole, 8):
+        QUAD_LOAD(first, x + i)
+        QUAD_LOAD(second, x + i + 4)
+        for j in range(many):
+            QUAD_LOAD(other, y[j] + i)
+            QUAD_ADD_PRODUCT(sums[2 * j], first, other)
+            QUAD_LOAD(other, y[j] + i + 4)
+            QUAD_ADD_PRODUCT(sums[2 * j + 1], second, other)
+    for j in range(many):
+        QUAD_ADD(sums[2 * j], sums[2 * j + 1])
+        out[j * stride] += QUAD_TOTAL(sums[2 * j])
+    for j in range(many * (whole < count)):
+        total = 0.0
+        for i in range(whole, count):
+            total += x[i] * y[j][i]
+        out[j * stride] += total
+
+
+cdef void dots(
+    const double* x, const double** y, Py_ssize_t many, Py_ssize_t count, double* out,
+    Py_ssize_t stride,
+) noexcept nogil:
+    # Adds the inner product of x and y[j] to out[j * stride].
+    while many >= 4:
+        few_dots(x, y, 4, count, out, stride)
+        y, out, many = y + 4, out + 4 * stride, many - 4
+    if many == 3:
+        few_dots(x, y, 3, count, out, stride)
+    elif many == 2:
+        few_dots(x, y, 2, count, out, stride)
+    elif many == 1:
+        out[0] += dot(x, y[0], count)
+
+
+cdef void combine(
+    const double* a, const double** x, Py_ssize_t many, Py_ssize_t count, double* out
+) noexcept nogil:
+    # Sets out to the sum of a[j] * x[j], for at least one j. It takes three at a time.
+    cdef Py_ssize_t i, j
+    cdef double a0, a1, a2
+    cdef const double* x0
+    cdef const double* x1
+    cdef const double* x2
+    for j in range(0, many, 3):
+        a0, a1, a2 = a[j], a[j + 1] if j + 1 < many else 0.0, a[j + 2] if j + 2 < many else 0.0
+        x0, x1, x2 = x[j], x[min(j + 1, many - 1)], x[min(j + 2, many - 1)]
+        for i in range(count * (j == 0)):
+            out[i] = a0 * x0[i] + a1 * x1[i] + a2 * x2[i]
+        for i in range(count * (j > 0)):
+            out[i] += a0 * x0[i] + a1 * x1[i] + a2 * x2[i]
 
 
 cdef inline void twelve_dots(
@@ -155,6 +220,8 @@ lanes.log = log_loop
 lanes.add_multiple = add_multiple
 lanes.multiply = multiply
 lanes.dot = dot
+lanes.dots = dots
+lanes.combine = combine
 lanes.products = products
 lanes.row_terms = row_terms
 

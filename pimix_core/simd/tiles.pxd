@@ -53,12 +53,6 @@ cdef struct Standard:
     double zs[TILE]
     double ss[TILE]
 
-# A function of coordinates 1 to 3. second holds the lower triangle by rows.
-cdef struct Jet:
-    double value[TILE]
-    double first[3][TILE]
-    double second[6][TILE]
-
 cdef struct Tile:
     double weight[TILE]
     double entry[TILE]  # log time; minus infinity for no delay
@@ -93,12 +87,34 @@ cdef struct Lanes:
     void (*add_multiple)(double, const double*, double*, Py_ssize_t) noexcept nogil
     void (*multiply)(const double*, const double*, double*, Py_ssize_t) noexcept nogil
     double (*dot)(const double*, const double*, Py_ssize_t) noexcept nogil
+    void (*dots)(
+        const double*, const double**, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t
+    ) noexcept nogil
+    void (*combine)(const double*, const double**, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
     void (*products)(
         const double**, Py_ssize_t, const double**, Py_ssize_t, const double*, Py_ssize_t, double*,
         Py_ssize_t,
     ) noexcept nogil
     void (*row_terms)(const Family*, const Law*, Tile*) noexcept nogil
     Family families[MOST_FAMILIES]
+
+
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define PREFETCH(x) __builtin_prefetch(x, 0, 2)
+    #else
+    #define PREFETCH(x)
+    #endif
+    """
+    void PREFETCH(const double*) noexcept nogil
+
+
+cdef inline void read_ahead(const double* x) noexcept nogil:
+    # Asks for a tile's worth of a column, which may lie past its end, to be brought to the cache.
+    cdef int k
+    for k in range(TILE // 8):
+        PREFETCH(x + 8 * k)
 
 
 cdef inline int pair(int i, int j) noexcept nogil:

@@ -100,7 +100,20 @@ cdef inline double log1p_unit(double x) noexcept nogil:
 
 cdef inline double softplus(double x, double* rising, double* falling) noexcept nogil:
     # log(1 + exp(x)). Writes the logistic function at x and at -x.
-    cdef double small = vexp(-fabs(x))
+    return softplus_from(x, vexp(-fabs(x)), rising, falling)
+
+
+cdef inline void shrunk(const double* x, double* out, Py_ssize_t count) noexcept nogil:
+    # exp(-|x|). In a loop of its own, since a processor overlaps rows only if each is short.
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[i] = vexp(-fabs(x[i]))
+
+
+cdef inline double softplus_from(
+    double x, double small, double* rising, double* falling
+) noexcept nogil:
+    # The same as softplus, given exp(-|x|).
     cdef double larger = 1.0 / (1.0 + small)
     cdef double smaller = small * larger
     rising[0] = larger if x > 0.0 else smaller

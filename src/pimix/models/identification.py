@@ -49,8 +49,10 @@ def rounding_notes(cohort: Cohort) -> list[Note]:
     if not len(exact):
         return []
     some = exact[:: (stride := 1 + len(exact) // 2_000)]
-    times, weight = cohort.onsets.right[some], cohort.weights()[some] / (cohort.case_weight or 1.0)
-    middle = np.quantile(times, 0.5, weights=weight, method="inverted_cdf")
+    some = some[np.argsort(cohort.onsets.right[some])]
+    weight = np.ones(len(some)) if cohort.weight is None else cohort.weight[some]
+    times, weight = cohort.onsets.right[some], weight / (cohort.case_weight or 1.0)
+    middle = times[np.searchsorted(np.cumsum(weight), weight.sum() / 2)]
     tied = stride * weight[np.abs(times - middle) <= ROUNDING * middle].sum()
     total = stride * weight.sum()
     if tied < max(0.02 * total, 4 * np.sqrt(total / 2)):

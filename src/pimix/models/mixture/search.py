@@ -12,7 +12,7 @@ from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate
 from pimix.models.identification import baseline_notes, invert, name_of, verdict
 from pimix.models.mixture.packed import Packed
-from pimix.solvers.newton import WIDE, Ascent, Bounds, maximise, on_bounds
+from pimix.solvers.newton import WIDE, Ascent, Bounds, maximise, on_bounds, tolerance_for
 
 EXTREME_SHARES = (0.99, 0.01)
 """Shares of unknown cases taken as prevalent at the starts. From 1 or 0, EM could never leave."""
@@ -40,7 +40,7 @@ class Climber:
         """
         packed, size = self.packed, len(self.packed.design.terms)
         if size <= WIDE or packed.design.categories or len(packed) < 1_000 * size:
-            return self.newton(start)
+            return self._refine_narrow(start)
         copy = replace(packed.thinned(200 * size), penalty=None).objective(self.workers)
         rough = maximise(copy, start, self.bounds, most_iterations=1)
         objective = packed.objective(self.workers, rough.at.information)
@@ -51,6 +51,15 @@ class Climber:
         return replace(
             top, at=top.at._replace(value=top.at.value + top.gap * (top.outcome == "maximum"))
         )
+
+    def _refine_narrow(self, start: Floats) -> Ascent:
+        """Come nearer on a tenth of a very large cohort, which saves a pass over all of it."""
+        packed, rows = self.packed, len(self.packed)
+        if rows > 300_000 and not packed.design.categories:
+            tenth = packed.thinned(rows // 20).objective(self.workers)
+            start = maximise(tenth, start, self.bounds, most_iterations=1).stepped(self.bounds)
+        objective = packed.objective(self.workers)
+        return maximise(objective, start, self.bounds, tolerance=tolerance_for(rows))
 
     def prevalent_shares(self, theta: Floats) -> Floats:
         """Return each unknown case's probability of having been prevalent: Cheung (4)."""

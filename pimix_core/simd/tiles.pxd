@@ -107,7 +107,7 @@ cdef extern from *:
     #define PREFETCH(x)
     #endif
     """
-    void PREFETCH(const double*) noexcept nogil
+    void PREFETCH(const void*) noexcept nogil
 
 
 cdef inline void read_ahead(const double* x) noexcept nogil:

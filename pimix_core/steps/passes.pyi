@@ -29,6 +29,13 @@ def scatter_slopes(
     node: NDArray[np.int32],
     jumps: NDArray[np.float64],
     squared: bool,
+    out: NDArray[np.float64],
+) -> None: ...
+def gather_slopes(
+    parts: NDArray[np.float64],
+    weight: NDArray[np.float64],
+    node: NDArray[np.int32],
+    slope: NDArray[np.float64],
 ) -> NDArray[np.float64]: ...
 def self_consistent_step(
     low: NDArray[np.int32],

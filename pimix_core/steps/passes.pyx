@@ -8,8 +8,13 @@ import numpy as np
 
 from libc.math cimport INFINITY
 from libc.stdint cimport uint32_t
+from libc.string cimport memset
 
-from pimix_core.simd.tiles cimport TILE
+from pimix_core.simd.tiles cimport PREFETCH, TILE
+
+
+cdef enum:
+    AHEAD = 32  # rows, by which a scattered read is asked for early
 
 
 cdef int check_indices(const int32_t[::1] index, Py_ssize_t length, Py_ssize_t limit) except -1:
@@ -118,11 +123,16 @@ def count_at_most(const double[::1] ends, const double[::1] x):
         for i in range(m):
             guide[i + 1] += guide[i]
         while start < x.shape[0]:
-            # Three short loops, so that the cache misses of many look-ups overlap.
+            # Short loops, so that the cache misses of many look-ups overlap.
             count = min(<Py_ssize_t>TILE, x.shape[0] - start)
             for i in range(count):
-                j = bucket(x[start + i], first, rate, m)
+                lows[i] = bucket(x[start + i], first, rate, m)
+                PREFETCH(&guide[lows[i]])
+            for i in range(count):
+                j = lows[i]
                 lows[i], lengths[i] = guide[j], guide[j + 1] - guide[j]
+                PREFETCH(&ends[0] + lows[i])
+                PREFETCH(&ends[0] + lows[i] + min(lengths[i], 8))
             for i in range(count):
                 j = (ends[min(lows[i], m - 1)] <= x[start + i]) & (lengths[i] > 0)
                 lows[i], lengths[i] = lows[i] + j, (lengths[i] - 1) * j
@@ -216,6 +226,7 @@ def merge_rows(
     with nogil:
         end[1, 0] = -1  # slot 0 matches no row
         for i in range(n):
+            PREFETCH(&node[low[min(i + AHEAD, n - 1)]])
             a, b = node[low[i]], node[high[i]]
             if a == b and not keep_empty:
                 continue
@@ -251,26 +262,53 @@ def scatter_slopes(
     const int32_t[::1] node,
     const double[::1] jumps,
     bint squared,
+    double[::1] out,
 ):
     """Differentiate the sum of weight * log(covered mass) in the function's value at each index.
 
-    Returns minus the first derivative or, if squared, minus the second. A running total of the
+    Writes into out minus the first derivative or, if squared, minus the second. A running total of the
     former is the derivative with respect to the mass at each candidate.
     """
-    cdef Py_ssize_t i, candidates = node.shape[0] - 1
+    cdef Py_ssize_t i, j, candidates = node.shape[0] - 1
     cdef const double[:, ::1] levels = prefix_sums(jumps)
     cdef const Level* level = as_levels(levels, node)
     cdef double slope, covered
     check_indices(low, weight.shape[0], candidates)
     check_indices(high, weight.shape[0], candidates)
-    result = np.zeros(candidates + 1)
-    cdef double[::1] out = result
+    if out.shape[0] != candidates + 1:
+        raise ValueError("out has the wrong length")
     with nogil:
+        memset(&out[0], 0, out.shape[0] * sizeof(double))
         for i in range(weight.shape[0]):
+            j = low[min(i + AHEAD, weight.shape[0] - 1)]
+            PREFETCH(&node[j])
+            PREFETCH(&out[j])
             covered = rise(level, node[low[i]], node[high[i]])
             slope = weight[i] / (covered * covered if squared else covered)
             out[low[i]] += slope
             out[high[i]] += slope if squared else -slope
+
+
+def gather_slopes(
+    const double[:, ::1] parts,
+    const double[::1] weight,
+    const int32_t[::1] node,
+    const double[::1] slope,
+):
+    """Return the sum of the parts, plus weight times the slope at each index's node."""
+    cdef Py_ssize_t i, j, n = node.shape[0]
+    cdef double total
+    check_indices(node, weight.shape[0], slope.shape[0] - 1)
+    if parts.shape[1] != n:
+        raise ValueError("the arrays differ in length")
+    result = np.empty(n)
+    cdef double[::1] out = result
+    with nogil:
+        for i in range(n):
+            total = weight[i] * slope[node[i]]
+            for j in range(parts.shape[0]):
+                total += parts[j, i]
+            out[i] = total
     return result
 
 
@@ -283,7 +321,8 @@ def self_consistent_step(
     """Return the masses after one step of Turnbull's EM algorithm."""
     cdef Py_ssize_t i, size = masses.shape[0]
     cdef double slope = 0.0
-    result = scatter_slopes(low, high, weight, np.arange(size + 1, dtype=np.int32), masses, False)
+    result = np.empty(size + 1)
+    scatter_slopes(low, high, weight, np.arange(size + 1, dtype=np.int32), masses, False, result)
     cdef double[::1] out = result
     with nogil:
         for i in range(size):

@@ -132,14 +132,14 @@ class Cohort:
         probe = [key[:: max(1, size // _PROBE)] for key in keys]
         # Among m equally common rows, a sample of s repeats itself about s^2 / 2m times.
         repeats = min(len(probe[0]) ** 2 // size, len(probe[0]) // 4)
-        if _group(probe, len(probe[0]) - repeats - 1) is None:
+        if distinct_rows(probe, len(probe[0]) - repeats - 1) is None:
             return self, None
-        group = _group(keys, size // 4)
+        group = distinct_rows(keys, size // 4)
         return (self, None) if group is None else (self._merged(group), group)
 
     def counted(self, most: int) -> Self | None:
         """Return the distinct rows with their weights, unless there are more than `most`."""
-        group = _group([*self.covariates.keys(), *self.onsets.keys()], most)
+        group = distinct_rows([*self.covariates.keys(), *self.onsets.keys()], most)
         return None if group is None else self._merged(group)
 
     def canonical(self) -> Self:
@@ -160,7 +160,7 @@ class Cohort:
         return replace(self.take(member), weight=np.bincount(group, self.weight).astype(float))
 
 
-def _group(keys: list[NDArray[Any]], limit: int) -> Codes | None:
+def distinct_rows(keys: list[NDArray[Any]], limit: int) -> Codes | None:
     """Return a code for each distinct row, or None if there are more than `limit`."""
     group = np.zeros(len(keys[0]), dtype=np.int32)
     for key in keys:

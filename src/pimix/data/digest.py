@@ -15,6 +15,7 @@ from pimix_core.steps.passes import count_at_most
 _MOST_COUNTS = 8_192
 _GRIDS = ((128, 32), (64, 16), (32, 8))  # cells of time and of a covariate, finest first
 _UNTHINNED = 12_000
+_RUN = 65_536  # rows that stay in cache
 _SAMPLE = 6_000  # values that settle where the cells lie
 
 
@@ -145,12 +146,19 @@ def _by_cell(cohort: Cohort, cells: Cells) -> Cohort:
         or isinstance(onsets, Histories)
     ):
         return cohort
-    low, high = count_at_most(cells.first, onsets.left), count_at_most(cells.first, onsets.right)
-    key = (onsets.kind.astype(np.int32) * size + low) * size + high
-    narrow = np.flatnonzero((low == high) & (onsets.right > 0) & (onsets.right < np.inf))
-    key[narrow] = 0  # where these go depends on their own times
-    (member := np.zeros(len(Kind) * size**2, dtype=np.intp))[key] = np.arange(len(key))
-    totals = np.bincount(key, cohort.weight).astype(float)
+    member, totals = np.zeros(len(Kind) * size**2, dtype=np.intp), np.zeros(len(Kind) * size**2)
+    parts = []
+    for start in range(0, len(cohort), _RUN):
+        own = slice(start, start + _RUN)
+        low, high = (count_at_most(cells.first, x[own]) for x in (onsets.left, onsets.right))
+        key = (onsets.kind[own].astype(np.intp) * size + low) * size + high
+        right = onsets.right[own]
+        inside = np.flatnonzero((low == high) & (right > 0) & (right < np.inf))
+        key[inside] = 0  # where these go depends on their own times
+        parts.append(start + inside)
+        member[key] = np.arange(start, start + len(key))
+        np.add.at(totals, key, 1.0 if cohort.weight is None else cohort.weight[own])
+    narrow = np.concatenate(parts)
     found = np.flatnonzero(totals[1:]) + 1
     weight = np.ones(len(narrow)) if cohort.weight is None else cohort.weight[narrow]
     merged = cohort.take(np.append(member[found], narrow))

@@ -259,6 +259,10 @@ class Estimate:
         return deviance + 2 * size, deviance + size * float(np.log(people))
 
 
+Refitter = Callable[[Floats], Curve | None]
+"""From a cohort's weights to its maximum near a fit, or None where that takes a fit of its own."""
+
+
 class Model(Protocol):
     """A way to estimate a curve."""
 

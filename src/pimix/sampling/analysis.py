@@ -17,7 +17,7 @@ from pimix.models.reference import Reference
 from pimix.sampling.clusters import reference_of
 from pimix.sampling.plan import Plan
 from pimix.sampling.spells import Spells
-from pimix.sampling.totals import times
+from pimix.sampling.totals import kept, times
 
 
 def merged(model: Model, cohort: Cohort) -> tuple[Cohort, Codes | None]:
@@ -139,7 +139,7 @@ class Analysis:
 
     def of_scores(self) -> tuple[Floats, Reference]:
         """Return the design's covariance of the total score, and the law of the estimates."""
-        scores = self.scores()
+        scores = kept(self.scores(), len(self.sample.selection.cohort))
         return self.sample.spread(scores), self.sample.reference(scores, self.model_based)
 
     def precision(self) -> Precision:

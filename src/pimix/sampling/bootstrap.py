@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,11 +11,12 @@ import numpy as np
 from pimix._errors import DataError, Note
 from pimix._progress import shown
 from pimix._threads import Workers, job_count
-from pimix._types import Indices, Progress
+from pimix._types import Codes, Indices, Progress
 from pimix.data.cohort import Cohort
-from pimix.models.curve import Curve, Model
+from pimix.models.curve import Curve, Model, Refitter
 from pimix.sampling.analysis import Analysis, merged
 from pimix.sampling.plan import Independent, Plan
+from pimix.sampling.totals import at
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -77,12 +78,25 @@ class _Replicator:
     rows: Indices | None
     unit: float
     start: Curve
+    merged: Cohort
+    group: Codes | None  # where each of the cohort's rows went in `merged`
+
+    @cached_property
+    def _refitter(self) -> Refitter | None:
+        prepare = getattr(self.model, "refitter", None)
+        return None if prepare is None else prepare(self.merged, self.start)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_refitter"}
 
     def __call__(self, random: np.random.Generator) -> tuple[Curve, bool]:
-        weight = self.plan.replicate(random)
-        weight = weight if self.rows is None else weight[self.rows]
+        weight = at(self.plan.replicate(random), self.rows)
         if not weight.any():
             raise DataError("The replicate holds nobody from the domain.")
+        if self._refitter is not None:
+            own = weight if self.group is None else np.bincount(self.group, weight)
+            if (curve := self._refitter(own / self.unit)) is not None:
+                return curve, True
         cohort = merged(self.model, self.cohort.reweighted(weight).in_units(self.unit))[0]
         estimate = self.model.estimate(cohort, Workers(), self.start)
         return estimate.curve, estimate.converged
@@ -94,10 +108,11 @@ def replicates(
     """Refit an analysis under its design's replicate weights."""
     sample = analysis.sample
     cohort, plan, rows = sample.selection.cohort, sample.plan, sample.selection.rows
+    fitted = analysis.cohort, analysis.group
     if type(plan) is Independent:
-        cohort = cohort.canonical()
+        fitted = (cohort := cohort.canonical()), None
         plan, rows = Independent(cohort.weight, len(cohort)), None
-    task = _Replicator(model, cohort, plan, rows, analysis.unit, analysis.estimate.curve)
+    task = _Replicator(model, cohort, plan, rows, analysis.unit, analysis.estimate.curve, *fitted)
     return _draw(task, effort, len(cohort) * getattr(model, "cost", 1))
 
 

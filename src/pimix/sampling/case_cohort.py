@@ -15,7 +15,7 @@ from pimix.sampling.clusters import Clusters
 from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.plan import freeze, sampling_weights
 from pimix.sampling.survey import Stages, Survey
-from pimix.sampling.totals import Lonely, at, moments, part_of, sums_by, times
+from pimix.sampling.totals import Lonely, at, kept, moments, part_of, sums_by, times
 from pimix.sampling.two_phase import sampled_rows
 
 _FAR = 0.2  # the relative distance of the total weight from the cohort's size that gets a warning
@@ -118,10 +118,10 @@ class CasesAndSubcohort:
         that between the strata's totals.
         """
         cases, (stratum, sizes, _) = np.flatnonzero(at(self.case, rows)), self._strata
-        weighted = times(part_of(terms, cases), at(self.weight, rows)[cases])
+        weighted = times(part_of(terms, cases), self.weight[cases if rows is None else rows[cases]])
         squares, total = moments(weighted, np.zeros_like(cases), 1, np.ones(1))
         inside = np.flatnonzero((place := at(self._place, rows)) >= 0)
-        of_members, place = part_of(terms, inside), place[inside]
+        of_members, place = kept(part_of(terms, inside), len(inside)), place[inside]
         weighted = times(of_members, self.subcohort.weight[place])
         totals = sums_by(weighted, stratum[place], len(sizes))
         total = total + totals.sum(axis=1, keepdims=True)

@@ -10,6 +10,7 @@ import pandas as pd
 from pimix._errors import DataError, Note
 from pimix._threads import Workers
 from pimix._types import Flags, Floats, Indices, RowTerms
+from pimix.data.cohort import distinct_rows
 from pimix.data.outcomes import ColumnNames
 from pimix.formulas.syntax import variables
 from pimix.formulas.terms import Terms
@@ -17,7 +18,7 @@ from pimix.frames.categories import incomplete
 from pimix.frames.columns import refuse
 from pimix.models.design import cross_products
 from pimix.models.predictors import Scaling
-from pimix.sampling.totals import moments
+from pimix.sampling.totals import at, moments
 from pimix.sampling.two_phase import sampled_rows
 from pimix.solvers.newton import Quadratic, maximise
 
@@ -54,17 +55,22 @@ class EstimatedWeights(ColumnNames):
             remedy = "The sampling model may use only what is known for the whole cohort."
             refuse(frame, missing, f"Column {name!r} is missing", remedy)
         matrix = Terms.learn(self.formula, frame)[1]
-        terms = Scaling.of(matrix, None, Workers()).rows(matrix, len(frame))
-        basis, strength, _ = np.linalg.svd(terms @ terms.T / len(frame), hermitian=True)
+        scaling, size = Scaling.of(matrix, None, Workers()), len(frame)
+        kind = distinct_rows([chosen, *matrix.stored()], size // 4)  # the model sees each kind once
+        kind = np.arange(size) if kind is None else kind.astype(np.intp)
+        (member := np.empty(kind.max() + 1, np.intp))[kind] = np.arange(size)
+        count = np.bincount(kind).astype(float)
+        terms = scaling.rows(matrix.mapped(lambda x: x[member]), len(member))
+        basis, strength, _ = np.linalg.svd(terms * count @ terms.T / size, hermitian=True)
         terms = basis[:, strength > 1e-11 * strength[0]].T @ terms  # only the span matters
-        probability = _probabilities(terms, chosen, np.ones(len(frame)))
+        probability = _probabilities(terms, chosen[member], count)[kind]
         refuse(
             frame,
             probability < 1e-3 / len(frame),
             "The sampling model gives no chance of being sampled",
             "Nobody like those people was sampled: merge their category with another.",
         )
-        return SamplingModel(chosen / probability, terms, chosen)
+        return SamplingModel(chosen / probability, kind, terms, chosen[member])
 
 
 def _probabilities(terms: Floats, chosen: Flags, count: Floats) -> Floats:
@@ -88,9 +94,13 @@ def _probabilities(terms: Floats, chosen: Flags, count: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class SamplingModel:
-    """Estimated weights, which are zero outside the sample, and the terms behind them."""
+    """Estimated weights, which are zero outside the sample, and each row's kind.
+
+    The terms behind the weights, and whether it was sampled, are given for each kind.
+    """
 
     weight: Floats
+    kind: Indices
     terms: Floats
     chosen: Flags
 
@@ -99,30 +109,29 @@ class SamplingModel:
 
     @cached_property
     def _explaining(self) -> tuple[Floats, Floats, Floats]:
-        """The root of each row's share unsampled, its terms times that, and their inverse."""
-        root = np.sqrt(np.maximum(1 - 1 / np.maximum(self.weight, 1.0), 0.0))
-        terms = np.ascontiguousarray((self.terms * root).T)
-        return root, terms, np.linalg.pinv(cross_products(self.terms * root), 1e-13, hermitian=True)
+        """Each kind's weight and terms times the root of its unsampled share, and an inverse."""
+        (weight := np.empty(len(self.chosen)))[self.kind] = self.weight
+        root = np.sqrt(1 - 1 / np.maximum(weight, 1.0))
+        squares = cross_products(self.terms * (root * np.sqrt(np.bincount(self.kind))))
+        return weight * root, self.terms * root, np.linalg.pinv(squares, 1e-13, hermitian=True)
 
     def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the variance of sampling, for what the sampling model's terms do not explain."""
-        root, known, inverse = self._explaining
-        rows = np.arange(len(root)) if rows is None else rows
-        factor = self.weight[rows] * root[rows]
+        (factor, known, inverse), kind = self._explaining, at(self.kind, rows)
 
         def both(own: Indices) -> Floats:
-            return np.vstack([known[rows[own]].T, terms(own) * factor[own]])
+            return np.vstack([known.take(kind[own], axis=1), terms(own) * factor[kind[own]]])
 
-        squares, size = moments(both, np.zeros_like(rows), 1, np.ones(1))[0], len(inverse)
+        squares, size = moments(both, np.zeros_like(kind), 1, np.ones(1))[0], len(inverse)
         across = squares[:size, size:]
         return np.asarray(squares[size:, size:] - across.T @ inverse @ across)
 
     def replicate(self, random: np.random.Generator) -> Floats:
         """Redraw the whole cohort, and estimate the weights again."""
-        size = len(self.chosen)
+        size = len(self.kind)
         count = np.bincount(random.integers(0, size, size), minlength=size).astype(float)
-        probability = _probabilities(self.terms, self.chosen, count)
-        return np.asarray(count * self.chosen / np.maximum(probability, 1e-300))
+        probability = _probabilities(self.terms, self.chosen, np.bincount(self.kind, count) * 1.0)
+        return np.asarray(count * (self.chosen / np.maximum(probability, 1e-300))[self.kind])
 
     def clusters(self, rows: Indices | None) -> None:
         """Return no clusters."""

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import listing
-from pimix._types import Flags, Floats, Indices
-from pimix.frames.columns import groups, refuse, subset
+from pimix._types import Codes, Flags, Floats, Indices
+from pimix.frames.columns import labelled_groups, refuse, subset
+from pimix_core.rows.packing import sort_by_key
 
 Columns = str | Sequence[str]
 
@@ -36,14 +37,14 @@ class Partition:
             return self
         code = self.code
         for name in as_list(names):
-            codes, labels = groups(frame, name, complete)
-            joint = code * len(labels) + codes
-            code = (groups(pd.DataFrame({name: joint}), name)[0] if code.any() else joint).astype(
-                np.intp
+            codes, labels = labelled_groups(frame, name, complete)
+            size = len(labels) + (not complete and bool((codes < 0).any()))
+            code = _crossed(
+                code, np.where(codes < 0, len(labels), codes) if size > len(labels) else codes, size
             )
         member = np.empty(code.max() + 1, dtype=np.intp)
         member[code] = np.arange(len(code))
-        return Partition(code.astype(np.intp), member)
+        return Partition(code, member)
 
     def constant(self, frame: pd.DataFrame, name: str, values: Floats, remedy: str) -> Floats:
         """Return each group's value, refusing one that varies inside a group."""
@@ -59,6 +60,16 @@ class Partition:
             return "the one stratum"
         rows = subset(frame, as_list(names)).take(self.member[chosen]).to_dict("records")
         return listing(" and ".join(f"{k} = {v!r}" for k, v in row.items()) for row in rows)
+
+
+def _crossed(outer: Indices, inner: Codes, size: int) -> Indices:
+    """Number the pairs of codes that occur, in order."""
+    if not outer.any():
+        return inner.astype(np.intp)
+    (parent := np.empty(size, np.int32))[inner] = outer
+    if np.array_equal(parent[inner], outer):  # each label lies within one group
+        return sort_by_key(parent, int(parent.max()) + 1)[0][inner]
+    return labelled_groups(pd.DataFrame({"": outer * size + inner}), "")[0].astype(np.intp)
 
 
 def as_list(names: Columns | None) -> list[str]:

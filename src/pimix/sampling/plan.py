@@ -63,7 +63,13 @@ class Independent:
     def replicate(self, random: np.random.Generator) -> Floats:
         """Draw as many people, with replacement."""
         count = np.ones(self.size) if self.weight is None else self.weight
-        return random.multinomial(round(count.sum()), count / count.sum()).astype(float)
+        people = round(count.sum())
+        if self.size < 50_000 or people > 4 * self.size:
+            return random.multinomial(people, count / count.sum()).astype(float)
+        drawn = np.bincount(random.integers(0, people, people), minlength=people)
+        if people > self.size or not count.all():
+            drawn = np.diff(np.append(0, np.cumsum(drawn))[np.cumsum(count).astype(int)], prepend=0)
+        return drawn.astype(float)
 
     def clusters(self, rows: Indices | None) -> None:
         """Return no clusters."""

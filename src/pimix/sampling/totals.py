@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from pimix._errors import DataError
 from pimix._threads import BLOCK
@@ -29,6 +30,15 @@ def part_of(terms: RowTerms, places: Indices) -> RowTerms:
     return lambda rows: terms(places[rows])
 
 
+def kept(terms: RowTerms, rows: int) -> RowTerms:
+    """Return terms that will be read more than once: all of a block's are worked out just once."""
+    if rows > BLOCK:
+        return terms
+    every = np.arange(rows)
+    values = terms(every)
+    return lambda own: values if np.array_equal(own, every) else values.take(own, axis=1)
+
+
 def times(terms: RowTerms, factor: Floats) -> RowTerms:
     """Return each row's terms times its factor."""
     return lambda rows: terms(rows) * factor[rows]
@@ -40,10 +50,10 @@ def by_unit(terms: RowTerms, unit: Indices) -> tuple[RowTerms, Indices]:
         held = np.bincount(unit) > 0
         present, own = np.flatnonzero(held), (np.cumsum(held) - 1)[unit]
     else:
-        present, own = np.unique(unit, return_inverse=True)
+        own, present = pd.factorize(unit)
     if len(terms(unit[:0])) * len(present) <= _KEPT_TOTALS:
-        kept = sums_by(terms, own, len(present))
-        return lambda units: kept.take(units, axis=1), present
+        sums = sums_by(terms, own, len(present))
+        return lambda units: sums.take(units, axis=1), present
     order, starts = np.argsort(own, kind="stable"), starts_of(np.bincount(own))
 
     def totals(units: Indices) -> Floats:
@@ -73,8 +83,13 @@ def moments(
     for rows in blocks(len(group)):
         values, own = terms(rows), group[rows[0] : rows[-1] + 1]
         for total, row in zip(sums, values, strict=True):
-            np.add.at(total, own, row)
-        if factor is not None:
+            if groups == 1:
+                total += row.sum()
+            else:
+                np.add.at(total, own, row)
+        if factor is not None and size <= 8:
+            squares += np.einsum("in,jn->ij", values * factor[own], values)
+        elif factor is not None:
             squares += cross_products(np.ascontiguousarray(values * np.sqrt(factor[own])))
     return squares, sums
 

@@ -153,6 +153,23 @@ def tolerance_for(rows: int) -> float:
     return 1e-14 if rows < 50_000 else 1e-7
 
 
+def replicate_tolerance(rows: int) -> float:
+    """Return the same for a bootstrap replicate, of which only the place of the maximum is kept."""
+    return 1e-10 if rows < 50_000 else 1e-3
+
+
+def is_firm(ascent: Ascent, held: Flags | None = None) -> bool:
+    """Say whether a climb ended at a maximum that is curved in every direction but those held."""
+    if ascent.outcome != "maximum":
+        return False
+    information = ascent.at.information if held is None else ascent.at.information[~held][:, ~held]
+    try:
+        np.linalg.cholesky(information - 1e-4 * np.eye(len(information)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def maximise(
     objective: Objective,
     start: Floats,

@@ -11,11 +11,18 @@ from pimix._threads import Workers
 from pimix._types import Floats, Indices, RowTerms, aligned
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
-from pimix.models.curve import Curve
+from pimix.models.curve import Curve, Refitter
 from pimix.models.design import Design
 from pimix.models.mixture.families import PROPORTIONAL
 from pimix.models.prior import Penalty, penalised
-from pimix.solvers.newton import Bounds, Objective
+from pimix.solvers.newton import (
+    Bounds,
+    Objective,
+    is_firm,
+    maximise,
+    on_bounds,
+    replicate_tolerance,
+)
 from pimix_core.likelihood.mixture import Mixture
 from pimix_core.rows.packing import place, sort_by_key
 
@@ -175,6 +182,19 @@ class Packed:
         return self.regrouped(groups)
 
 
+def _refit(
+    packed: Packed, order: Order, curve: Curve, bounds: Bounds | None, weight: Floats
+) -> Curve | None:
+    objective = replace(packed, weight=order.apply(weight)).objective(Workers())
+    ascent = maximise(objective, curve.theta, bounds, tolerance=replicate_tolerance(len(packed)))
+    held = on_bounds(ascent.x, bounds)
+    return (
+        replace(curve, theta=ascent.x)
+        if is_firm(ascent, held) and not ascent.x[held].any()
+        else None
+    )
+
+
 class Smooth(ABC):
     """A model whose likelihood is that of packed rows."""
 
@@ -185,6 +205,12 @@ class Smooth(ABC):
     @abstractmethod
     def bounds(self, curve: Curve) -> Bounds:
         """Return the bounds of a curve's parameters."""
+
+    def refitter(self, cohort: Cohort, curve: Curve) -> Refitter:
+        """Pack a cohort once, for climbs from its fit under other weights."""
+        order = Order.by_kind(cohort)
+        packed, bounds = self.pack(cohort, order, curve, Workers()), self.bounds(curve)
+        return partial(_refit, packed, order, curve, bounds if np.isfinite(bounds).any() else None)
 
     def likelihood(self, cohort: Cohort, curve: Curve) -> tuple[Objective, Bounds | None]:
         """Return a cohort's log-likelihood in a curve's parameters, and their bounds."""

@@ -16,6 +16,7 @@ from pimix_core.simd.dispatch import vector_log
 from pimix_core.steps.information import Chain
 from pimix_core.steps.passes import (
     covered_mass,
+    gather_slopes,
     merge_rows,
     nodes,
     scatter_slopes,
@@ -24,7 +25,7 @@ from pimix_core.steps.passes import (
 
 NOTHING = np.zeros(0)
 _ROWS_PER_PART = 200_000
-_MOST_PARTS = 4  # each part scatters into its own array over the candidates
+_MOST_PARTS = 2  # each part scatters into its own array over the candidates
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class MassProblem:
         self._rows = low[:closed], high[:closed], ordered[:closed]
         cuts = np.linspace(0, closed, min(_MOST_PARTS, 1 + closed // _ROWS_PER_PART) + 1, dtype=int)
         self._parts = [(low[a:b], high[a:b], ordered[a:b]) for a, b in pairwise(cuts)]
+        self._slopes = np.empty((len(self._parts), candidates + 1))
         self._latest: Cells | None = None
 
     def _cells(self, support: Indices) -> Cells:
@@ -76,16 +78,15 @@ class MassProblem:
 
     def _scatter(self, at: Position[Cells], squared: bool) -> Floats:
         node = at.work.node
-        first, *others = self.workers.map(
-            lambda rows: scatter_slopes(*rows, node, at.jumps, squared), self._parts
+        self.workers.map(
+            lambda j: scatter_slopes(*self._parts[j], node, at.jumps, squared, self._slopes[j]),
+            range(len(self._parts)),
         )
         beyond = np.append(np.cumsum(at.jumps[::-1])[::-1], 1.0)
-        tail = np.divide(1.0, beyond ** (1 + squared), out=beyond, where=beyond > 0)[node]
-        tail *= self._open
-        for other in [*others, tail]:
-            first += other
-        first[-1] += tail.sum() if squared else 0.0
-        return first
+        tail = np.divide(1.0, beyond ** (1 + squared), out=beyond, where=beyond > 0)
+        slopes = gather_slopes(self._slopes, self._open, node, tail)
+        slopes[-1] += inner(tail[node], self._open) if squared else 0.0
+        return slopes
 
     def evaluate(self, support: Indices, jumps: Floats, coefficients: Floats) -> Position[Cells]:
         """Return the log-likelihood of the masses, scaled to add up to 1."""

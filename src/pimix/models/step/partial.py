@@ -1,7 +1,9 @@
 """Cox's partial likelihood for exact times, with Breslow's or Efron's handling of ties."""
 
+from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -45,44 +47,61 @@ class PartialProblem:
     def __init__(
         self, cohort: Cohort, predictors: Predictors, efron: bool, workers: Workers
     ) -> None:
-        self.cohort, self.workers = cohort, workers
+        self.cohort, self.efron, self.workers = cohort, efron, workers
         self.places = places = Places.of(cohort.onsets, cohort.covariates.stratum)
         self.size, position = len(places.times), places.position
-        self.weight = None if cohort.weight is None else moved(cohort.weight, position)
         self.design = predictors.pack(
             cohort.covariates, position, len(position), 0, workers
         ).alone()
         self.kernel = RiskSets(*self.design.arguments())
-        self.seen = places.case.astype(float) if self.weight is None else places.case * self.weight
-        self.end, self.events = places.end, places.heads.astype(float)
-        if self.weight is not None:
-            self.events = np.bincount(self.end, self.seen, self.size).astype(float)
-        self._empty = places.starts[:-1]
-        self.constant = inner(self.events, self._logs(self.events.copy()) - 1)
-        self._share_ties(efron)
+        self.end, self._empty = places.end, places.starts[:-1]
         # A move adds a row to the risk sets as time falls, or at its entry takes it out again.
         self.moves: Indices | None = None
-        self.move_places, self.mover, self.tied_moves = places.end, self.kernel, self.tied
+        self.move_places, self.mover = places.end, self.kernel
         if places.entry is not None:
             keys = np.append(
                 falling(places.end, places.case, self.size),
                 falling(places.entry, np.zeros(1, bool), self.size),
             )
             self.moves = np.argsort(keys, kind="stable")
-            self.tied_moves = np.flatnonzero(self.moves < len(position))[self.tied]
             self.move_places = np.append(places.end, places.entry)[self.moves]
             self.mover = RiskSets(*self.design.take(self.moves % len(position)).arguments())
         self.runs = places.runs(self.move_places)
+        self._weigh(cohort.weight)
+
+    def reweighted(self, weight: Floats) -> Self:
+        """Return the same rows under other weights, which may be 0."""
+        other = copy(self)
+        other.kernel = RiskSets(*self.design.arguments())
+        other._weigh(weight)
+        return other
+
+    def _weigh(self, weight: Floats | None) -> None:
+        places = self.places
+        self.weight = None if weight is None else moved(weight, places.position)
+        self.seen, self.events = places.case.astype(float), places.heads.astype(float)
+        if self.weight is not None:
+            self.seen *= self.weight
+            self.events = np.bincount(self.end, self.seen, self.size).astype(float)
+        self._idle = np.flatnonzero(self.events == 0)
+        self.constant = inner(self.events, self._logs(self.events.copy()) - 1)
+        self._share_ties()
+        self.tied_moves = self.tied
+        if self.moves is not None:
+            self.tied_moves = np.flatnonzero(self.moves < len(self.end))[self.tied]
 
     def _logs(self, values: Floats) -> Floats:
-        values[self._empty] = 1.0
+        values[self._idle] = 1.0
         vector_log(values, values)
         return values
 
-    def _share_ties(self, efron: bool) -> None:
+    def _share_ties(self) -> None:
         """Lay out Efron's sum over each tie. Sampled rows share their time's weight evenly."""
-        heads = self.places.heads if self.cohort.case_weight else self.events.round()
-        self.ties = np.flatnonzero(heads > 1 if efron else ())
+        heads = np.zeros(0)
+        if self.efron:
+            is_sampled = self.cohort.case_weight
+            heads = np.bincount(self.end, self.seen > 0) if is_sampled else self.events.round()
+        self.ties = np.flatnonzero(heads > 1)
         heads = heads[self.ties]
         count = np.minimum(heads, _MOST_TERMS).astype(np.intp)
         self.owner = np.repeat(np.arange(len(count)), count)
@@ -121,7 +140,7 @@ class PartialProblem:
         if self.moves is not None:
             amounts = np.append(exposure, -exposure)[self.moves]
         total = swept(amounts, self.move_places, self.runs, self.size)
-        total[self._empty] = 1.0
+        total[self._idle] = 1.0
         jumps = self.events / total
         squares, logs, gone = jumps / total, self._logs(total.copy()), np.zeros((3, 0))
         if len(self.ties):
@@ -154,11 +173,13 @@ class PartialProblem:
 
     def baselines(self, at: Sums) -> dict[int, Steps]:
         """Return each stratum's steps."""
-        times, spans = self.places.times, self.by_stratum().items()
-        return {
-            code: Steps(times[own], times[own], at.jumps[own], horizon)
-            for (code, own), horizon in zip(spans, self.places.horizons, strict=True)
-        }
+        times, steps = self.places.times, {}
+        for (code, span), horizon in zip(
+            self.by_stratum().items(), self.places.horizons, strict=True
+        ):
+            own = span if (rise := at.jumps[span] > 0).all() else span.start + np.flatnonzero(rise)
+            steps[code] = Steps(times[own], times[own], at.jumps[own], horizon)
+        return steps
 
     def on_places(self, values: Floats) -> Floats:
         """Return a value for each event time, with 0 at the empty places."""

@@ -10,7 +10,7 @@ from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
-from pimix.models.curve import Curve, Estimate
+from pimix.models.curve import Curve, Estimate, Refitter
 from pimix.models.identification import EVENTS, baseline_notes, invert, require_events, verdict
 from pimix.models.mixture.packed import Order
 from pimix.models.mixture.search import crude_rates
@@ -22,7 +22,14 @@ from pimix.models.step.errors import Response
 from pimix.models.step.partial import PartialProblem
 from pimix.models.step.ties import tie_notes
 from pimix.solvers.krylov import inner
-from pimix.solvers.newton import Quadratic, is_finite, maximise, tolerance_for
+from pimix.solvers.newton import (
+    Quadratic,
+    is_finite,
+    is_firm,
+    maximise,
+    replicate_tolerance,
+    tolerance_for,
+)
 from pimix.solvers.quadratic import System, eliminated
 from pimix.solvers.support import Position, reduce_support
 from pimix_core.likelihood.cox import StepBaseline, StepMixture
@@ -171,7 +178,7 @@ class Semiparametric:
         """Maximise over coefficients and jumps together."""
         totals = cohort.onsets.totals(cohort.weight)
         require_events(totals)
-        is_exact = not cohort.onsets.has_prevalence and totals[EVENTS].sum() <= totals[Kind.EXACT]
+        is_exact = _is_exact(cohort, totals)
         if self.ties == "efron" and not is_exact:
             raise DataError(
                 "Efron's ties need exact or right-censored times with no prevalence part. "
@@ -274,13 +281,30 @@ class Semiparametric:
             response=response,
         )
 
-    def climb(self, cohort: Cohort, start: CoxCurve, tolerance: float) -> tuple[Curve, float]:
+    def refitter(self, cohort: Cohort, curve: CoxCurve) -> Refitter | None:
+        """Lay out exact times once, for climbs from their fit under other weights."""
+        if self.ties == "grouped" or not _is_exact(cohort, cohort.onsets.totals(None)):
+            return partial(self._refit, cohort, curve) if len(cohort) >= 50_000 else None
+        problem = PartialProblem(cohort, curve.predictors, self.ties == "efron", Workers())
+        return partial(_refit_exact, problem, curve)
+
+    def _refit(self, cohort: Cohort, curve: CoxCurve, weight: Floats) -> Curve | None:
+        found, value = self.climb(cohort.reweighted(weight), curve, 1e-3, flat_ends=False)
+        return (
+            None
+            if np.isnan(value) or np.abs(found.theta - curve.theta).max(initial=0) > 1
+            else found
+        )
+
+    def climb(
+        self, cohort: Cohort, start: CoxCurve, tolerance: float, flat_ends: bool = True
+    ) -> tuple[Curve, float]:
         """Return the maximum near another, and its log-likelihood or NaN."""
         layout = self._layout(cohort, Workers())
         problem = CoxProblem(cohort, layout, start.predictors, Workers())
         problem.tolerance, totals = tolerance, cohort.onsets.totals(cohort.weight)
         first = _start(problem, layout, start.predictors, totals, start)
-        solution = reduce_support(problem, first, most_iterations=60, flat_ends=True)
+        solution = reduce_support(problem, first, most_iterations=60, flat_ends=flat_ends)
         at = solution.at.trimmed()
         baselines = layout.baselines(at.support, at.jumps)
         return replace(start, theta=at.coefficients, baselines=baselines), solution.reached(
@@ -304,6 +328,18 @@ class Semiparametric:
         (theta := np.zeros(predictors.size))[kept] = estimate.curve.theta
         assert isinstance(estimate.curve, CoxCurve)
         return replace(estimate.curve, theta=theta) if estimate.converged else None
+
+
+def _is_exact(cohort: Cohort, totals: Floats) -> bool:
+    return not cohort.onsets.has_prevalence and totals[EVENTS].sum() <= totals[Kind.EXACT]
+
+
+def _refit_exact(problem: PartialProblem, curve: CoxCurve, weight: Floats) -> Curve | None:
+    problem = problem.reweighted(weight)
+    ascent = maximise(problem, curve.theta, tolerance=replicate_tolerance(len(weight)))
+    if not (is_firm(ascent) and problem.events.any()):
+        return None
+    return replace(curve, theta=ascent.x, baselines=problem.baselines(problem.sums(ascent.x)))
 
 
 def _start(

@@ -25,7 +25,8 @@ def test_every_call_keeps_its_meaning(today):
         now = {x[0]: x for x in today[name]}
         for place, (parameter, kind, default) in enumerate(released):
             expected = CORRECTED.get((parameter, default), default)
-            assert now[parameter][1:] == [kind, expected], name
+            assert now[parameter][1] == kind, name
+            assert expected in (now[parameter][2], "required"), name  # it may gain a default
             assert kind != "POSITIONAL_OR_KEYWORD" or today[name][place][0] == parameter, name
         added = now.keys() - {x[0] for x in released}
         assert not released or all(now[x][2] != "required" for x in added), name

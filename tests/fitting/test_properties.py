@@ -204,7 +204,26 @@ def test_smooth_derivatives_away_from_the_maximum(case, monkeypatch):
     assert_close(curve.hazard(people, times)[1], numerical)
 
 
-@cases(lambda name, _: is_step(name) and name != "product limit")
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize("entry", [None, "entry"])
+@pytest.mark.filterwarnings("ignore::pimix.DataWarning")
+def test_partial_likelihood_derivatives_away_from_the_maximum(ties, entry, monkeypatch):
+    data = follow_up().assign(site=lambda d: d.index % 9, ward=lambda d: d.index % 4)
+    data["time"] = np.ceil(data["time"] * 3) / 3
+    outcome, options = pimix.RightCensored("time", "event", entry), {"baseline_strata": "ward"}
+    objective, ascent = last_call(
+        monkeypatch,
+        newton.maximise,
+        lambda: pimix.fit(
+            data, outcome, "x2 * C(site)", model="semiparametric", ties=ties, **options
+        ),
+    )
+    x = ascent.x * np.random.default_rng(1).uniform(0.5, 1, len(ascent.x)) + 0.01
+    assert_close(objective(x).gradient, jacobian(lambda y: objective(y).value, x, 1e-4))
+    assert_close(objective(x).information, -jacobian(lambda y: objective(y).gradient, x, 1e-4))
+
+
+@cases(lambda name, _: is_step(name) and name not in ("product limit", "semiparametric with entry"))
 def test_step_derivatives_away_from_the_maximum(case, monkeypatch):
     """Along a random direction of the jumps, which keeps their sum, and of the coefficients."""
     data, random = case.make(1000, 1), np.random.default_rng(1)

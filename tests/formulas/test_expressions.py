@@ -231,7 +231,7 @@ def test_numbers_stored_as_text_are_named():
 
 def test_a_function_that_takes_no_dask_table_says_so():
     with pytest.raises(TypeError, match=r"compute\(\) it first"):
-        pimix.risk_table(dd.from_pandas(people(50), 2), CLR, "grp", [5])
+        pimix.fit_npmle(dd.from_pandas(people(50), 2), CLR)
 
 
 def test_only_ranked_categories_compare_by_their_order():

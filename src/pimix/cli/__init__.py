@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from pimix.cli import latent, lists, onset, options, piecewise, records
+from pimix.cli import latent, lists, onset, options, piecewise, records, tables
 
 
 class _Commands(click.Group):
@@ -39,7 +39,14 @@ class _Commands(click.Group):
                 ctx.exit(130)
 
 
-_ALL = [*onset.COMMANDS, piecewise.piecewise, latent.joint, latent.panel, *records.COMMANDS]
+_ALL = [
+    *onset.COMMANDS,
+    piecewise.piecewise,
+    latent.joint,
+    latent.panel,
+    *records.COMMANDS,
+    tables.table,
+]
 
 
 @click.group(

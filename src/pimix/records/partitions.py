@@ -162,4 +162,5 @@ def reduce_partitions(asked: Request, data: Data, tests: Data | None) -> Reduced
     results = [dask.delayed(_typed)(x[0], meta) for x in done]
     table = frames.from_delayed(results, meta, verify_meta=False)
     lost = pd.concat([x.excluded for x in accounts if len(x.excluded)] or [accounts[0].excluded])
-    return Reduced(table, dict(counts), lost.sort_values(asked.id, ignore_index=True))
+    lost = lost.sort_values(asked.id, ignore_index=True)
+    return Reduced(table, dict(counts), lost, filled[0].is_date)

@@ -23,6 +23,7 @@ class Reduced(NamedTuple):
     table: pd.DataFrame
     counts: dict[str, int]
     excluded: pd.DataFrame
+    is_date: bool
 
 
 @dataclass(frozen=True)
@@ -153,4 +154,4 @@ def reduce_visits(asked: Request, frame: pd.DataFrame, tested: pd.DataFrame | No
     counts |= Intervals("left", "right", "prevalent")._observe(table, []).onsets.counts(None)
     words = np.char.replace(list(reasons), "_", " ")
     excluded = pd.DataFrame({asked.id: labels[~kept], "reason": words[reason[~kept]]})
-    return Reduced(table, counts, excluded)
+    return Reduced(table, counts, excluded, is_date)

@@ -124,6 +124,18 @@ class Request:
         """Return the length of the output's unit of time, in the input's."""
         return _DAYS[self.unit or "years"] if is_date else 1.0
 
+    def about(self, is_date: bool) -> dict[str, Any]:
+        """Return what a report says of how the rows were made, as plain values."""
+        lists = {k: getattr(self, k) for k in ("diseased", "disease_free", "inconclusive")}
+        about: dict[str, Any] = {
+            k: [str(x) for x in np.ravel(np.array(own, dtype=object))]
+            for k, own in lists.items()
+            if own is not None
+        }
+        about |= {k: getattr(self, k) for k in ("id", "result", "window", "baseline", "end")}
+        about |= {"rounds": self.screens, "previous": int(self.previous)}
+        return about | {"unit": (self.unit or "years") if is_date else None}
+
     def visits(self, frame: pd.DataFrame) -> tuple[Timeline, bool]:
         """Return the visits that have an id, and whether their times are dates."""
         known = _has_id(column(frame, self.id))

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Literal
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -34,6 +34,7 @@ class People:
     table: pd.DataFrame
     counts: dict[str, int]
     excluded: pd.DataFrame
+    _about: dict[str, Any] = field(default_factory=dict)  # the source, the unit and the settings
 
     def __repr__(self) -> str:
         return "\n".join(f"{n:>12,}  {name.replace('_', ' ')}" for name, n in self.counts.items())
@@ -106,14 +107,14 @@ def visits_to_intervals(
     given = locals()
     asked = Request(**{x.name: given[x.name] for x in fields(Request) if x.name in given})
     if is_partitioned(data) or (isinstance(data, str | os.PathLike) and os.path.isdir(data)):
-        table, counts, excluded = reduce_partitions(asked, data, tests)
+        table, counts, excluded, is_date = reduce_partitions(asked, data, tests)
     else:
         frame, tested = as_frame(data, asked.uses()), None
         if not len(frame):
             raise DataError("The table of visits is empty.")
         if tests is not None:
             tested = as_frame(tests, asked.uses())
-        table, counts, excluded = reduce_visits(asked, frame, tested)
+        table, counts, excluded, is_date = reduce_visits(asked, frame, tested)
     lost = [
         f"{n:,} {k.replace('_', ' ')}"
         for k, n in counts.items()
@@ -121,4 +122,6 @@ def visits_to_intervals(
     ]
     if lost:
         warn(f"{'; '.join(lost)}.", DataWarning)
-    return People(table, {k: n for k, n in counts.items() if n or ":" not in k}, excluded)
+    about = asked.about(is_date)
+    about |= {"source": os.path.basename(data)} if isinstance(data, str | os.PathLike) else {}
+    return People(table, {k: n for k, n in counts.items() if n or ":" not in k}, excluded, about)

@@ -148,9 +148,9 @@ class Drift:
 def tolerance_for(rows: int) -> float:
     """Return the gain below which a climb takes its last step unseen.
 
-    In a large cohort that step is under 0.0005 standard errors, and a pass to confirm it is dear.
+    In a large cohort that step is under 0.0001 standard errors, and a pass to confirm it is dear.
     """
-    return 1e-14 if rows < 50_000 else 1e-7
+    return 1e-14 if rows < 50_000 else 2e-9
 
 
 def replicate_tolerance(rows: int) -> float:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pimix._files import replacing
 from pimix.files.writing import write_tables
-from pimix.report.html import page
+from pimix.report.page import page
 
 
 def percent(risk: float, lower: float, upper: float) -> str:

@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from pimix.analyses.actions import Threshold
     from pimix.analyses.check import FitCheck, check_fit
     from pimix.analyses.comparison import compare_models
+    from pimix.analyses.curves import compare_curves
     from pimix.analyses.markers import Ranking, rank_markers
     from pimix.analyses.sensitivity import SensitivityAnalysis, sensitivity_analysis
     from pimix.analyses.tables import RiskTable, risk_table
+    from pimix.analyses.validation import Validation, validate
     from pimix.data.outcomes import Intervals, RightCensored
     from pimix.data.processes import Counts
     from pimix.data.screens import Screens
@@ -52,6 +54,8 @@ _HOMES = {
     "analyses.tables": "RiskTable risk_table",
     "analyses.check": "FitCheck check_fit",
     "analyses.comparison": "compare_models",
+    "analyses.curves": "compare_curves",
+    "analyses.validation": "Validation validate",
     "analyses.sensitivity": "SensitivityAnalysis sensitivity_analysis",
     "results.fit": "Fit load",
     "results.joint": "JointFit",
@@ -88,7 +92,9 @@ __all__ = [
     "Survey",
     "Threshold",
     "TwoPhase",
+    "Validation",
     "check_fit",
+    "compare_curves",
     "compare_models",
     "compat",
     "derive_weights",
@@ -103,6 +109,7 @@ __all__ = [
     "risk_table",
     "sensitivity_analysis",
     "simulate",
+    "validate",
     "visits_to_intervals",
 ]
 

@@ -62,12 +62,7 @@ class GroupFitter:
 
     def subset(self, rows: Indices) -> Sample:
         """Return some of the rows used as a domain."""
-        selection = self.sample.selection
-        places = rows if selection.rows is None else selection.rows[rows]
-        return replace(
-            self.sample,
-            selection=replace(selection, cohort=selection.cohort.take(rows), rows=places),
-        )
+        return self.sample.part(rows)
 
     def __call__(self, rows: Indices) -> GroupFit:
         """Fit one group: by the model if it has the events for that, and otherwise as sparse."""

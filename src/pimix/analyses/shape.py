@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimix._types import Floats, Indices
+from pimix._types import Floats
+from pimix.analyses.spans import Spans
 from pimix.data.cohort import Cohort
-from pimix.data.outcomes import BEFORE_BASELINE, ROUNDING, Kind
-from pimix.data.screens import Histories
+from pimix.data.outcomes import ROUNDING
 from pimix.models.curve import Curve
 from pimix.sampling.analysis import Analysis
 
@@ -22,26 +22,10 @@ class Verdict(NamedTuple):
     p: float
 
 
-def _gaps(cohort: Cohort, curve: Curve) -> tuple[Indices, Floats, Floats, Floats]:
-    """Return the spans in which onset may lie: each one's row, ends and relative chance."""
-    onsets = cohort.onsets
-    if not isinstance(onsets, Histories):
-        unknown = (onsets.kind == Kind.PREVALENT.value) | (onsets.kind >= Kind.UNKNOWN.value)
-        left = np.where(unknown, BEFORE_BASELINE, onsets.left)
-        return np.arange(len(cohort)), left, onsets.right, np.ones(len(cohort))
-    sensitivity, specificity = curve.accuracy  # type: ignore[attr-defined]
-    owner = np.repeat(np.arange(len(cohort)), np.diff(onsets.starts))
-    missed = onsets.starts[owner + 1] - np.arange(len(owner)) - 2
-    spans = np.flatnonzero(missed >= 0)
-    chance = ((1 - sensitivity) / specificity) ** missed[spans]
-    return owner[spans], onsets.points[spans], onsets.points[spans + 1], chance
-
-
 def _period_scores(cohort: Cohort, curve: Curve, cuts: Floats) -> Floats:
     """Return each row's score for a factor on the incident hazard up to each cut."""
-    owner, left, right, chance = _gaps(cohort, curve)
+    owner, left, right, chance, exact = Spans.of(cohort.onsets, getattr(curve, "accuracy", None))
     people, ended = cohort.covariates.take(owner), right < np.inf
-    exact = cohort.onsets.kind[owner] == Kind.EXACT.value
 
     def hazard(time: Floats | float) -> Floats:
         return curve.hazard(people, np.maximum(time, np.zeros(len(owner))))[0]
@@ -67,8 +51,6 @@ def _period_scores(cohort: Cohort, curve: Curve, cuts: Floats) -> Floats:
 
 def shape_test(analysis: Analysis) -> Verdict:
     """Test the scores' totals, less what the model's own parameters explain, under the design."""
-    from scipy.special import chdtrc, fdtrc
-
     sample, estimate = analysis.sample, analysis.estimate
     cohort, curve = sample.selection.cohort, estimate.curve
     weight, right = cohort.weights(), cohort.onsets.right
@@ -100,8 +82,5 @@ def shape_test(analysis: Analysis) -> Verdict:
     if sample.is_weighted:
         variance = variance + sample.spread(lambda rows: residuals[:, rows])
     total = residuals @ weight
-    statistic, freedom = float(total @ np.linalg.pinv(variance) @ total), reference.freedom
-    if freedom == np.inf:
-        return Verdict(statistic, df, float(chdtrc(df, statistic)))
-    ratio = statistic / reference.inflation**2 * (freedom - df + 1) / (freedom * df)
-    return Verdict(statistic, df, float(fdtrc(df, freedom - df + 1, ratio)))
+    statistic = float(total @ np.linalg.pinv(variance) @ total)
+    return Verdict(statistic, df, reference.joint_p(statistic, df))

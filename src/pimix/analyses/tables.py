@@ -15,6 +15,7 @@ from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
 from pimix._types import Data, Floats, Indices, Progress
 from pimix.analyses.actions import Threshold, checked_thresholds, decide
 from pimix.analyses.check import determined, step_curve
+from pimix.analyses.contrasts import Contrast, group_contrasts
 from pimix.analyses.figures import METHODS, GroupFit
 from pimix.analyses.groups import GroupFitter
 from pimix.data.selection import Outcome
@@ -124,6 +125,28 @@ class RiskTable:
         return -np.expm1(-step.hazard(fit.people(len(both)), both)[0]).reshape(2, -1), both[
             len(times) :
         ]
+
+    def contrasts(self, reference: Any, kind: Contrast = "difference") -> pd.DataFrame:
+        """Compare each group's risks with those of one group.
+
+        Parameters
+        ----------
+        reference
+            That group's value in `by`, or its values as a tuple or as a mapping by column.
+        kind
+            ``"difference"`` or ``"ratio"``.
+
+        Returns
+        -------
+        DataFrame
+            A row per other group and time: the group's columns, time, estimate, se, lower, upper
+            and p. The limits come from each risk's own, so they hold for groups with few events.
+        """
+        keys = self._per_group().iloc[:, : len(self.settings["by"])]
+        times, level = np.array(self.settings["times"]), self.settings["level"]
+        return group_contrasts(
+            self._fitter, self._fits, self._rows, keys, reference, times, kind, level
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the curves and bands of the largest groups, twelve at most."""

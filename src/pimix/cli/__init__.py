@@ -15,6 +15,7 @@ class _Commands(click.Group):
     """Reports bad input in a few lines with status 2, and warnings without a source line."""
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        ctx.meta["arguments"] = list(args)
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None and not ctx.resilient_parsing:
             lists.refuse_repeats(command, click.Context(command, ctx, name), rest)

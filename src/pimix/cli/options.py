@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import inspect
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -156,6 +157,11 @@ def call(function: Callable[..., Any], options: Options, *arguments: Any, **chan
     names = list(inspect.signature(function).parameters)[len(arguments) :]
     given = {name: options[name] for name in names if options.get(name) is not None}
     return function(*arguments, **given | changes)
+
+
+def command_line() -> str:
+    """Return the running command as it was given, quoted for a shell."""
+    return shlex.join(["pimix", *click.get_current_context().meta["arguments"]])
 
 
 def pick(options: Options, wanted: str) -> Options:

@@ -1,11 +1,13 @@
 """The commands that simulate health records, and reduce them to intervals."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import click
 
 import pimix
+from pimix._files import replacing
 from pimix.cli import lists, memory
 from pimix.cli import options as flags
 
@@ -71,7 +73,10 @@ def simulate(
 @click.option("--tests", type=flags.INPUT, help="Results dated apart from the visits.")
 @_destination
 @click.option("--excluded", type=flags.OUTPUT, help="Write the people left out, with the reason.")
-def intervals(file: Path, output: Path | None, excluded: Path | None, **options: Any) -> None:
+@click.option("--account", type=flags.OUTPUT, help="Write the account as JSON, for pimix table.")
+def intervals(
+    file: Path, output: Path | None, excluded: Path | None, account: Path | None, **options: Any
+) -> None:
     """Turn a row per visit into a row per person, with prevalent, left and right.
 
     The account of visits and people goes to standard error.
@@ -81,7 +86,7 @@ def intervals(file: Path, output: Path | None, excluded: Path | None, **options:
     from pimix.formulas.uses import Uses
     from pimix.frames.columns import column, distinct, find
 
-    flags.protect([file, options["tests"]], [output, excluded])
+    flags.protect([file, options["tests"]], [output, excluded, account])
     # A column that only passes from text to text keeps its spelling.
     is_text = output is None or output.suffix.lower() in (".csv", ".tsv", ".txt", ".gz", ".bz2")
     uses = Uses(
@@ -107,6 +112,11 @@ def intervals(file: Path, output: Path | None, excluded: Path | None, **options:
     _write(people.table, output)
     if excluded is not None:
         _write(people.excluded, excluded)
+    if account is not None:
+        about = people._about | {"source": file.name}
+        document = {"counts": people.counts, "about": about, "command": flags.command_line()}
+        with replacing(account) as temporary:
+            temporary.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
     click.echo(repr(people), err=True)
 
 

@@ -21,6 +21,7 @@ from pimix.models.mixture.knots import tally
 from pimix.models.mixture.packed import Order, Packed
 from pimix.sampling.cells import Sums, cells_of, sums_of
 from pimix.sampling.recipe import Recipe, plan_of
+from pimix.sampling.rounds import person_of
 from pimix.sampling.survey import Survey
 from pimix.sampling.two_phase import TwoPhase
 
@@ -83,6 +84,7 @@ def first_look(recipe: Recipe, share: int, frame: pd.DataFrame) -> dict[str, Any
         "origin": 0.0 if onsets.entry is None else onsets.entry.min(initial=np.inf),
         "suspects": [note.message for note in suspect_codes(rows.frame, wanted.covariates())],
         "pilot": (rows.frame.take(picked), onsets.take(picked), weight[picked]),
+        "person": person_of(frame),
         "thinning": np.full(len(picked), size / max(len(picked), 1)),
     }
     if isinstance(recipe.design, Survey | TwoPhase):

@@ -33,6 +33,7 @@ from pimix.sampling.dispersion import CaseWeights
 from pimix.sampling.frequency import Frequency
 from pimix.sampling.limits import risk_precision
 from pimix.sampling.plan import Independent
+from pimix.sampling.rounds import forgotten
 from pimix.sampling.survey import Survey
 from pimix.sampling.two_phase import TwoPhase
 from pimix.solvers.newton import Quadratic, maximise
@@ -198,6 +199,10 @@ def fit_partitions(asked: Specification, data: Any) -> Fit:
     parts = data.to_delayed()
     found = _computed(partial(first_look, recipe, 1 + _PILOT_ROWS // len(parts)), parts)
     counts, notes = _account(found)
+    if person := next((part["person"] for part in found if part["person"]), None):
+        if not isinstance(design, Survey | None):
+            raise ValueError("Rounds in a Dask DataFrame need a Survey. Otherwise, compute() it.")
+        notes += [] if design and design.clusters else [forgotten(person)]
     require_events(totals := np.sum([part["totals"] for part in found], axis=0))
     formulas, pilot = _pilot(recipe.variables, found, data._meta)
     cells, unit = None, 1.0

@@ -6,6 +6,7 @@ the other rows that it is made with.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,23 @@ def _factor(x: Any, levels: Any = None) -> Any:
     return _category(x, levels=levels)
 
 
+def _cut(x: Any, breaks: Any, labels: Any = None) -> Any:
+    """Return ordered bands that are closed on the left, with an open one at each extreme."""
+    cuts = np.array(breaks, dtype=float, ndmin=1)
+    if np.ndim(breaks) != 1 or not len(cuts) or not (np.diff(cuts) > 0).all():
+        raise DataError("cut needs a list of rising breaks, such as cut(age, [30, 40, 50]).")
+    ends = [f"{cut:.12g}" for cut in cuts[np.isfinite(cuts)]]
+    names = [f"<{ends[0]}", *(f"{a} to <{b}" for a, b in pairwise(ends)), f">={ends[-1]}"]
+    if labels is not None and len(set(labels)) != len(names):
+        raise DataError(f"cut makes {len(names)} bands here, and needs a label for each.")
+    values = np.asarray(x, dtype=float)
+    codes = np.where(
+        np.isnan(values), -1, np.searchsorted(cuts[np.isfinite(cuts)], values, "right")
+    )
+    bands = pd.CategoricalDtype(names if labels is None else list(labels), ordered=True)
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=bands))
+
+
 def _bs(x: Any, *arguments: Any, _state: dict[str, Any], **options: Any) -> Any:
     low, high = (_state.get(k, options.get(k)) for k in ("lower_bound", "upper_bound"))
     low, high = np.min(x) if low is None else low, np.max(x) if high is None else high
@@ -120,6 +138,7 @@ _NUMERIC |= {
     "np.clip": Function(np.clip, 3, 3),
     "log": Function(_log, 1, 2),
     "round": Function(_round, 1, 2),
+    "cut": Function(_cut, 1, 3),
     "pmin": Function(np.minimum, 2, 2),
     "pmax": Function(np.maximum, 2, 2),
     "bs": Function(_bs, learns=True),

@@ -145,7 +145,7 @@ class Terms:
 
 def _levels(label: str, value: Any) -> Categories:
     """Return a factor's categories, in the order that C(...) gives them or else in their own."""
-    own = pd.Series(_categorised(value)).astype("category")
+    own = pd.Series(_categorised(value)).astype("category").cat.remove_unused_categories()
     check_category_count(label, len(levels := own.cat.categories.tolist()))
     if (
         encoder := getattr(getattr(value, "__formulaic_metadata__", None), "encoder", None)

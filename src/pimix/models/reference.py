@@ -44,6 +44,16 @@ class Reference:
 
         return np.asarray(2 * stdtr(self.freedom, -np.abs(z) / self.inflation))
 
+    def joint_p(self, statistic: float, df: int) -> float:
+        """Return the p-value of a chi-squared statistic: Hotelling's, where clusters are few."""
+        from scipy.special import chdtrc, fdtrc
+
+        if self.freedom == np.inf:
+            return float(chdtrc(df, statistic))
+        rest = self.freedom - df + 1
+        ratio = statistic / self.inflation**2 * rest / (self.freedom * df)
+        return float(fdtrc(df, rest, ratio)) if rest > 0 else np.nan
+
     def drops(self, level: float) -> tuple[float, float]:
         """Return the fall in log-likelihood at a limit: with many events, and exactly with none."""
         return self.radius(level) ** 2 / 2, -float(np.log((1 - level) / 2))

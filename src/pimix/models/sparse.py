@@ -106,6 +106,13 @@ class SparseCurve:
         )
         return np.vstack([self.at_baseline + incident, limits])
 
+    def pulls(self, onsets: Onsets, times: Floats) -> Floats:
+        """Return roughly how each row moves the cumulative hazard at each time, up to a factor."""
+        events, residuals = self.residuals(onsets)
+        expected = np.maximum((events - residuals).sum(axis=1), 1e-300)
+        parts = np.array([np.full(len(times), self.at_baseline), self.incidence(times)])
+        return np.asarray((np.minimum(parts, 1e3).T / expected) @ residuals)
+
     def residuals(self, onsets: Onsets) -> tuple[Floats, Floats]:
         """Return each row's prevalent and incident events, and those less what was expected."""
         prevalence, found = -np.expm1(-self.at_baseline), onsets.right < np.inf

@@ -1,10 +1,10 @@
 """The result of every fitting function."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from pimix._types import Data
 from pimix.data.cohort import Covariates
 from pimix.data.selection import Formulas
 from pimix.formulas.matrix import INTERCEPT
+from pimix.formulas.terms import Terms
 from pimix.frames.categories import incomplete
 from pimix.frames.columns import numbers
 from pimix.frames.sources import as_frame
@@ -22,13 +23,26 @@ from pimix.models.curve import Curve, Limits, Precision
 from pimix.results import marginal, plots, summary
 from pimix.results.coefficients import Inference, View, coefficient_view, label_index
 from pimix.results.population import as_fitted, as_standard, cells_of, settings_of
+from pimix.results.questions import crossing_columns, incident_columns
+from pimix.results.recovery import Contrast
 from pimix.results.risk import beside, checked_times, risk_columns
+from pimix.results.risk_contrasts import risk_contrast_table
+from pimix.results.wald import wald_tests
 from pimix.sampling.partition import Columns
 from pimix.sampling.recipe import Recipe
 from pimix.saving import files as saving
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Part = Literal["total", "incident"]
+
+
+def check_part(part: str) -> str:
+    """Refuse an unknown part of the risk."""
+    if part not in ("total", "incident"):
+        raise ValueError(f"part must be 'total' or 'incident', not {part!r}.")
+    return part
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -170,6 +184,7 @@ class Fit:
         level: float = 0.95,
         interpolate: bool = False,
         start: float | str | None = None,
+        part: Part = "total",
     ) -> pd.DataFrame:
         """Return the cumulative risk of disease, prevalent or incident, by each time.
 
@@ -188,6 +203,9 @@ class Fit:
         start
             A time, or a column of `newdata` that holds one. Risk is then that of someone who is
             disease-free at that time.
+        part
+            ``"incident"`` is the risk less the prevalence: that of new disease after baseline. For
+            the risk among those known to be disease-free at baseline, give ``start=0``.
 
         Returns
         -------
@@ -202,6 +220,9 @@ class Fit:
         [0.1, 0.2]
         """
         moments, (frame, people) = checked_times(times), self._subjects(newdata)
+        if check_part(part) == "incident" and start is None and people.prevalence is not None:
+            columns = incident_columns(self._curves(interpolate), people, moments, level)
+            return beside(frame, len(moments), columns)
         starts = None
         if start is not None:
             named = isinstance(start, str)
@@ -253,6 +274,82 @@ class Fit:
         return marginal.marginal_table(
             self._curve, self._replicates, averager, cells, moments, level
         )
+
+    def risk_contrasts(
+        self,
+        data: Data,
+        times: ArrayLike,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: Columns | None = None,
+        kind: Contrast = "difference",
+        weights: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the differences, or the ratios, of `marginal_risk`: estimate, se, limits and p.
+
+        Each setting in `at` is compared with the first, within each group. With one setting or
+        none, each group in `by` is compared with the first group.
+
+        Examples
+        --------
+        >>> cohort = pimix.simulate.cheung(5000, seed=1)
+        >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+        >>> list(fit.risk_contrasts(cohort, [5], at={"x1": [0, 1]}).columns)
+        ['x1', 'time', 'estimate', 'se', 'lower', 'upper', 'p']
+        """
+        if not self._formulas.columns():
+            raise ValueError("This fit gives everyone one risk. Use risk_table, and its contrasts.")
+        moments, settings = checked_times(times), settings_of(at, self._formulas.columns())
+        averager = self._averager(self._table(data, by), list(settings[0]), weights, by)
+        cells, curves = (
+            cells_of(averager.population, self._formulas, settings, by),
+            self._replicates,
+        )
+        return risk_contrast_table((self._curve, *curves), averager, cells, moments, kind, level)
+
+    def time_to_risk(
+        self,
+        risk: ArrayLike,
+        newdata: Data | None = None,
+        *,
+        level: float = 0.95,
+        interpolate: bool = False,
+    ) -> pd.DataFrame:
+        """Return when risk first reaches one threshold, or each of several: time, lower and upper.
+
+        The limits are the times at which those of `risk` reach it. A time is 0 if the prevalence
+        does, and infinite if a step estimate never does within its follow-up.
+
+        Examples
+        --------
+        >>> cohort = pimix.simulate.cheung(5000, seed=1)
+        >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+        >>> fit.time_to_risk(0.2, {"x1": [1], "x2": [0.5]})["time"].round().tolist()
+        [6.0]
+        """
+        (frame, people), risks = self._subjects(newdata), np.array(risk, dtype=float, ndmin=1)
+        columns = crossing_columns(self._curves(interpolate), people, risks, level, interpolate)
+        return beside(frame, len(risks), columns)
+
+    def _terms(self) -> list[Terms]:
+        return [x for x in (self._formulas.prevalence, self._formulas.incidence) if x is not None]
+
+    def test(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Return joint Wald tests, indexed by term and part: statistic, df and p.
+
+        Each is made in each part of the model and in all together. By default the terms are the
+        variables, each with all its categories, transforms and interactions. One may also be an
+        interaction such as ``"hpv:age"``, a coefficient, or a sum such as ``"hpv + age"``.
+
+        Examples
+        --------
+        >>> cohort = pimix.simulate.cheung(5000, seed=1)
+        >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+        >>> fit.test("x1")["df"].tolist()
+        [1, 1, 2]
+        """
+        return wald_tests(self._inference(), self._curve.labels(), self._terms(), terms)
 
     def _averager(
         self, frame: pd.DataFrame, fixed: list[str], weights: str | None, by: Columns | None = None

@@ -101,13 +101,13 @@ def marginal_table(
     for message in unit_doubt(averager.precision.early, times.max(initial=0.0)):
         warn(message, DataWarning)
     keys = [(cell, time) for cell in cells for time in times]
-    found = [_average(curve, replicates, averager, *key, level) for key in keys]
+    found = [average(curve, replicates, averager, *key, level) for key in keys]
     labels = [f"{name}_data" if name in COLUMNS else name for name in cells[0].labels]
     table = pd.DataFrame([(*c.labels.values(), t) for c, t in keys], columns=[*labels, "time"])
     return table.assign(**dict(zip(COLUMNS[1:], np.reshape(found, (-1, 4)).T, strict=True)))
 
 
-def _average(
+def average(
     curve: Curve,
     replicates: Sequence[Curve],
     averager: Averager,
@@ -200,11 +200,28 @@ def _resampled(
     return [factor * error, *np.clip(limits.mean() + factor * (limits - limits.mean()), 0.0, 1.0)]
 
 
+def through_steps(
+    averager: Averager, slope: Floats, deviation: Floats, ends: dict[int, tuple[float, float]]
+) -> float:
+    """Return an average's variance, given also each baseline's level and its slope in that."""
+    steps, analysis = averager.precision.steps, averager.population.analysis
+    assert steps is not None
+    own, cross, pulls = 0.0, 0.0 * slope, None
+    for code, (level, factor) in ends.items():
+        variance, response, covariance = steps[code].at(np.array([level]))
+        slope, cross = slope + factor * response[:, 0], cross + factor * covariance[:, 0]
+        own += factor**2 * variance[0]
+    own += 2 * float(slope @ cross)
+    if analysis is not None and averager.scores is not None:
+        pulls, own = analysis.through_baselines(ends)
+    return averager.variance(slope, deviation, own, pulls)
+
+
 def _of_steps(
     curve: Curve, averager: Averager, cell: Cell, time: float, level: float, mixed: bool = True
 ) -> list[float]:
     """Return the error and limits of a mean risk from step baselines, `mixed` with its sampling."""
-    steps, analysis, people = averager.precision.steps, averager.population.analysis, cell.people
+    steps, people = averager.precision.steps, cell.people
     assert steps is not None
     members = people.by_stratum()
     reaches = {code: Reach.of(curve, steps[code], code, np.array([time])) for code in members}
@@ -218,18 +235,9 @@ def _of_steps(
         hazard, centred = averager.hazard(hazards, cell.rows)
         shares = averager.share(cell.rows) * (1 - centred)
         factors = {code: float(shares[rows] @ relative[rows]) for code, rows in members.items()}
-        slope, own, cross, pulls = gradient @ shares, 0.0, 0.0 * curve.theta, None
-        for code, factor in factors.items():
-            variance, response, covariance = steps[code].at(reaches[code].levels[side])
-            slope, cross = slope + factor * response[:, 0], cross + factor * covariance[:, 0]
-            own += factor**2 * variance[0]
-        own += 2 * float(slope @ cross)
-        if analysis is not None and averager.scores is not None:
-            levels_at = {code: (reaches[code].levels[side, 0], f) for code, f in factors.items()}
-            pulls, own = analysis.through_baselines(levels_at)
-        error = np.sqrt(
-            averager.variance(slope, averager.deviation(centred * mixed, cell.rows), own, pulls)
-        )
+        ends = {code: (reaches[code].levels[side, 0], f) for code, f in factors.items()}
+        deviation = averager.deviation(centred * mixed, cell.rows)
+        error = np.sqrt(through_steps(averager, gradient @ shares, deviation, ends))
         found += [np.exp(-hazard) * error] if sign < 0 else []
         end = float(log_limit(np.array(hazard), np.array(error), sign * stretch * radius))
         if sign > 0:

@@ -12,11 +12,11 @@ from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.models.piecewise.rates import PiecewiseCurve
 from pimix.results.marginal import Averager
-from pimix.results.population import Cell
+from pimix.results.population import Cell, paired
+from pimix.results.recovery import Contrast, check_kind
 from pimix.results.risk import wald_interval
 
 Measure = Literal["rate", "probability"]
-Contrast = Literal["difference", "ratio"]
 
 
 @dataclass(frozen=True)
@@ -103,15 +103,9 @@ def contrast_table(
     level: float,
 ) -> pd.DataFrame:
     """Compare each setting, or else each group, with the first."""
-    if kind not in ("difference", "ratio"):
-        raise ValueError(f"kind must be 'difference' or 'ratio', not {kind!r}.")
-    varies = any(cell.setting for cell in cells)
-    pairs = [(cell, cells[j - cell.setting if varies else 0]) for j, cell in enumerate(cells)]
-    pairs = [(cell, reference) for cell, reference in pairs if cell is not reference]
-    if not pairs:
-        raise ValueError("A contrast needs two values in at, or two groups in by.")
+    check_kind(kind)
     records, radius = [], averager.precision.reference.radius(level)
-    for cell, reference in pairs:
+    for cell, reference in paired(cells):
         for k in _intervals(curve, measure):
             top, bottom = (
                 _margin(curve, averager, c.people, c.rows, k, measure) for c in (cell, reference)

@@ -15,9 +15,10 @@ from pimix.models.curve import Precision
 from pimix.models.piecewise.rates import PiecewiseCurve
 from pimix.results import marginal
 from pimix.results.competing import cumulative_incidence, rate_table
-from pimix.results.fit import Fit
-from pimix.results.margins import Contrast, Measure, contrast_table, margin_table
+from pimix.results.fit import Fit, Part, check_part
+from pimix.results.margins import Measure, contrast_table, margin_table
 from pimix.results.population import Cell, cells_of, settings_of
+from pimix.results.recovery import Contrast
 from pimix.results.risk import (
     beside,
     checked_times,
@@ -49,12 +50,13 @@ class PiecewiseFit(Fit):
         interpolate: bool = False,
         start: float | str | None = None,
         competing: "PiecewiseFit | Data | None" = None,
+        part: Part = "total",
     ) -> pd.DataFrame:
         """Return the probability of the event by each time, for those without it at `start`.
 
         Parameters
         ----------
-        times, newdata, level, interpolate
+        times, newdata, level, interpolate, part
             As in `Fit.risk`. Times are on the scale of the breaks.
         start
             A time, or a column of `newdata` that holds one. By default, the first break.
@@ -72,6 +74,7 @@ class PiecewiseFit(Fit):
         >>> fit.risk([70], start=65, competing=deaths)["risk"].round(3).tolist()
         [0.325]
         """
+        check_part(part)
         on_boundary = self._risk_precision.profile is not None
         if interpolate or (competing is None and (start is None or on_boundary)):
             return super().risk(times, newdata, level=level, interpolate=interpolate, start=start)

@@ -135,6 +135,15 @@ def cells_of(
     ]
 
 
+def paired(cells: list[Cell]) -> list[tuple[Cell, Cell]]:
+    """Return each setting with its group's first or, with one setting, each group with the first."""
+    varies = any(cell.setting for cell in cells)
+    pairs = [(cell, cells[j - cell.setting if varies else 0]) for j, cell in enumerate(cells)]
+    if not (pairs := [(cell, reference) for cell, reference in pairs if cell is not reference]):
+        raise ValueError("A contrast needs two values in at, or two groups in by.")
+    return pairs
+
+
 def subgroups(
     frame: pd.DataFrame, by: Columns | None, missing_is_a_group: bool = False, most: int = 100_000
 ) -> list[tuple[dict[str, Any], Indices]]:

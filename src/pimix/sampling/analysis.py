@@ -38,6 +38,12 @@ class Sample:
         """Return the part of the table, or of its index, that was fitted."""
         return rows if self.selection.rows is None else rows.take(self.selection.rows)
 
+    def part(self, rows: Indices) -> "Sample":
+        """Return some of the rows used as a domain."""
+        own = self.selection
+        places = rows if own.rows is None else own.rows[rows]
+        return replace(self, selection=replace(own, cohort=own.cohort.take(rows), rows=places))
+
     @property
     def is_weighted(self) -> bool:
         """Whether the weights are sampling weights, not counts of people."""
@@ -51,7 +57,7 @@ class Sample:
     def first_rows(self) -> Flags:
         """Return which of the rows used is its subject's earliest."""
         cohort = self.selection.cohort
-        if not isinstance(self.plan, Spells):
+        if type(self.plan) is not Spells:
             return np.ones(len(cohort), dtype=bool)
         owner = self.used(self.plan.owner)
         earliest = np.full(len(self.plan.subjects), np.inf)

@@ -31,6 +31,7 @@ from pimix.sampling.estimated import EstimatedWeights
 from pimix.sampling.frequency import Frequency
 from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.plan import Independent, Part, Plan, sampling_weights
+from pimix.sampling.rounds import Rounds, forgotten, person_of
 from pimix.sampling.spells import Spells, check_spells
 from pimix.sampling.survey import Survey
 from pimix.sampling.two_phase import TwoPhase
@@ -97,7 +98,7 @@ class Recipe:
         """Return the same with no more than the columns needed, even from a Dask DataFrame."""
 
         def roles(columns: Sequence[str]) -> list[Role]:
-            person = (ROUND, columns[0]) if ROUND in columns else None
+            person = (ROUND, columns[0], "id") if ROUND in columns else None
             only = design_columns(self.design) + as_list(others)
             return (self.uses(by) | Uses(perhaps=person, only=only))(columns)
 
@@ -109,14 +110,19 @@ class Recipe:
         wanted = self.variables.quoting(frame)
         observed = wanted.observe(frame, design_columns(self.design) + as_list(others))
         frame, onsets, case = observed.frame, observed.onsets, observed.onsets.right < np.inf
-        if self.variables.id is None:
+        person = person_of(frame) if self.variables.id is None and observed.sizes is None else None
+        subject = self.variables.id or (None if isinstance(self.design, Survey | None) else person)
+        if subject is None:
             plan = plan_of(self.design, frame, case)
         else:
-            subjects = Subjects.of(frame, self.variables.id, onsets.left)
-            check_spells(subjects, onsets)
+            subjects = Subjects.of(frame, subject, onsets.left)
+            if person is None:
+                check_spells(subjects, onsets)
             people = subjects.table(frame, design_columns(self.design))
             case = subjects.count(case[subjects.order]) > 0
-            plan = Spells.of(plan_of(self.design, people, case), subjects)
+            plan = (Spells if person is None else Rounds).of(
+                plan_of(self.design, people, case), subjects
+            )
         selection = select(observed, wanted, plan.weight, zero_reason(self.design, plan))
         cohort = selection.cohort
         if isinstance(self.model, Npmle | Semiparametric | ScreenedNpmle):
@@ -126,9 +132,11 @@ class Recipe:
             cohort = replace(cohort, case_weight=typical)
         if self.prior is not None:  # its half observations count as much as halves of a case
             cohort = replace(cohort, prior=cohort.case_weight or 1.0)
-        selection = replace(selection, cohort=cohort)
-        sample = Sample(plan, selection, frame)
-        if isinstance(plan, Spells):
+        sample = Sample(plan, replace(selection, cohort=cohort), frame)
+        is_loose = person and not subject and not getattr(self.design, "clusters", None)
+        if person and is_loose and sample.used(frame[person]).duplicated().any():
+            selection.notes.append(forgotten(person))
+        if type(plan) is Spells:
             sample.count_subjects()
         self._check(sample)
         return sample

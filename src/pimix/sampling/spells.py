@@ -1,6 +1,7 @@
 """A design over subjects who each have several rows."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Spells:
     owner: Indices  # of each row, in the table's order
 
     @classmethod
-    def of(cls, plan: Plan, subjects: Subjects) -> "Spells":
+    def of(cls, plan: Plan, subjects: Subjects) -> Self:
         """Tie rows to their subjects."""
         owner = np.empty_like(subjects.owner)
         owner[subjects.order] = subjects.owner

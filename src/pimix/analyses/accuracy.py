@@ -1,0 +1,131 @@
+"""How well predicted risks agree with a cohort in which disease status is only partly seen.
+
+A model of the new cohort, in the predictions, gives each person's chance of having been a case.
+Each measure is a smooth function of those chances, and its variance allows for that model.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pimix._errors import DataError
+from pimix._threads import Workers
+from pimix._types import Flags, Floats, Indices
+from pimix.analyses.figures import AMPLE
+from pimix.analyses.groups import GroupFitter
+from pimix.analyses.spans import Spans
+from pimix.analyses.sparse import SparseEstimate
+from pimix.data.cohort import Covariates
+from pimix.formulas.matrix import INTERCEPT, Matrix
+from pimix.models.curve import Model
+from pimix.sampling.analysis import Sample
+
+MEASURES = ("observed", "expected", "observed_over_expected", "auc", "brier")
+_CASES_EACH, _MOST_BENDS = 40, 4
+
+
+def _scaled(risk: Floats) -> Floats:
+    """Return the complementary log-log, with 0 and 1 brought just beyond the other risks."""
+    inner = risk[(risk > 0) & (risk < 1)]
+    low, high = inner.min(initial=0.5) / 2, (1 + inner.max(initial=0.5)) / 2
+    return np.asarray(np.log(-np.log1p(-np.clip(risk, low, high))))
+
+
+def _terms(predicted: Floats, case: Flags) -> Matrix:
+    """Return a broken line in the predicted risk, and a line in any predicted prevalence."""
+    x, bends = _scaled(predicted[0]), min(_MOST_BENDS, int(case.sum()) // _CASES_EACH)
+    knots = (
+        np.quantile(x[case], np.arange(1, bends + 1) / (bends + 1), method="lower") if bends else ()
+    )
+    columns = [x, *(np.maximum(x - knot, 0.0) for knot in np.unique(knots))]
+    if bends and np.isfinite(predicted[1]).all():
+        columns.append(_scaled(predicted[1]))
+    kept, basis = [], [np.full(len(x), len(x) ** -0.5)]
+    for column in columns:  # only those that add something
+        rest = column - sum(unit * (unit @ column) for unit in basis)
+        if rest.std() > 1e-3 * column.std() and np.ptp(column) > 1e-9:
+            kept.append(column)
+            basis.append(rest / np.linalg.norm(rest))
+    return Matrix((INTERCEPT, *(f"x{j}" for j in range(len(kept)))), (None, *kept))
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Each row's chance of having been a case, and how the model's error carries into a mean."""
+
+    chance: Floats
+    carried: Callable[[Floats], Floats]  # from a mean's slopes in the chances to each row's pull
+
+    @classmethod
+    def of(cls, fitter: GroupFitter, simple: Model, predicted: Floats, time: float) -> Self:
+        """Refit the cohort: by the fitter's model if it has ample cases, and else by `simple`."""
+        sample, cohort = fitter.sample, fitter.sample.selection.cohort
+        right, matrix = cohort.onsets.right, _terms(predicted, cohort.onsets.right < np.inf)
+        people = Covariates(len(cohort), matrix, matrix if cohort.onsets.has_prevalence else None)
+        heads = np.ones(len(cohort)) if sample.is_weighted else cohort.weights()
+        model = fitter.model if heads @ ((right > 0) & (right < np.inf)) >= AMPLE else simple
+        rows = replace(cohort, covariates=people, prior=cohort.case_weight or 1.0)
+        try:
+            with Workers(None) as workers:
+                analysis = replace(
+                    sample, selection=replace(sample.selection, cohort=rows)
+                ).analyse(model, workers)
+        except DataError:
+            return cls._without_terms(fitter, time)
+        curve = analysis.estimate.curve
+        spans = Spans.of(cohort.onsets, getattr(curve, "accuracy", None))
+        chance, doubtful, gradient = spans.case_chances(
+            lambda own, at: curve.hazard(people.take(own), at), time
+        )
+        scores = analysis.scores()(np.arange(len(cohort)))
+        return cls(
+            chance, lambda slopes: slopes[:, doubtful] @ gradient.T @ analysis.model_based @ scores
+        )
+
+    @classmethod
+    def _without_terms(cls, fitter: GroupFitter, time: float) -> Self:
+        curve = SparseEstimate.of(fitter.sample, fitter.pooled).curve
+
+        def hazard(rows: Indices, at: Floats) -> tuple[Floats, Floats]:
+            return curve.at_baseline + curve.incidence(at), np.zeros((0, len(at)))
+
+        spans = Spans.of(fitter.sample.selection.cohort.onsets, fitter.pooled.accuracy[0])
+        return cls(spans.case_chances(hazard, time)[0], np.zeros_like)
+
+
+def _concordance(risk: Floats, q: Floats, share: Floats) -> tuple[float, Floats, Floats]:
+    """Return the AUC, and what each row adds to it as a case and as a control."""
+    rank = np.unique(risk, return_inverse=True)[1]
+    cases, controls = (np.bincount(rank, share * x) for x in (q, 1 - q))
+    below = ((np.cumsum(controls) - controls / 2) / controls.sum())[rank]
+    above = (1 - (np.cumsum(cases) - cases / 2) / cases.sum())[rank]
+    auc = float(share * q @ below / cases.sum())
+    return auc, (below - auc) / cases.sum(), (above - auc) / controls.sum()
+
+
+def measures(sample: Sample, risk: Floats, cases: Cases, level: float) -> Floats:
+    """Return a row for each of `MEASURES`: its estimate, error, and two limits."""
+    weight, q = sample.selection.cohort.weights(), cases.chance
+    share, loss = weight / weight.sum(), q * (1 - risk) ** 2 + (1 - q) * risk**2
+    observed, expected, brier = share @ q, share @ risk, share @ loss
+    with np.errstate(all="ignore"):
+        ratio, (auc, as_case, as_control) = observed / expected, _concordance(risk, q, share)
+        direct = [q - observed, risk - expected, (q - ratio * risk) / expected]
+        direct += [q * as_case + (1 - q) * as_control, loss - brier]
+        slopes = [1 + 0 * q, 0 * q, (1 + 0 * q) / expected, as_case - as_control, 1 - 2 * risk]
+        pulls = np.array(direct) / weight.sum() + cases.carried(np.array(slopes) * share)
+        known = np.isfinite(pulls).all(axis=1)
+        pulls[~known] = 0.0
+        variance = sample.plan.adds_to_model * (pulls**2 @ weight)
+        if sample.is_weighted:
+            variance = variance + sample.spread(lambda rows: pulls[:, rows]).diagonal()
+        error = np.where(known, np.sqrt(np.maximum(variance, 0.0)), np.nan)
+        estimate = np.array([observed, expected, ratio, auc, brier])
+        arms = sample.reference(lambda rows: pulls[:, rows]).radius(level) * np.array([[-1], [1]])
+        # The ratio's limits are on the log scale, and those of the shares on the logit.
+        rest = np.where(np.array(MEASURES) == MEASURES[2], 1.0, 1 - estimate)
+        odds = estimate / rest * np.exp(arms * error / (estimate * rest))
+        limits = np.where(np.array(MEASURES) == MEASURES[2], odds, 1 / (1 + 1 / odds))
+    return np.vstack([estimate, error, np.where(error == 0, estimate, limits)]).T

@@ -1,0 +1,118 @@
+"""The risks that a fit, a risk table or a column predicts for the rows of another cohort."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, listing
+from pimix._types import Floats
+from pimix.analyses.tables import RiskTable
+from pimix.formulas.uses import Uses
+from pimix.frames.categories import incomplete
+from pimix.frames.columns import column, find, numbers, positions, refuse
+from pimix.frames.sources import as_frame
+from pimix.results.fit import Fit
+from pimix.results.latent import LatentFit
+from pimix.results.risk import past_the_data
+from pimix.sampling.partition import Partition
+
+
+@dataclass(frozen=True)
+class Source:
+    """One of: a fit; a table with the groups `by`, and their risks at a time and at 0; a column."""
+
+    time: float
+    fit: Fit | None = None
+    by: tuple[str, ...] = ()
+    keys: pd.DataFrame | None = None
+    risks: Floats | None = None
+    name: str | None = None
+
+    @classmethod
+    def of(cls, source: Any, time: float) -> Self:
+        """Tell which it is."""
+        if isinstance(source, LatentFit):
+            raise TypeError("A joint or panel fit has several risks: validate a column of one.")
+        if isinstance(source, Fit):
+            source._warn_if_unsettled()
+            return cls(time, fit=source)
+        if isinstance(source, str):
+            return cls(time, name=source)
+        if isinstance(source, RiskTable):
+            by, times = source.settings["by"], np.array([time, 0.0])
+            risks = np.array([fit.figures(times, 0.95).values[0] for fit in source._fits]).T
+            keys = source._per_group().iloc[:, : len(by)].set_axis(by, axis="columns")
+            return cls(time, by=tuple(by), keys=keys, risks=risks)
+        return cls._of_table(as_frame(source), time)
+
+    @classmethod
+    def _of_table(cls, table: pd.DataFrame, time: float) -> Self:
+        """Read a table whose columns are the groups', perhaps their counts, and time and risk."""
+        times, risks = numbers(table, "time"), numbers(table, "risk")
+        first = min(
+            table.columns.get_indexer(
+                [x for x in ("people", "time") if x in table] or [find(table, "time")]
+            )
+        )
+        by = list(table.columns[:first])
+        groups = Partition.whole(len(table)).split(table, by or None, complete=False)
+        found = np.full((2, len(groups)), np.nan)
+        for own, moment in zip(found, (time, 0.0), strict=True):
+            rows = np.flatnonzero(np.isclose(times, moment, rtol=1e-9, atol=0))
+            if len(np.unique(groups.code[rows])) < len(rows):
+                raise DataError(f"The table has two risks for one group at time {moment:g}.")
+            own[groups.code[rows]] = risks[rows]
+        if np.isnan(found[0]).all():
+            known = listing(f"{x:g}" for x in np.unique(times))
+            raise DataError(f"The table has no risk at time {time:g}. Its times are {known}.")
+        return cls(time, by=tuple(by), keys=table[by].take(groups.member), risks=found)
+
+    def uses(self) -> Uses:
+        """Return what each column of the new cohort is read for."""
+        return Uses(numbers=self.name) if self.fit is None else self.fit._formulas.uses()
+
+    def columns(self) -> list[str]:
+        """Return the columns that predictions read."""
+        if self.fit is not None:
+            return self.fit._formulas.columns()
+        return list(self.by) if self.name is None else [self.name]
+
+    def predict(self, frame: pd.DataFrame) -> Floats:
+        """Return each row's risk at the time and at baseline, or NaN where there is none."""
+        found = np.full((2, len(frame)), np.nan)
+        if self.fit is not None:
+            gaps = list(incomplete(frame, self.columns()).values())
+            rows = np.flatnonzero(~np.any([np.zeros(len(frame), bool), *gaps], axis=0))
+            people, curve = self.fit._formulas.covariates(frame.take(rows)), self.fit._curve
+            if past_the_data(curve, people, np.full(len(rows), self.time)).any():
+                raise DataError(f"The fit says nothing of time {self.time:g}.")
+            for own, time in zip(found, (self.time, 0.0), strict=True):
+                own[rows] = -np.expm1(-curve.hazard(people, np.full(len(rows), time))[0])
+        elif self.name is not None:
+            found[0] = numbers(frame, self.name)
+        else:
+            assert self.risks is not None
+            found = np.column_stack([self.risks, [np.nan] * 2])[:, self._groups(frame)]
+        refuse(
+            frame,
+            (found[0] < 0) | (found[0] > 1),
+            "A predicted risk is not between 0 and 1",
+            "Give risks as shares, such as 0.04 for 4%.",
+        )
+        return found
+
+    def _groups(self, frame: pd.DataFrame) -> Any:
+        """Return each row's group in the table, or -1."""
+        assert self.keys is not None
+        if not self.by:
+            return np.zeros(len(frame), np.intp)
+        known, own = [], []
+        for name in self.by:
+            listed, labels = pd.factorize(column(self.keys, name))
+            codes, values = pd.factorize(column(frame, name))
+            places = positions(pd.Index(labels.tolist()), pd.Index(values.tolist()))
+            known.append(listed)
+            own.append(np.append(np.where(places < 0, -2, places), -1)[codes])
+        return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(own))

@@ -1,0 +1,128 @@
+"""Differences and ratios of marginal risks, with their linearised variance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pimix._types import Floats
+from pimix.models.curve import Curve
+from pimix.results.marginal import Averager, average, through_steps
+from pimix.results.population import Cell, paired
+from pimix.results.recovery import Contrast, check_kind, recovered
+from pimix.results.risk import past_the_data, warn_of_thin_times
+
+_COLUMNS = ["estimate", "se", "lower", "upper", "p"]
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """A mean risk, and its slopes: in the parameters, the rows' weights and each step baseline."""
+
+    risk: float
+    slope: Floats
+    deviation: Floats
+    factors: dict[int, float]
+    is_regular: bool
+
+    @classmethod
+    def of(cls, curve: Curve, averager: Averager, cell: Cell, time: float) -> "_Linear":
+        people, times, precision = cell.people, np.full(len(cell.rows), time), averager.precision
+        hazards, gradient = curve.hazard(people, times)
+        hazard, centred = averager.hazard(hazards, cell.rows)
+        shares, factors = averager.share(cell.rows) * (1 - centred) * np.exp(-hazard), {}
+        whole = precision.slopes(curve, people, times) @ shares
+        if precision.steps is not None:
+            members, levels = people.by_stratum(), np.empty(people.size)
+            for code, rows in members.items():
+                levels[rows] = curve.levels(code, times[:1])
+            _, gradient, relative = curve.at_level(people, levels)
+            factors = {code: float(shares[rows] @ relative[rows]) for code, rows in members.items()}
+        is_regular = 0 < hazard < np.inf and np.isfinite(slope := gradient @ shares).all()
+        is_regular = is_regular and not precision.on_boundary(curve, whole[:, None])[0]
+        deviation = averager.deviation(centred, cell.rows) * np.exp(-hazard)
+        return cls(
+            -np.expm1(-hazard), slope if is_regular else whole, deviation, factors, is_regular
+        )
+
+
+def _variance(
+    curve: Curve, averager: Averager, parts: list[tuple[float, _Linear]], time: float, mixed: bool
+) -> float:
+    """Return the variance of a sum of multiples of mean risks, `mixed` with their sampling."""
+    slope = np.sum([a * x.slope for a, x in parts], axis=0)
+    deviation = np.sum([a * mixed * x.deviation for a, x in parts], axis=0)
+    if averager.precision.steps is None:
+        return averager.variance(slope, deviation)
+    ends = {
+        code: (
+            float(curve.levels(code, np.array([time]))[0]),
+            sum(a * x.factors.get(code, 0.0) for a, x in parts),
+        )
+        for code in {code for _, x in parts for code in x.factors}
+    }
+    return through_steps(averager, slope, deviation, ends)
+
+
+def _contrast(
+    curves: Sequence[Curve],
+    averager: Averager,
+    cells: tuple[Cell, Cell],
+    time: float,
+    kind: Contrast,
+    level: float,
+) -> list[float]:
+    (curve, *replicates), reference = curves, averager.precision.reference
+    for cell in cells:
+        times = np.full(len(cell.rows), time)
+        if past_the_data(curve, cell.people, times).any():
+            return [np.nan] * 5
+        warn_of_thin_times(averager.precision, cell.people, times, None)
+    top, bottom = (_Linear.of(curve, averager, cell, time) for cell in cells)
+    if not (top.is_regular and bottom.is_regular):  # each risk's own limits still hold
+        own = [np.array(average(curve, replicates, averager, x, time, level)) for x in cells]
+        found = recovered(
+            own[0][[0, 2, 3], None], own[1][[0, 2, 3], None], 0.0, kind, level, reference
+        )
+        return [found[name][0] for name in _COLUMNS]
+
+    def scaled(a: float, b: float) -> float:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(a - b if kind == "difference" else np.log(a) - np.log(b))
+
+    def under(other: Curve, cell: Cell) -> float:
+        hazards = other.hazard(cell.people, np.full(len(cell.rows), time))[0]
+        return averager.mean(-np.expm1(-hazards), cell.rows)
+
+    a, b = (1.0, 1.0) if kind == "difference" else (1 / top.risk, 1 / bottom.risk)
+    parts, value = [(a, top), (-b, bottom)], scaled(top.risk, bottom.risk)
+    variance = _variance(curve, averager, parts, time, True)
+    if replicates and (fixed := _variance(curve, averager, parts, time, False)) > 0:
+        # Replicates average over the sample's own covariates, whose sampling is added back.
+        draws = np.array([scaled(*(under(other, x) for x in cells)) for other in replicates])
+        variance *= np.var(draws[np.isfinite(draws)], ddof=1) / fixed
+    error = float(np.sqrt(variance))
+    limits = value + np.array([-1, 1]) * reference.radius(level) * error
+    p = reference.p(np.array([value / error]))[0] if error > 0 else float(value == 0)
+    if kind == "difference":
+        return [value, error, *np.clip(limits, -1, 1), p]
+    return [np.exp(value), np.exp(value) * error, *np.exp(np.minimum(limits, 700)), p]
+
+
+def risk_contrast_table(
+    curves: Sequence[Curve],
+    averager: Averager,
+    cells: list[Cell],
+    times: Floats,
+    kind: Contrast,
+    level: float,
+) -> pd.DataFrame:
+    """Compare each setting, or else each group, with the first. `curves` ends in any replicates."""
+    check_kind(kind)
+    keys = [(pair, time) for pair in paired(cells) for time in times]
+    found = [_contrast(curves, averager, *key, kind, level) for key in keys]
+    labels = [f"{x}_data" if x in ("time", *_COLUMNS) else x for x in cells[0].labels]
+    rows = [(*pair[0].labels.values(), time) for pair, time in keys]
+    table = pd.DataFrame(rows, columns=[*labels, "time"])
+    return table.assign(**dict(zip(_COLUMNS, np.reshape(found, (-1, 5)).T, strict=True)))

@@ -1,0 +1,77 @@
+"""Joint Wald tests of the coefficients that belong to a variable."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import DataError, DataWarning, listing, suggestion, warn
+from pimix._types import Flags
+from pimix.files.text import folded
+from pimix.formulas.terms import Terms
+from pimix.models.curve import Label
+from pimix.results.coefficients import Inference
+
+
+def _owners(
+    labels: Sequence[Label], formulas: Sequence[Terms]
+) -> tuple[dict[str, Flags], list[str]]:
+    """Return the coefficients of each variable, factor, interaction and column; and the variables."""
+    factors = {k: x.columns for terms in formulas for k, x in terms.skeleton.factors.items()}
+    known = {name for terms in formulas for name in terms.names}
+    owners: dict[str, Flags] = {}
+    for j, label in enumerate(labels):
+        if label.term not in known or label.link != "identity":
+            continue
+        places = {k: re.search(rf"(^|:){re.escape(k)}(\[|:|$)", label.term) for k in factors}
+        own = sorted((k for k, x in places.items() if x), key=label.term.index)
+        for name in [*(x for k in own for x in factors[k]), *own, ":".join(own), label.term]:
+            owners.setdefault(name, np.zeros(len(labels), dtype=bool))[j] = True
+    variables = {name for columns in factors.values() for name in columns}
+    return owners, [name for name in owners if name in variables]
+
+
+def _chosen(name: str, owners: dict[str, Flags]) -> Flags:
+    alike = {folded(known): flags for known, flags in owners.items()}
+    parts = [name] if folded(name) in alike else name.split("+")
+    if lacking := [x.strip() for x in parts if folded(x) not in alike]:
+        raise DataError(f"The fit has no term {lacking[0]!r}. {suggestion(lacking[0], owners)}")
+    return np.any([owners.get(x.strip(), alike[folded(x)]) for x in parts], axis=0)
+
+
+def wald_tests(
+    inference: Inference,
+    labels: Sequence[Label],
+    formulas: Sequence[Terms],
+    terms: str | Sequence[str] | None,
+) -> pd.DataFrame:
+    """Test each of the terms in each part of the model that has it, and in all together."""
+    owners, variables = _owners(labels, formulas)
+    owners.pop("", None)
+    if terms is None and not variables:
+        raise ValueError("The model has no variables to test.")
+    names = variables if terms is None else [terms] if isinstance(terms, str) else terms
+    parts, rows, blank = np.array([label.part for label in labels]), {}, []
+    for name in names:
+        own = _chosen(name, owners)
+        by_part = {str(part): own & (parts == part) for part in dict.fromkeys(parts[own])}
+        for part, flags in (by_part | {"all": own}).items():
+            estimate, covariance = inference.estimate[flags], inference.covariance[flags][:, flags]
+            scale, statistic = np.sqrt(covariance.diagonal()), np.nan
+            if np.isfinite(covariance).all() and scale.all():
+                values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+                if values[0] > 1e-10:
+                    statistic = float(np.sum((estimate / scale @ vectors) ** 2 / values))
+            p = inference.reference.joint_p(statistic, len(estimate))
+            blank += [repr(name)] * bool(np.isnan(p))
+            rows[name, part] = statistic, len(estimate), p
+    if blank:
+        warn(
+            f"There is no Wald test of {listing(dict.fromkeys(blank))}: a coefficient has no finite "
+            "estimate, or there are more of them than clusters or replicates. Merge categories, "
+            "fit with prior='log-f', or use compare_curves.",
+            DataWarning,
+        )
+    index = pd.MultiIndex.from_tuples(list(rows), names=["term", "part"])
+    return pd.DataFrame(list(rows.values()), index, ["statistic", "df", "p"])

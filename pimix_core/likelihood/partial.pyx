@@ -1,4 +1,4 @@
-"""Sums over risk sets, for rows in order of falling time: the passes of Cox's partial likelihood."""
+"""Sums over risk sets, for rows by falling time: the passes of Cox's partial likelihood."""
 
 import numpy as np
 
@@ -29,7 +29,7 @@ cdef class RiskSets(Likelihood):
         self.always = 1
 
     def use(self, const double[::1] events not None, const double[::1] expected not None):
-        """Set each row's weighted events, seen and expected. The value is the first's predictors."""
+        """Set the rows' weighted events, seen and expected. The value is the first's predictors."""
         if not events.shape[0] == expected.shape[0] == self.columns.shape[1]:
             raise ValueError("the arrays differ in length")
         self.events, self.expected, self.memory = events, expected, 3 * TILE * sizeof(double)

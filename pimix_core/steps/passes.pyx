@@ -266,8 +266,8 @@ def scatter_slopes(
 ):
     """Differentiate the sum of weight * log(covered mass) in the function's value at each index.
 
-    Writes into out minus the first derivative or, if squared, minus the second. A running total of the
-    former is the derivative with respect to the mass at each candidate.
+    Writes into out minus the first derivative or, if squared, minus the second. A running total of
+    the former is the derivative with respect to the mass at each candidate.
     """
     cdef Py_ssize_t i, j, candidates = node.shape[0] - 1
     cdef const double[:, ::1] levels = prefix_sums(jumps)

@@ -82,6 +82,21 @@ def test_log_gamma_hazard(instruction_set, q):
     assert_allclose([by_q / value, by_w / value], slopes, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize("count", [1, 15, 16, 17, 1003])
+@pytest.mark.parametrize("shape", [0.02, 0.4, 1, 2.5, 29.9, 30.1, 900])
+def test_incomplete_gamma_in_lanes_of_unlike_rows(instruction_set, random, shape, count):
+    # Neighbours need series of very different lengths, or quadrature instead.
+    tail, is_upper = 10 ** random.uniform(-4, 0, count) / 2, random.random(count) < 0.5
+    x = np.where(is_upper, special.gammainccinv(shape, tail), special.gammaincinv(shape, tail))
+    below, above = special.gammainc(shape, x), special.gammaincc(shape, x)
+    found = hazard("gamma", np.log(shape), np.log(x))
+    assert_allclose(found[0], np.where(is_upper, -np.log(above), -np.log1p(-below)), rtol=1e-10)
+    density = np.exp(shape * np.log(x) - x - special.gammaln(shape))
+    assert_allclose(found[1], density / above, rtol=1e-9)
+    alone = [hazard("gamma", np.log(shape), np.log(x[j : j + 1])) for j in range(min(count, 20))]
+    assert_allclose(np.hstack(alone), found[:, :20], rtol=1e-11)
+
+
 def test_log_gamma_is_normal_at_shape_zero():
     z = np.linspace(-12, 12, 97)
     assert_allclose(hazard("gengamma", 0.0, z)[:2], hazard("lognormal", 0.0, z)[:2], rtol=1e-11)

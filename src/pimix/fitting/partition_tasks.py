@@ -41,6 +41,7 @@ class Rows:
         """Leave out the others, and count them."""
         wanted, design = recipe.variables, recipe.design
         observed = wanted.outcome._observe(frame, [])
+        weight: Floats | None
         if is_sampled := isinstance(design, Survey | TwoPhase):
             weight = design._weights(frame)
         else:

@@ -133,7 +133,7 @@ def reduce_visits(asked: Request, frame: pd.DataFrame, tested: pd.DataFrame | No
         made = with_previous(rounds, results, asked.previous, chosen, scale)
         results = {name: x.take(chosen) for name, x in results.items()}
         counts["rounds"] = len(baselines)
-    first = {} if rounds is None else {ROUND: numbered(baselines)}
+    first: dict[str, Any] = {} if rounds is None else {ROUND: numbered(baselines)}
     first |= people.outcomes(baselines, window, scale)
     del people
     known = asked.constant

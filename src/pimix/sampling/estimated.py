@@ -56,8 +56,8 @@ class EstimatedWeights(ColumnNames):
             refuse(frame, missing, f"Column {name!r} is missing", remedy)
         matrix = Terms.learn(self.formula, frame)[1]
         scaling, size = Scaling.of(matrix, None, Workers()), len(frame)
-        kind = distinct_rows([chosen, *matrix.stored()], size // 4)  # the model sees each kind once
-        kind = np.arange(size) if kind is None else kind.astype(np.intp)
+        alike = distinct_rows([chosen, *matrix.stored()], size // 4)  # the model sees each once
+        kind = np.arange(size) if alike is None else alike.astype(np.intp)
         (member := np.empty(kind.max() + 1, np.intp))[kind] = np.arange(size)
         count = np.bincount(kind).astype(float)
         terms = scaling.rows(matrix.mapped(lambda x: x[member]), len(member))
@@ -113,7 +113,8 @@ class SamplingModel:
         (weight := np.empty(len(self.chosen)))[self.kind] = self.weight
         root = np.sqrt(1 - 1 / np.maximum(weight, 1.0))
         squares = cross_products(self.terms * (root * np.sqrt(np.bincount(self.kind))))
-        return weight * root, self.terms * root, np.linalg.pinv(squares, 1e-13, hermitian=True)
+        inverse = np.asarray(np.linalg.pinv(squares, 1e-13, hermitian=True), float)
+        return weight * root, self.terms * root, inverse
 
     def spread(self, terms: RowTerms, rows: Indices | None = None) -> Floats:
         """Return the variance of sampling, for what the sampling model's terms do not explain."""
@@ -130,7 +131,8 @@ class SamplingModel:
         """Redraw the whole cohort, and estimate the weights again."""
         size = len(self.kind)
         count = np.bincount(random.integers(0, size, size), minlength=size).astype(float)
-        probability = _probabilities(self.terms, self.chosen, np.bincount(self.kind, count) * 1.0)
+        kinds = np.bincount(self.kind, count).astype(float)
+        probability = _probabilities(self.terms, self.chosen, kinds)
         return np.asarray(count * (self.chosen / np.maximum(probability, 1e-300))[self.kind])
 
     def clusters(self, rows: Indices | None) -> None:

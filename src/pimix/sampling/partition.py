@@ -63,7 +63,7 @@ class Partition:
 
 
 def _crossed(outer: Indices, inner: Codes, size: int) -> Indices:
-    """Number the pairs of codes that occur, in order."""
+    """Give a number to each pair of codes that occurs, in order."""
     if not outer.any():
         return inner.astype(np.intp)
     (parent := np.empty(size, np.int32))[inner] = outer

@@ -3,9 +3,10 @@
 from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
@@ -97,7 +98,7 @@ class PartialProblem:
 
     def _share_ties(self) -> None:
         """Lay out Efron's sum over each tie. Sampled rows share their time's weight evenly."""
-        heads = np.zeros(0)
+        heads: NDArray[Any] = np.zeros(0)
         if self.efron:
             is_sampled = self.cohort.case_weight
             heads = np.bincount(self.end, self.seen > 0) if is_sampled else self.events.round()
@@ -116,7 +117,7 @@ class PartialProblem:
             self.tie_kernel = RiskSets(*self.design.take(self.tied).arguments())
 
     def _endured(self, amount: Floats, steps: Floats, gone: Floats) -> Floats:
-        """Return each row's amount times its total of steps while at risk, less a tie's part gone."""
+        """Return each row's amount times its total of steps at risk, less a tie's part gone."""
         levels = running_sums(steps, self.places.starts, False)
         if self.places.entry is None:
             total = times_levels(amount, levels, self.places.end)
@@ -142,12 +143,13 @@ class PartialProblem:
         total = swept(amounts, self.move_places, self.runs, self.size)
         total[self._idle] = 1.0
         jumps = self.events / total
-        squares, logs, gone = jumps / total, self._logs(total.copy()), np.zeros((3, 0))
+        squares, logs = jumps / total, self._logs(total.copy())
+        gone: Floats = np.zeros((3, 0))
         if len(self.ties):
             f, tied = self.fraction, np.bincount(self.tie, exposure[self.tied])
             left = total[self.ties][self.owner] - f * tied[self.owner]
             terms = [np.log(left), 1 / left, left**-2, f / left, f / left**2, (f / left) ** 2]
-            found = np.array([np.bincount(self.owner, self.share * x) for x in terms])
+            found = np.array([np.bincount(self.owner, self.share * x) for x in terms], float)
             logs[self.ties] = found[0] / self.events[self.ties]
             jumps[self.ties], squares[self.ties], gone = found[1], found[2], found[3:]
         return Sums(inner(self.events, logs), exposure, amounts, total, jumps, squares, gone)
@@ -189,7 +191,7 @@ class PartialProblem:
         return self.design.gathered(kernel.by_bucket(amount, bucket, size))
 
     def fall(self, at: Sums, factors: Floats) -> Floats:
-        """Return how a sum of the jumps, with a factor for each place, falls with the coefficients."""
+        """Return how a sum of the jumps, with a factor for each, falls with the coefficients."""
         pull = self._endured(at.exposure, factors * at.squares, factors[self.ties] * at.gone[1])
         return self._by_bucket(self.kernel, pull, np.zeros(len(pull), np.int32), 1)[:, 0]
 

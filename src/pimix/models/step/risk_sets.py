@@ -20,7 +20,7 @@ from pimix_core.steps.passes import count_at_most
 def event_times(times: Floats) -> Floats:
     """Return the distinct times in order."""
     ordered = np.sort(times)
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+    return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
 
 
 def _places(

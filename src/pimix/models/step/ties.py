@@ -40,7 +40,7 @@ def tie_notes(
     gain = (weight * others)[tied] * np.exp(np.minimum(predictor, 300)) / 2
     if np.sum(gain * jumps[time]) < 0.01 * _NOTICEABLE * unit:  # a bound on every shift
         return []
-    by_time = np.bincount(time, gain, len(jumps))
+    by_time = np.asarray(np.bincount(time, gain, len(jumps)), float)
     score = -fall(by_time)
     score[curve.predictors.split :] += np.einsum("jn,n->j", terms, gain * jumps[time])
     shifts = np.abs(covariance @ score) / np.sqrt(np.maximum(covariance.diagonal() * unit, 1e-300))

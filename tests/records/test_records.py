@@ -1,5 +1,6 @@
 """From visits to intervals, risk tables, ranked markers and the report."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -174,24 +175,27 @@ def test_markers_are_ranked_among_those_with_no_higher_one(run):
 
 def test_the_tutorial(run):
     text = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text(encoding="utf-8")
-    simulate, intervals, table = (
+    simulate, intervals, table, validate = (
         shlex.join(shlex.split(block.replace("\\\n", ""))[1:])
         for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
     )
     run(simulate)
-    run(intervals, warning="100,000  people")
+    run(intervals, warning="200,000  people")
     assert "return in 1 year" in run(table, warning="")
-    risks = (
-        pd.read_excel("risks.xlsx")
-        .set_index(["hpv", "cytology", "time"])
-        .loc["positive", "normal", 5]
-    )
-    assert (
-        risks["lower"]
-        < 1 - np.exp(-((5 / np.exp(5)) ** (1 / 1.1))) / (1 + np.exp(-4))
-        < risks["upper"]
-    )
+    risks = pd.read_excel("risks.xlsx").query("hpv == 'positive' and cytology == 'normal'")
+    first = risks[risks["previous_hpv"].isna()].iloc[-1]
+    true = 1 - np.exp(-((5 / np.exp(5)) ** (1 / 1.1))) / (1 + np.exp(-4))
+    assert first["lower"] < true < first["upper"]
     assert "Check of fit" in Path("report.html").read_text(encoding="utf-8")
+    found = json.loads(run(f"{validate} --format json"))["table"]
+    ratio, auc = found[2:4]
+    now = risks["risk"][:3:2] * 100
+    for words in [
+        "{:.1f}% after a negative one, and {:.1f}% after".format(*now),
+        "is {estimate:.2f}, with limits of {lower:.2f} to {upper:.2f}".format(**ratio),
+        f"the AUC is {auc['estimate']:.2f}",
+    ]:
+        assert words in " ".join(text.split())
 
 
 @pytest.mark.parametrize("design", ["cheung", "witte", "panel", "joint --covariates spans.csv"])

@@ -34,7 +34,10 @@ def place_of(keys: pd.DataFrame, reference: Any) -> int:
     if isinstance(reference, Mapping):
         columns, wanted = subset(keys, list(reference)), list(reference.values())
     else:
-        columns, wanted = keys, reference if isinstance(reference, list | tuple) else [reference]
+        columns, wanted = (
+            keys,
+            list(reference) if isinstance(reference, list | tuple) else [reference],
+        )
     rows = list(columns.itertuples(index=False, name=None))
     found = (
         [j for j, row in enumerate(rows) if row == tuple(wanted)]

@@ -14,6 +14,7 @@ from pimix.fitting.specification import Specification
 from pimix.frames.columns import subset
 from pimix.models.reference import Reference
 from pimix.results.population import subgroups
+from pimix.sampling.analysis import Sample
 from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.recipe import Design
 
@@ -82,13 +83,9 @@ def compare_curves(
         rank_scores(recipe.model, sample.part(rows), group[rows], size, weight) for rows in layers
     ]
     total, reference = np.sum([x.total for x in found], axis=0), Reference()
+    variance = np.sum([x.information for x in found], axis=0)
     if sample.is_weighted:
-        terms = _gathered(found, layers, len(cohort))
-        variance = sample.spread(lambda rows: terms[:, rows])
-        variance += sample.plan.adds_to_model * (terms * cohort.weights()) @ terms.T
-        reference = sample.reference(lambda rows: terms[:, rows])
-    else:
-        variance = np.sum([x.variance for x in found], axis=0)
+        variance, reference = _under_design(sample, _gathered(found, layers, len(case)), variance)
     labels = [", ".join(f"{k} = {v}" for k, v in label.items()) for label, _ in groups]
     for note in [*sample.selection.notes, *sample.plan.notes()]:
         note.issue()
@@ -107,6 +104,18 @@ def _gathered(found: Sequence[Scores], layers: Sequence[Indices], rows: int) -> 
     for scores, own in zip(found, layers, strict=True):
         terms[:, own] = scores.residuals()
     return terms
+
+
+def _under_design(sample: Sample, terms: Floats, information: Floats) -> tuple[Floats, Reference]:
+    """Return the information times each group's design effect, with the design's correlations.
+
+    The design's variance alone is far too small in a group that happens to have few cases.
+    """
+    products = (terms * sample.selection.cohort.weights()) @ terms.T
+    variance = sample.spread(lambda rows: terms[:, rows]) + sample.plan.adds_to_model * products
+    own = np.maximum(information.diagonal(), 0.0)
+    scale = np.sqrt(own / np.maximum(products.diagonal(), 1e-300))
+    return variance * np.outer(scale, scale), sample.reference(lambda rows: terms[:, rows])
 
 
 def _table(

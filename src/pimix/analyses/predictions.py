@@ -1,6 +1,9 @@
 """The risks that a fit, a risk table or a column predicts for the rows of another cohort."""
 
+import os
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +12,7 @@ import pandas as pd
 from pimix._errors import DataError, listing
 from pimix._types import Floats
 from pimix.analyses.tables import RiskTable
+from pimix.files.reading import read
 from pimix.formulas.uses import Uses
 from pimix.frames.categories import incomplete
 from pimix.frames.columns import column, find, numbers, positions, refuse
@@ -33,6 +37,8 @@ class Source:
     @classmethod
     def of(cls, source: Any, time: float) -> Self:
         """Tell which it is."""
+        if isinstance(source, cls):
+            return source
         if isinstance(source, LatentFit):
             raise TypeError("A joint or panel fit has several risks: validate a column of one.")
         if isinstance(source, Fit):
@@ -45,18 +51,17 @@ class Source:
             risks = np.array([fit.figures(times, 0.95).values[0] for fit in source._fits]).T
             keys = source._per_group().iloc[:, : len(by)].set_axis(by, axis="columns")
             return cls(time, by=tuple(by), keys=keys, risks=risks)
+        if isinstance(source, os.PathLike) and Path(source).suffix.lower() == ".xlsx":
+            with suppress(DataError):  # the workbook that `RiskTable.save` writes
+                source = read(source, sheet="risk")
         return cls._of_table(as_frame(source), time)
 
     @classmethod
     def _of_table(cls, table: pd.DataFrame, time: float) -> Self:
         """Read a table whose columns are the groups', perhaps their counts, and time and risk."""
         times, risks = numbers(table, "time"), numbers(table, "risk")
-        first = min(
-            table.columns.get_indexer(
-                [x for x in ("people", "time") if x in table] or [find(table, "time")]
-            )
-        )
-        by = list(table.columns[:first])
+        names = list(table.columns)
+        by = names[: names.index("people" if "people" in names else str(find(table, "time")))]
         groups = Partition.whole(len(table)).split(table, by or None, complete=False)
         found = np.full((2, len(groups)), np.nan)
         for own, moment in zip(found, (time, 0.0), strict=True):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pimix._threads import Workers
-from pimix._types import Floats, Indices
+from pimix._types import Codes, Floats, Indices
 from pimix.analyses.spans import Spans
 from pimix.data.outcomes import Kind
 from pimix.data.screens import Histories
@@ -18,10 +18,10 @@ from pimix_core.steps.passes import count_at_most
 
 @dataclass(frozen=True)
 class Scores:
-    """The groups' totals, their covariance for independent people, and each row's residuals."""
+    """The groups' totals, their information, and each row's residuals."""
 
     total: Floats
-    variance: Floats
+    information: Floats
     residuals: Callable[[], Floats]
 
 
@@ -46,16 +46,18 @@ def _of_exact_times(sample: Sample, group: Indices, size: int, weight: str) -> S
     end, places = count_at_most(times, np.ascontiguousarray(onsets.left)), len(times) + 1
     entry = 0 * end if onsets.entry is None else count_at_most(times, np.array(onsets.entry))
 
-    def by_group(place: Indices, values: Floats) -> Floats:
-        return np.bincount(group * places + place, values, size * places).reshape(size, -1)[:, 1:]
+    def by_group(place: Codes, values: Floats) -> Floats:
+        sums = np.bincount(group * places + place, values, size * places)
+        return np.asarray(sums, dtype=float).reshape(size, -1)[:, 1:]
 
     leaving = by_group(end, weights) - by_group(entry, weights)
     at_risk = np.maximum(np.cumsum(leaving[:, ::-1], axis=1)[:, ::-1], 0.0)
     seen, everyone = by_group(end, weights * case), at_risk.sum(axis=0)
     shares, hazard = at_risk / everyone, np.minimum(seen.sum(axis=0) / everyone, 1.0)
     factor = np.append(1.0, np.cumprod(1 - hazard)[:-1]) ** (weight == "wilcoxon")
-    spread = factor**2 * hazard * (1 - hazard) * everyone**2 / np.maximum(everyone - 1, 1e-9)
-    spread[everyone <= 1 + 1e-9] = 0.0
+    spread = factor**2 * hazard * (1 - hazard) * everyone
+    if not sample.is_weighted:
+        spread *= everyone / np.maximum(everyone - 1, 1e-9) * (everyone > 1 + 1e-9)
 
     def residuals() -> Floats:
         def endured(steps: Floats) -> Floats:
@@ -69,17 +71,31 @@ def _of_exact_times(sample: Sample, group: Indices, size: int, weight: str) -> S
     return Scores((seen - at_risk * hazard) @ factor, variance, residuals)
 
 
-def _shift(survival: Floats, weight: str) -> Floats:
-    """Return how survival moves with the groups' difference, before each mass and after all."""
-    if weight == "wilcoxon":
-        return -survival * (1 - survival)
-    if weight == "sun":
-        return -survival * np.append(0.0, np.cumsum(1 - survival[1:] / survival[:-1]))
-    return np.asarray(survival * np.log(np.maximum(survival, 1e-300)))
+def _shift(survival: Floats, weight: str) -> tuple[Floats, Floats, Callable[[Floats], Floats]]:
+    """Return two derivatives of survival in the groups' difference, before each mass and after all.
+
+    The function gives the slopes of a combination of the first derivatives, in the inner survivals.
+    """
+    if weight == "sun":  # each step's hazard is logistic in the difference
+        hazard = np.append(0.0, 1 - survival[1:] / survival[:-1])
+        total, inner = np.cumsum(hazard), survival[1:-1]
+
+        def slopes(amounts: Floats) -> Floats:
+            later = np.cumsum((amounts * survival)[::-1])[::-1]
+            through = later[1:-1] / survival[:-2] - later[2:] * survival[2:] / inner**2
+            return np.asarray(through - (total * amounts)[1:-1])
+
+        return -survival * total, survival * (total**2 - np.cumsum(hazard * (1 - hazard))), slopes
+    if weight == "wilcoxon":  # proportional odds
+        first, slope = -survival * (1 - survival), 2 * survival - 1
+    else:  # proportional hazards
+        logs = np.log(np.maximum(survival, 1e-300))
+        first, slope = survival * logs, logs + 1
+    return first, first * slope, lambda amounts: (amounts * slope)[1:-1]
 
 
 def _of_intervals(analysis: Analysis, group: Indices, size: int, weight: str) -> Scores:
-    """The score for the shift, less what the masses, and any test's accuracy, can absorb."""
+    """Score the shift, less what the masses, and any test's accuracy, can absorb."""
     cohort, estimate = analysis.sample.selection.cohort, analysis.estimate
     weights, masses, response = cohort.weights(), estimate.curve.masses(), estimate.response
     assert masses is not None
@@ -91,47 +107,31 @@ def _of_intervals(analysis: Analysis, group: Indices, size: int, weight: str) ->
     survival /= survival[0]
 
     def across(levels: Floats) -> Floats:
-        return np.bincount(spans.owner, spans.chance * (levels[low] - levels[high]), len(cohort))
+        amounts = spans.chance * (levels[low] - levels[high])
+        return np.asarray(np.bincount(spans.owner, amounts, len(cohort)), dtype=float)
 
-    likelihood, shift = across(survival), _shift(survival, weight)
-    score = across(shift) / likelihood
-    is_observed = weight == "logrank" and not analysis.sample.is_weighted
-    # Finkelstein takes the observed information. Otherwise it is the products of the scores.
-    slope = (np.log(np.maximum(survival, 1e-300)) + 1) * is_observed
-    absorbed = np.zeros((size, len(cohort)))
+    def at_ends(own: Indices, amounts: Floats) -> Floats:
+        return np.subtract(*(np.bincount(x[own], amounts, len(survival)) for x in (low, high)))
+
+    likelihood, (first, second, slopes) = across(survival), _shift(survival, weight)
+    score, absorbed = across(first) / likelihood, np.zeros((size, len(cohort)))
     for j in np.unique(group) if len(survival) > 2 else ():
         own = np.flatnonzero(group[spans.owner] == j)
         rows = spans.owner[own]
-        amount = spans.chance[own] * (weights / likelihood)[rows] / analysis.unit
-        ends = (
-            np.bincount(x[own], amount * (score[rows] - slope[x[own]]), len(slope))
-            for x in (low, high)
-        )
-        cross = np.cumsum(np.append(0.0, np.subtract(*ends)[1:-1]))
+        amounts = spans.chance[own] * (weights / likelihood)[rows] / analysis.unit
+        mixed = at_ends(own, amounts * score[rows])[1:-1] - slopes(at_ends(own, amounts))
+        cross = np.cumsum(np.append(0.0, mixed))
         pulls = response.influence(cross[:-1] - cross[-1])[0]
         absorbed[j] = pulls if analysis.group is None else pulls[analysis.group]
     residuals = (group == np.arange(size)[:, None]) * score - absorbed
+    bent = np.bincount(group, weights * (score**2 - across(second) / likelihood), size)
+    information = np.diag(bent) - absorbed * weights @ absorbed.T
     if isinstance(cohort.onsets, Histories) and estimate.precision.covariance.any():
         free = np.array([x.part == "test" for x in estimate.curve.labels()], dtype=bool)
         others = analysis.scores()(np.arange(len(cohort)))[free]
         fitted = np.linalg.lstsq(others * weights @ others.T, others * weights @ residuals.T)[0]
-        residuals -= fitted.T @ others
-    total, variance = np.bincount(group, weights * score, size), residuals * weights @ residuals.T
-    if is_observed and not isinstance(cohort.onsets, Histories):
-        bent = np.bincount(group, weights * (score**2 - across(shift * slope) / likelihood), size)
-        variance = np.diag(bent) - absorbed * weights @ absorbed.T
-    elif not is_observed and not analysis.sample.is_weighted:
-        variance = _by_permutation(score, weights, group, variance)
-    return Scores(total, variance, lambda: residuals)
-
-
-def _by_permutation(score: Floats, weights: Floats, group: Indices, robust: Floats) -> Floats:
-    """Return the variance over shuffled groups, unless their visits are too unlike for that."""
-    sizes, people = np.bincount(group, weights, len(robust)), weights.sum()
-    second, fourth = (np.average(score**k, weights=weights) for k in (2, 4))
-    shuffled = (
-        (np.diag(sizes) - np.outer(sizes, sizes) / people) * second * people / max(people - 1, 1)
-    )
-    with np.errstate(all="ignore"):
-        apart = np.log(robust.diagonal() / shuffled.diagonal()) ** 2 * sizes * second**2 / fourth
-    return robust if (apart > 4).any() else np.asarray(shuffled)
+        explained = fitted.T @ others
+        residuals -= explained
+        information -= explained * weights @ explained.T
+    total = np.asarray(np.bincount(group, weights * score, size), dtype=float)
+    return Scores(total, information, lambda: residuals)

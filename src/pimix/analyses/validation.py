@@ -86,7 +86,7 @@ def validate(
     specificity: float | None = None,
     level: float = 0.95,
 ) -> Validation:
-    """Compare predicted risks with a cohort, allowing for undiagnosed and interval-censored disease.
+    """Compare predicted risks with a cohort, allowing for undiagnosed disease and for intervals.
 
     The predictions are taken as fixed, so the cohort should not be the one that made them.
 
@@ -132,9 +132,7 @@ def validate(
         found[0, 2:] = min(limits[0], found[0, 0]), max(limits[1], found[0, 0])
         with np.errstate(divide="ignore", invalid="ignore"):
             found[2, 2:] = found[0, 2:] / found[1, 0]
-        said.append(
-            "Few cases lie behind these figures, so the AUC's and the Brier score's limits are rough."
-        )
+        said.append("Cases are few, so the limits of the AUC and of the Brier score are rough.")
     said += [x for x in whole.caveats(moment) if not x.startswith("Follow-up")]
     warnings: list[tuple[str, type[Warning]]] = [(message, DataWarning) for message in said]
     if moment > whole.horizon:
@@ -184,7 +182,7 @@ def _bands(risk: Floats, weight: Floats, cases: int) -> list[Indices]:
     count = min(max(cases // _CASES_EACH, 2), _MOST_BANDS)
     if len(values) > _MOST_BANDS:
         people = np.bincount(rank, weight)
-        mass = people / people.sum() + people * values / max(people @ values, 1e-300)
+        mass = people / people.sum() + people * values / max(float(people @ values), 1e-300)
         rank = ((np.cumsum(mass) - mass / 2) / mass.sum() * count).astype(int)[rank]
     return [np.flatnonzero(rank == k) for k in np.unique(rank)]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from pimix.cli import latent, lists, onset, options, piecewise, records, tables
+from pimix.cli import latent, lists, onset, options, piecewise, questions, records, tables
 
 
 class _Commands(click.Group):
@@ -47,6 +47,7 @@ _ALL = [
     latent.panel,
     *records.COMMANDS,
     tables.table,
+    *questions.COMMANDS,
 ]
 
 

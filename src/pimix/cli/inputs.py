@@ -19,31 +19,43 @@ from pimix.formulas.uses import Uses
 from pimix.frames.columns import column, find
 from pimix.records.rounds import ROUND
 from pimix.sampling.recipe import Design
+from pimix.sampling.rounds import person_of
 
 _USUAL = {"prevalent": ("C", "prevalent"), "left": ("L", "left"), "right": ("R", "right")}
 _USUAL_SCREENS = ("id", "time", "screen", "confirmed")
 
 
-def table(path: Path, options: Options, narrow: bool = True) -> pd.DataFrame:
+def table(
+    path: Path, options: Options, narrow: bool = True, more: Uses | None = None
+) -> pd.DataFrame:
     """Read the table that a command fits, and mend lists that split a name at its comma.
 
-    If `narrow`, only the columns that the usual flags name are read.
+    If `narrow`, only the columns that the usual flags name are read, and those of `more`.
     """
 
     def given(names: str) -> list[Any]:
         return [options.get(name) for name in names.split()]
 
     def roles(columns: Sequence[str]) -> list[Role]:
-        for name in ("by", "strata", "clusters", "fpc", "baseline_strata", "markers", "count"):
+        for name in (
+            "by",
+            "within",
+            "strata",
+            "clusters",
+            "fpc",
+            "baseline_strata",
+            "markers",
+            "count",
+        ):
             if options.get(name):
                 options[name] = rejoined(options[name], columns)
         formulas = given("formula prevalence sampling_formula random shared")
         formulas += [text.partition("=")[2] for text in options.get("formula_for", ())]
         outcome = given("prevalent left right time event entry screen confirmed markers")
-        return Uses(
+        uses = Uses(
             ids=options.get("id") or "id",
             labels=given("strata clusters baseline_strata type"),
-            groups=options.get("by"),
+            groups=given("by within"),
             formulas=formulas,
             conditions=options.get("domain"),
             numbers=(outcome, _USUAL, given("weights sampled subcohort fpc")),
@@ -55,7 +67,8 @@ def table(path: Path, options: Options, narrow: bool = True) -> pd.DataFrame:
                 columns[:1] if ROUND in columns else None,
             ),
             only=[text.partition("=")[0] for text in options.get("at", ())] if narrow else None,
-        )(columns)
+        )
+        return (uses if more is None else uses | more)(columns)
 
     return read(path, roles, compact=True)
 
@@ -100,13 +113,15 @@ def design(
     frame: pd.DataFrame, options: Options, declared: object = None
 ) -> tuple[pd.DataFrame, Design | None]:
     """Return the rows to fit, and the design that the flags declare."""
-    name = options["design"]
+    name, subject = options["design"], getattr(declared, "id", options.get("id"))
+    # The commands that pass no outcome fit subjects, and not rounds.
+    person = person_of(frame) if declared is not None and subject is None else None
     lonely: Any = options["lonely"] or "error"
     if name is None and options["sampled"] is not None:
         name = "two-phase" if options["sampling_formula"] is None else "estimated"
     elif name is None and options["subcohort"] is not None:
         name = "case-cohort"
-    elif name is None and options["weights"] is not None:
+    elif name is None and (options["weights"] or options["clusters"] or person):
         name = "survey"
     takes = {
         None: "",
@@ -132,10 +147,12 @@ def design(
         require(options, "strata", "--design two-phase")
         if options["sampled"] is not None:
             refuse(options, "weights", "does not go with --sampled, from which weights are derived")
-            weights, subject = "derived_weight", getattr(declared, "id", options.get("id"))
+            weights = "derived_weight"
             frame = pimix.derive_weights(
-                frame, options["sampled"], strata, id=subject, name=weights
+                frame, options["sampled"], strata, id=subject or person, name=weights
             )
+    if name == "survey" and (clusters := options["clusters"] or person):
+        return frame, pimix.Survey(weights, strata, clusters, options["fpc"], lonely=lonely)
     require({"weights": weights}, "weights", f"--design {name}")
     if name == "case-cohort":
         require(options, "subcohort", "--design case-cohort")
@@ -145,7 +162,7 @@ def design(
         return frame, pimix.Frequency(weights)
     if name == "two-phase":
         return frame, pimix.TwoPhase(weights, strata, lonely=lonely)
-    return frame, pimix.Survey(weights, strata, options["clusters"], options["fpc"], lonely=lonely)
+    return frame, pimix.Survey(weights, strata, None, options["fpc"], lonely=lonely)
 
 
 def settings(frame: pd.DataFrame, given: tuple[str, ...]) -> dict[str, list[Any]]:

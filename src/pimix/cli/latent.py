@@ -21,6 +21,7 @@ _common = flags.combine(
         "--newdata", type=flags.INPUT, help="Covariates at which to give risk, a row each."
     ),
     flags.output,
+    flags.test,
 )
 
 
@@ -59,7 +60,8 @@ def _report(fit: Any, frame: Any, options: flags.Options) -> None:
     risk = pd.concat(tables, keys=names, names=["event"]).reset_index(0, allow_duplicates=True)
     if options["plot"] is not None:
         output.save_figure(fit.plot(ax=output.blank_axes()), options["plot"])
-    output.echo_fit(fit, risk, f"Cumulative risk{title}", options, baseline=fit.baseline(times))
+    more = {"baseline": fit.baseline(times)} | output.answers(fit, options)
+    output.echo_fit(fit, risk, f"Cumulative risk{title}", options, **more)
 
 
 @click.command()

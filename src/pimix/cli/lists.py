@@ -24,6 +24,15 @@ def numbers(context: click.Context, option: click.Parameter, value: Any) -> list
         raise click.BadParameter(f"{text!r} is not a list of numbers such as 0,1,3,5.") from None
 
 
+def risks(context: click.Context, option: click.Parameter, value: Any) -> list[float] | None:
+    """Read a list such as 0.0055,4%."""
+    items = [item.strip() for text in _given(value) for item in text.split(",")]
+    try:
+        return [float(x.removesuffix("%")) / (100 if "%" in x else 1) for x in items] or None
+    except ValueError:
+        raise click.BadParameter("write risks such as 0.04 or 4%.") from None
+
+
 def names(context: click.Context, option: click.Parameter, value: Any) -> list[str] | None:
     """Read columns or expressions, such as region,site. A comma in brackets divides nothing."""
     found = []

@@ -50,6 +50,7 @@ regression = flags.combine(
 @flags.effort
 @flags.subjects
 @flags.output
+@flags.regression_questions
 @click.option("--check", is_flag=True, help="Compare the curve with the step estimate.")
 def fit(file: Path, **options: Any) -> None:
     """Fit a regression for prevalent and incident disease.
@@ -85,6 +86,7 @@ def fit(file: Path, **options: Any) -> None:
 @flags.effort
 @flags.output
 @flags.interpolate
+@flags.risk_questions
 def npmle(file: Path, **options: Any) -> None:
     """Estimate the risk curve with no assumption about its shape."""
     from pimix.cli import inputs, output
@@ -120,6 +122,8 @@ def compare(file: Path, **options: Any) -> None:
 @flags.start
 @flags.level
 @flags.interpolate
+@flags.risk_questions
+@flags.test
 @click.option("--event", metavar="NAME", help="Joint and panel fits: the event to predict.")
 @click.option("--history", type=flags.INPUT, help="Joint and panel fits: what was observed so far.")
 @click.option("--landmark", type=float, help="Joint and panel fits: the time of the prediction.")
@@ -135,14 +139,18 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     people = None if newdata is None else read(newdata, uses)
     if result.model not in ("joint", "panel"):
         flags.refuse(options, "event history landmark covariates", "goes with a joint or panel fit")
-    given = {name: value for name, value in options.items() if value is not None}
-    risk = result.risk(
-        given.pop("times", None) or output.round_times(result, options["start"]), people, **given
-    )
-    if layout == "json":
-        click.echo(output.as_document(result, risk=risk))
+    more = output.answers(result, options, people)
+    if more and not options["times"] and (options["test"] or layout == "csv"):
+        tables = more
     else:
-        output.echo_table(risk, layout)
+        times = options["times"] or output.round_times(result, options["start"])
+        tables = {"risk": flags.call(result.risk, options, times, people)} | more
+    if layout == "json":
+        click.echo(output.as_document(result, **tables))
+    elif layout == "csv" or len(tables) == 1:
+        output.echo_table(output.only_answer(tables, tables.get("risk")), layout)
+    else:
+        click.echo(output.titled(tables).lstrip())
 
 
 @click.command()

@@ -111,7 +111,7 @@ layout = click.option(
     type=click.Choice(["table", "csv", "json"]),
     default="table",
     show_default=True,
-    help="csv prints one table: risk if it was asked for, and otherwise the estimates.",
+    help="csv prints one table: the one that was asked for, and otherwise the estimates.",
 )
 subjects = combine(
     click.option("--newdata", type=INPUT, help="Covariates at which to give risk, a row each."),
@@ -127,6 +127,24 @@ output = combine(
     layout,
     click.option("--save", type=OUTPUT, help="Write the fit as JSON, for pimix predict."),
     click.option("--plot", type=OUTPUT, help="Draw the risk curve into an image file."),
+)
+risk_questions = combine(
+    click.option(
+        "--part", type=click.Choice(["total", "incident"]), help="incident leaves prevalence out."
+    ),
+    lists.listed(
+        "--time-to-risk", lists.risks, metavar="RISK,...", help="Say when risk reaches these."
+    ),
+)
+test = click.option("--test", is_flag=True, help="Test each variable as a whole, in each part.")
+regression_questions = combine(
+    risk_questions,
+    test,
+    click.option(
+        "--contrast",
+        type=click.Choice(["difference", "ratio"]),
+        help="Compare the risks of --at, or else of --by, with the first.",
+    ),
 )
 
 

@@ -12,10 +12,12 @@ import pandas as pd
 import pimix
 from pimix._files import replacing
 from pimix.cli import inputs
-from pimix.cli.options import Options, refuse
+from pimix.cli.options import Options, call, refuse
 from pimix.files.writing import as_csv
 from pimix.frames.sources import as_frame
 from pimix.results.summary import as_text
+
+_ANSWERS = ("tests", "contrasts", "time_to_risk")
 
 
 def round_times(fit: pimix.Fit, start: float | None = None) -> list[float]:
@@ -48,6 +50,11 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else str(value)
 
 
+def as_json(value: Any) -> str:
+    """Return tables and plain values as strict JSON."""
+    return json.dumps(plain(value), indent=2, allow_nan=False)
+
+
 def as_document(fit: pimix.Fit, **tables: pd.DataFrame) -> str:
     """Return a fit and some tables as JSON."""
     members = ["model", "log_likelihood", "aic", "bic", "converged", "counts", "diagnostics"]
@@ -57,13 +64,13 @@ def as_document(fit: pimix.Fit, **tables: pd.DataFrame) -> str:
             document[name] = table.reset_index()
     if hasattr(fit, "support"):
         document["support"] = fit.support
-    return json.dumps(plain(document | tables), indent=2, allow_nan=False)
+    return as_json(document | tables)
 
 
 def echo_table(table: pd.DataFrame, layout: str) -> None:
     """Print one table."""
     if layout == "json":
-        click.echo(json.dumps(plain(table), indent=2, allow_nan=False))
+        click.echo(as_json(table))
     elif layout == "csv":
         click.echo(as_csv(table), nl=False)
     else:
@@ -83,6 +90,30 @@ def blank_axes() -> Any:
     return Figure(figsize=(6.4, 4.2), layout="constrained").subplots()
 
 
+def answers(fit: pimix.Fit, options: Options, newdata: Any = None) -> dict[str, pd.DataFrame]:
+    """Return the tables that --test and --time-to-risk ask for."""
+    tables = {"tests": fit.test().reset_index()} if options.get("test") else {}
+    if risks := options.get("time_to_risk"):
+        refuse(options, "start part", "does not go with --time-to-risk")
+        tables["time_to_risk"] = call(fit.time_to_risk, options, risks, newdata)
+    return tables
+
+
+def only_answer(tables: dict[str, pd.DataFrame], otherwise: Any) -> pd.DataFrame:
+    """Return the one table that CSV has room for."""
+    if len(asked := [tables[name] for name in _ANSWERS if name in tables]) > 1:
+        raise click.UsageError("--format csv takes one of --test, --contrast and --time-to-risk.")
+    return asked[0] if asked else otherwise
+
+
+def titled(tables: dict[str, pd.DataFrame]) -> str:
+    """Return tables as text, each under its name."""
+    return "\n".join(
+        f"\n{name.replace('_', ' ').capitalize()}\n{as_text(table, False)}"
+        for name, table in tables.items()
+    )
+
+
 def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.DataFrame) -> None:
     """Save a fit, draw it, and print its summary and risk table."""
     if options["save"] is not None:
@@ -94,12 +125,17 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
         refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
         newdata = as_frame(options["newdata"], fit._formulas.uses())
     if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
-        refuse(options, "start", "needs --newdata if the model has covariates")
+        refuse(options, "start part time_to_risk", "needs --newdata if the model has covariates")
         at = inputs.settings(frame, options.get("at", ()))
         risk = fit.marginal_risk(frame, times, at=at, by=options.get("by"), level=level)
         title += ", averaged over the cohort"
+        if kind := options.get("contrast"):
+            more["contrasts"] = call(fit.risk_contrasts, options, frame, times, at=at, kind=kind)
     else:
-        risk = fit.risk(times, newdata, level=level, start=options["start"], **style)
+        refuse(options, "contrast", "compares the settings of --at, or the groups of --by")
+        risk = call(fit.risk, options, times, newdata)
+        title += " of new disease" * (options.get("part") == "incident")
+    more |= answers(fit, options, newdata)
     if options["plot"] is not None:
         save_figure(fit.plot(newdata, level=level, ax=blank_axes(), **style), options["plot"])
     echo_fit(fit, risk, title, options, **more)
@@ -113,11 +149,12 @@ def echo_fit(
     if options["layout"] == "json":
         click.echo(as_document(fit, risk=risk, **more))
     elif options["layout"] == "csv":
-        asked = any(options.get(name) for name in ("times", "newdata", "at", "by"))
-        echo_table(risk if asked or fit.model == "npmle" else fit.coefficients.reset_index(), "csv")
+        asked = any(options.get(name) for name in ("times", "newdata", "at", "by", "part"))
+        usual = risk if asked or fit.model == "npmle" else fit.coefficients.reset_index()
+        echo_table(only_answer(more, usual), "csv")
     else:
         click.echo(f"{fit.summary()}\n\n{title} ({100 * level:g}% limits)\n{as_text(risk, False)}")
         if risk["risk"].notna().any() and risk["lower"][1:].isna().all() and len(risk) > 1:
             click.echo("Limits after time 0 need --bootstrap.")
-        for name, table in more.items():
-            click.echo(f"\n{name.replace('_', ' ').capitalize()}\n{as_text(table, False)}")
+        if more:
+            click.echo(titled(more))

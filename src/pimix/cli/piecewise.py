@@ -23,6 +23,7 @@ from pimix.cli import options as flags
 @flags.effort
 @flags.subjects
 @flags.output
+@flags.regression_questions
 def piecewise(file: Path, **options: Any) -> None:
     """Fit a rate that is constant between breaks.
 
@@ -35,7 +36,7 @@ def piecewise(file: Path, **options: Any) -> None:
     outcome = pimix.RightCensored(
         options["time"] or "time", options["event"] or "event", options["entry"]
     )
-    frame, design = inputs.design(inputs.table(file, options), options)
+    frame, design = inputs.design(inputs.table(file, options), options, outcome)
     fit = flags.call(pimix.fit_piecewise, options, frame, outcome, design=design)
     at = inputs.settings(frame, options["at"])
     margins = fit.margins(frame, at=at, by=options["by"], level=options["level"])

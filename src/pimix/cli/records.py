@@ -1,6 +1,7 @@
 """The commands that simulate health records, and reduce them to intervals."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,19 +33,23 @@ def _write(table: Any, path: Path | None) -> None:
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
 @_destination
 @click.option("--covariates", type=flags.OUTPUT, help="Where joint writes its time-varying ones.")
-def simulate(
-    design: str, n: int | None, seed: int, output: Path | None, covariates: Path | None
-) -> None:
+@click.option("--rounds", is_flag=True, help="Health records: results at every screen.")
+@click.option("--tests", type=flags.OUTPUT, help="Health records: write the results apart, here.")
+@click.option("--ends", is_flag=True, help="Health records: dates on which follow-up ended.")
+def simulate(design: str, n: int | None, seed: int, output: Path | None, **options: Any) -> None:
     """Write simulated data: by default, a health plan's export of visits."""
-    flags.protect([], [output, covariates])
-    if (design == "joint") != (covariates is not None):
+    flags.protect([], [output, options["covariates"], options["tests"]])
+    if (design == "joint") != (options["covariates"] is not None):
         raise click.UsageError("--covariates FILE goes with the joint design, which needs it.")
-    simulation = getattr(pimix.simulate, design.replace("-", "_"))
+    if design != "health-records":
+        flags.refuse(options, "rounds tests ends", "goes with health-records")
+    asked = {name: True for name in ("rounds", "tests", "ends") if options[name]}
+    simulation = partial(getattr(pimix.simulate, design.replace("-", "_")), **asked)
     memory.require(simulation, n)
     table = simulation(*[n] * bool(n), seed=seed)
-    if covariates is not None:
-        table, spans = table
-        _write(spans, covariates)
+    if second := options["covariates"] or options["tests"]:
+        table, other = table
+        _write(other, second)
     _write(table, output)
 
 

@@ -14,6 +14,7 @@ from pimix._types import Data, Floats
 from pimix.data.processes import Process
 from pimix.data.segments import segments_of
 from pimix.formulas.conditions import expression_on, members, with_groups
+from pimix.formulas.terms import Terms
 from pimix.formulas.uses import Uses
 from pimix.frames.columns import find, numbers, refuse
 from pimix.frames.sources import as_frame
@@ -24,7 +25,7 @@ from pimix.models.latent.problem import Study
 from pimix.models.reference import normal_quantile
 from pimix.results import plots
 from pimix.results.coefficients import coefficient_view, percentiles
-from pimix.results.fit import Fit
+from pimix.results.fit import Fit, Part, check_part
 from pimix.results.population import settings_of, subgroups
 from pimix.results.risk import beside, checked_times
 from pimix.results.summary import describe_design
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Landmark = float | str | None
+_SEVERAL = "A joint or panel fit has a risk for each event and history, and no one curve."
 
 
 @dataclass(frozen=True)
@@ -153,6 +155,7 @@ class LatentFit(Fit):
         landmark: Landmark = None,
         covariates: Data | None = None,
         start: Landmark = None,
+        part: Part = "total",
     ) -> pd.DataFrame:
         """Return the chance of an event after the landmark and by each time, given a history.
 
@@ -176,7 +179,10 @@ class LatentFit(Fit):
             Time-varying covariates up to the landmark at least. The last values carry on.
         start
             Another name for `landmark`, as in `Fit.risk`.
+        part
+            As in `Fit.risk`. These models have no prevalence, so all of the risk is incident.
         """
+        check_part(part)
         if start is not None and landmark is not None:
             raise ValueError("start is another name for landmark: give one of them.")
         landmark = start if landmark is None else landmark
@@ -218,6 +224,17 @@ class LatentFit(Fit):
                     )
                 )
         return pd.concat(tables).sort_values(as_list(by), kind="stable").reset_index(drop=True)
+
+    def risk_contrasts(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+        """Not available: compare `hazard_ratios`, or `marginal_risk` with `at`."""
+        raise ValueError(f"{_SEVERAL} Compare hazard_ratios, or marginal_risk with at=.")
+
+    def time_to_risk(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+        """Not available: read it off `risk` at several times."""
+        raise ValueError(f"{_SEVERAL} Ask risk for the times of interest.")
+
+    def _terms(self) -> list[Terms]:
+        return list(self._recipe.terms)
 
     def _standard(
         self, frame: pd.DataFrame, by: list[str], weights: str | None

@@ -136,7 +136,7 @@ def cells_of(
 
 
 def paired(cells: list[Cell]) -> list[tuple[Cell, Cell]]:
-    """Return each setting with its group's first or, with one setting, each group with the first."""
+    """Pair each setting with its group's first or, with one setting, each group with the first."""
     varies = any(cell.setting for cell in cells)
     pairs = [(cell, cells[j - cell.setting if varies else 0]) for j, cell in enumerate(cells)]
     if not (pairs := [(cell, reference) for cell, reference in pairs if cell is not reference]):

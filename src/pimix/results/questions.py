@@ -1,4 +1,4 @@
-"""What follows from a fit's risks: the part that is new disease, and when a threshold is reached."""
+"""The part of a fit's risk that is new disease, and the time at which a threshold is reached."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,7 +1,7 @@
 """Limits for a difference, a ratio or a product, recovered from those of its two parts.
 
-Each part's variance is read off the arm that points the way of the limit sought (Zou and Donner
-2008), so the result keeps the lopsided shape that few events give.
+Each part's variance is read off the arm that points the way of the limit sought, so the result
+keeps the lopsided shape that few events give.
 """
 
 from typing import Literal
@@ -29,7 +29,7 @@ def _lowest_ratio(top: Floats, bottom: Floats, correlation: Floats | float) -> F
     down, up = top[0] - top[1], bottom[2] - bottom[0]
     half, constant = top[0] * bottom[0] - correlation * down * up, top[0] ** 2 - down**2
     root = np.sqrt(np.maximum(half**2 - (bottom[0] ** 2 - up**2) * constant, 0.0))
-    return np.where(constant > 0, constant / (half + root), 0.0 * constant)
+    return np.asarray(np.where(constant > 0, constant / (half + root), 0.0 * constant))
 
 
 def recovered(
@@ -61,7 +61,7 @@ def product_limits(first: Floats, second: Floats, correlation: Floats) -> Floats
     with np.errstate(divide="ignore", invalid="ignore"):
         for side, sign in [(1, -1), (2, 1)]:
             arms = [np.abs(np.log(x[side] / x[0])) for x in (first, second)]
-            found = first[0] * second[0] * np.exp(sign * _joined(*arms, -correlation))
+            found = first[0] * second[0] * np.exp(sign * _joined(arms[0], arms[1], -correlation))
             extreme = first[side] * second[side]  # which stands where an estimate or a limit is 0
             limits.append((np.fmax if sign < 0 else np.fmin)(found, extreme))
     return np.array(limits)

@@ -17,7 +17,7 @@ from pimix.results.coefficients import Inference
 def _owners(
     labels: Sequence[Label], formulas: Sequence[Terms]
 ) -> tuple[dict[str, Flags], list[str]]:
-    """Return the coefficients of each variable, factor, interaction and column; and the variables."""
+    """Return the coefficients of each variable, factor, term and column; and the variables."""
     factors = {k: x.columns for terms in formulas for k, x in terms.skeleton.factors.items()}
     known = {name for terms in formulas for name in terms.names}
     owners: dict[str, Flags] = {}
@@ -37,7 +37,7 @@ def _chosen(name: str, owners: dict[str, Flags]) -> Flags:
     parts = [name] if folded(name) in alike else name.split("+")
     if lacking := [x.strip() for x in parts if folded(x) not in alike]:
         raise DataError(f"The fit has no term {lacking[0]!r}. {suggestion(lacking[0], owners)}")
-    return np.any([owners.get(x.strip(), alike[folded(x)]) for x in parts], axis=0)
+    return np.asarray(np.any([owners.get(x.strip(), alike[folded(x)]) for x in parts], axis=0))
 
 
 def wald_tests(
@@ -68,9 +68,9 @@ def wald_tests(
             rows[name, part] = statistic, len(estimate), p
     if blank:
         warn(
-            f"There is no Wald test of {listing(dict.fromkeys(blank))}: a coefficient has no finite "
-            "estimate, or there are more of them than clusters or replicates. Merge categories, "
-            "fit with prior='log-f', or use compare_curves.",
+            f"There is no Wald test of {listing(dict.fromkeys(blank))}: a coefficient has no "
+            "finite estimate, or there are more of them than clusters or replicates. Merge "
+            "categories, fit with prior='log-f', or use compare_curves.",
             DataWarning,
         )
     index = pd.MultiIndex.from_tuples(list(rows), names=["term", "part"])

@@ -1,6 +1,7 @@
 """An export of visits, as a health plan's database would give it."""
 
-from typing import Any
+import copy
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -19,12 +20,42 @@ _PREVALENCE = 1 / (1 + np.exp(6.6 - np.add.outer([0, 1.2, 3.7], [0, 2.6]).ravel(
 _SCALE = 365.25 * np.exp(8.4 - np.add.outer([0, 0.6, 1.2], [0, 3.4]).ravel())
 
 
-def health_records(n: int = 50_000, *, seed: Seed = None) -> pd.DataFrame:
+@overload
+def health_records(
+    n: int = ...,
+    *,
+    rounds: bool = ...,
+    tests: Literal[False] = ...,
+    ends: bool = ...,
+    seed: Seed = ...,
+) -> pd.DataFrame: ...
+@overload
+def health_records(
+    n: int = ..., *, rounds: bool = ..., tests: Literal[True], ends: bool = ..., seed: Seed = ...
+) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+def health_records(
+    n: int = 50_000,
+    *,
+    rounds: bool = False,
+    tests: bool = False,
+    ends: bool = False,
+    seed: Seed = None,
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
     """Simulate visits of a cervical screening programme, with dates and results as words.
 
     Prevalence and Weibull incidence depend on the HPV and cytology results at the first visit.
     People with an abnormal screen are usually biopsied within three months, and return sooner.
     Some never get a conclusive result.
+
+    Parameters
+    ----------
+    rounds
+        Give age, hpv and cytology at every screen, and a region, north or south, with the same
+        risks. An infection tends to persist, and is the likelier the nearer disease is.
+    tests
+        Return hpv and cytology as a second table, dated up to ten days after their visits.
+    ends
+        Add ``end``, the date on which a tenth of people left follow-up. Their later visits stay.
 
     Returns
     -------
@@ -44,21 +75,69 @@ def health_records(n: int = 50_000, *, seed: Seed = None) -> pd.DataFrame:
     prevalent = random.random(n) < _PREVALENCE[kind]
     onset = np.where(prevalent, 0.0, _SCALE[kind] * random.exponential(size=n) ** 1.1)
     abnormal = hpv | (grade > 0)
-    who, day, first, result = _visits(random, abnormal, onset)
-    day += random.integers(0, 1460, n).astype(np.int32)[who]
+    who, day, first, result, referred = _visits(random, abnormal, onset)
+    day += (joined := random.integers(0, 1460, n).astype(np.int32))[who]
     age = random.integers(25, 66, n)
+    screened = np.where(first, kind.astype(np.int8)[who], np.int8(-1))
+    # Each option draws from its own stream, so that it leaves the rest as it is.
+    screening, laboratory, leaving = map(
+        np.random.default_rng, copy.deepcopy(random).integers(2**62, size=3)
+    )
+    if rounds:
+        _later_screens(screening, screened, who, onset[who] - (day - joined[who]), referred)
     order = np.argsort(day.astype(np.int16), kind="stable")
-    who, later = who[order], ~first[order]
-    screened = np.where(later, -1, kind.astype(np.int8)[who])
+    who, day, screened = who[order], day[order], screened[order]
+    ages = age[who] + (day - joined[who]) * 4 // 1461 if rounds else age[who]
     table = {
         "id": 100_001 + who,
-        "date": ((day[order] + _OPENING) * np.int64(86_400)).view("datetime64[s]"),
+        "date": _dates(day),
         "result": _words(_RESULTS, result[order]),
-        "age": pd.arrays.IntegerArray(age[who], later),
-        "hpv": _words(_HPV * 3, screened),
-        "cytology": _words(np.repeat(_CYTOLOGY, 2).tolist(), screened),
+        "age": pd.arrays.IntegerArray(ages, screened < 0),
     }
-    return pd.DataFrame(table, copy=False)
+    if not tests:
+        table |= _results(screened)
+    if rounds:
+        table["region"] = _words(["north", "south"], screening.integers(0, 2, n)[who])
+    if ends:
+        last = _dates(joined + leaving.integers(30, 3650, n))
+        table["end"] = np.where(leaving.random(n) < 0.1, last, np.datetime64("NaT", "s"))[who]
+    visits = pd.DataFrame(table, copy=False)
+    if not tests:
+        return visits
+    rows = np.flatnonzero(screened >= 0)
+    dated = {
+        "id": 100_001 + who[rows],
+        "date": _dates(day[rows] + laboratory.integers(0, 11, len(rows))),
+    }
+    return visits, pd.DataFrame(dated | _results(screened[rows]), copy=False)
+
+
+def _dates(days: NDArray[Any]) -> NDArray[np.datetime64]:
+    return np.asarray((days + _OPENING) * np.int64(86_400)).view("datetime64[s]")
+
+
+def _results(kinds: NDArray[np.int8]) -> dict[str, Any]:
+    cytology = np.repeat(_CYTOLOGY, 2).tolist()
+    return {"hpv": _words(_HPV * 3, kinds), "cytology": _words(cytology, kinds)}
+
+
+def _later_screens(
+    random: np.random.Generator,
+    kinds: NDArray[np.int8],
+    who: Indices,
+    wait: Floats,
+    referred: Flags,
+) -> None:
+    """Fill in the kind of screen at each later visit but a referral, given the days to onset."""
+    rows = np.flatnonzero(kinds >= 0)
+    infected, following = kinds[rows] % 2 == 1, np.append(who[1:] == who[:-1], False)
+    rows += referred[who[rows]] & following[rows]
+    while len(rows := rows[stays := following[rows]] + 1):
+        near = np.exp(-np.maximum(wait[rows], 0.0) / 2000)
+        usual = np.where(infected[stays], 0.45, 0.04)
+        infected = random.random(len(rows)) < usual + (0.95 - usual) * near
+        worse = random.random(len(rows)) < 0.4 * near**4
+        kinds[rows] = infected + 2 * np.where(worse, 2, _grades(random, infected))
 
 
 def _grades(random: np.random.Generator, hpv: Flags) -> Indices:
@@ -73,8 +152,8 @@ def _words(words: list[str], codes: NDArray[Any]) -> Any:
 
 def _visits(
     random: np.random.Generator, abnormal: Flags, onset: Floats
-) -> tuple[Indices, Codes, Flags, NDArray[np.int8]]:
-    """Return each visit's person, day, whether it is the first, and its result, by person."""
+) -> tuple[Indices, Codes, Flags, NDArray[np.int8], Flags]:
+    """Return each visit's person, day, whether it is the first and result; and who was referred."""
     n = len(onset)
     noise = random.standard_normal((n, _MOST_VISITS))
     referred = abnormal & (random.random(n) < 0.75)
@@ -107,4 +186,4 @@ def _visits(
         results[rows] = result
     first[starts] = True
     results += (random.random(total) < 0.06) & (results < 4)
-    return np.repeat(np.arange(n), count), days, first, results
+    return np.repeat(np.arange(n), count), days, first, results, referred

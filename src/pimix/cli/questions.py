@@ -1,0 +1,90 @@
+"""The commands that compare curves, and that validate predicted risks in another cohort."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pimix
+from pimix.cli import options as flags
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@flags.outcome
+@flags.columns("--by", "Columns or expressions that define the groups.")
+@flags.columns("--within", "Compare the groups within the values of these columns.")
+@click.option(
+    "--scores",
+    "weight",
+    type=click.Choice(["logrank", "sun", "wilcoxon"]),
+    default="logrank",
+    show_default=True,
+)
+@flags.design
+@flags.layout
+def curves(file: Path, **options: Any) -> None:
+    """Test that groups have the same risk curve, prevalence included."""
+    from pimix.cli import inputs, output
+
+    flags.require(options, "by", "pimix curves")
+    outcome = inputs.outcome(frame := inputs.table(file, options), options)
+    frame, design = inputs.design(frame, options, outcome)
+    asked = {"design": design, "strata": options["within"]}
+    tests = flags.call(pimix.compare_curves, options, frame, outcome, **asked)
+    output.echo_table(tests.reset_index(), options["layout"])
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@click.option("--fit", type=flags.INPUT, help="Predict from a saved fit.")
+@click.option("--table", type=flags.INPUT, help="Predict from a table that pimix table wrote.")
+@flags.column("--risk", "Each row's predicted risk, from anywhere.")
+@flags.times
+@flags.outcome
+@flags.design
+@flags.level
+@flags.layout
+@click.option(
+    "--output", "-o", type=flags.OUTPUT, multiple=True, help="A .csv, .xlsx or .html file."
+)
+@click.option("--plot", type=flags.OUTPUT, help="Draw the calibration into an image file.")
+def validate(file: Path, output: tuple[Path, ...], **options: Any) -> None:
+    """Compare predicted risks at one time with what happened in the cohort of FILE."""
+    from pimix.analyses.predictions import Source
+    from pimix.cli import inputs
+    from pimix.cli.output import as_json, blank_axes, echo_table, save_figure
+    from pimix.formulas.uses import Uses
+
+    flags.protect([file, options["fit"], options["table"]], [*output, options["plot"]])
+    if len(given := [x for x in ("fit", "table", "risk") if options[x] is not None]) != 1:
+        raise click.UsageError("Give the predictions with one of --fit, --table and --risk.")
+    if len(options["times"] or ()) != 1:
+        raise click.UsageError("pimix validate needs --times with one time.")
+    if any(path.suffix.lower() not in (".csv", ".xlsx", ".html") for path in output):
+        raise click.UsageError("--output takes a name that ends in .csv or .xlsx or .html.")
+    source, (time,) = (
+        pimix.load(x) if (x := options["fit"]) else options[given[0]],
+        options["times"],
+    )
+    read = Source.of(source, time)
+    frame = inputs.table(
+        file, options, more=read.uses() | Uses(groups=read.by, only=read.columns())
+    )
+    frame, design = inputs.design(frame, options, outcome := inputs.outcome(frame, options))
+    result = flags.call(pimix.validate, options, read, frame, outcome, time, design=design)
+    for path in output:
+        result.save(path)
+    if options["plot"] is not None:
+        save_figure(result.plot(blank_axes()), options["plot"])
+    table = result.table.reset_index(names="measure")
+    if options["layout"] == "csv":
+        echo_table(table, "csv")
+    elif options["layout"] == "json":
+        parts = {"table": table, "calibration": result.calibration, "counts": result.counts}
+        click.echo(as_json(parts))
+    else:
+        click.echo(repr(result))
+
+
+COMMANDS = [curves, validate]

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,20 +12,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
-from pimix._types import Data, Floats, Indices, Progress
-from pimix.analyses.actions import Threshold, checked_thresholds, decide
-from pimix.analyses.check import determined, step_curve
-from pimix.analyses.contrasts import Contrast, group_contrasts
+from pimix._types import Data, Flags, Floats, Indices, Progress
+from pimix.analyses import suppression
+from pimix.analyses.actions import checked_thresholds
+from pimix.analyses.contrasts import Contrast, group_contrasts, place_of
+from pimix.analyses.entries import Entry, columns_of
 from pimix.analyses.figures import METHODS, GroupFit
+from pimix.analyses.flow import Step, flow_of, suppressed
+from pimix.analyses.group_curves import GroupCurve
 from pimix.analyses.groups import GroupFitter
+from pimix.analyses.ordering import Order, arranged, checked_order, ranks_of
+from pimix.analyses.provenance import nouns_of, words_of
 from pimix.data.selection import Outcome
 from pimix.fitting.specification import Specification
 from pimix.frames.columns import subset
 from pimix.models.mixture.spline import Knots
 from pimix.models.reference import normal_quantile
 from pimix.models.thin import early_time, unit_doubt
-from pimix.report import export
-from pimix.results import plots
+from pimix.records.visits import People
+from pimix.report import export, figure, methods
+from pimix.report.words import COUNTS, HIDDEN, Words
 from pimix.results.population import subgroups
 from pimix.results.risk import beside, checked_times
 from pimix.sampling.analysis import Sample
@@ -37,7 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_GROUPS = 5_000
-_MOST_CURVES = 12
+_HIDDEN = {HIDDEN: "The risk is not shown, because a small count could be worked out from it."}
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,38 +57,67 @@ class RiskTable:
         undetermined; time, risk, se, lower and upper; action and probability, if there are
         thresholds; the method; and a note.
     counts, settings, warnings
-        The account of the rows, the options used, and what was warned of.
+        The account of the rows, the options used, and what was warned of. Under `suppress`, a
+        hidden cell of `table` is missing, and a hidden count is left out of `counts`.
     """
 
     table: pd.DataFrame
     counts: dict[str, int]
     settings: dict[str, Any]
     warnings: list[str]
-    _fits: Sequence[GroupFit]
+    _entries: Sequence[Entry]
     _rows: list[Indices]
     _fitter: GroupFitter
+    _words: Words
+    _flow: list[Step]
+
+    @property
+    def _fits(self) -> list[GroupFit]:
+        return [entry.fit for entry in self._entries]
 
     def _per_group(self) -> pd.DataFrame:
         return self.table[:: len(self.settings["times"])].reset_index(drop=True)
 
+    def _key_columns(self) -> pd.DataFrame:
+        return self._per_group().iloc[:, : len(self.settings["by"])]
+
+    def _keys(self) -> list[tuple[Any, ...]]:
+        return list(self._key_columns().itertuples(index=False, name=None)) or [()]
+
     def _names(self) -> list[str]:
-        keys = self._per_group().iloc[:, : len(self.settings["by"])]
-        return [
-            ", ".join(f"{k} {v}" for k, v in row.items()) for row in keys.to_dict("records")
-        ] or ["everyone"]
+        return [self._words.name(values) for values in self._keys()]
+
+    def _ranks(self, name: str) -> Indices:
+        """Return each group's place among the categories of one column."""
+        keys = self._key_columns().set_axis(self.settings["by"], axis="columns")
+        return ranks_of(keys, name, self.settings.get("order", {}).get(name, ()))[0]
+
+    def _place(self, reference: Any) -> int:
+        return place_of(self._key_columns(), reference)
+
+    def _at(self, time: float) -> tuple[Floats, Flags]:
+        """Return each group's risk and limits at a time asked for, and whether they are hidden."""
+        j = int(np.searchsorted(self._entries[0].times, time))
+        figures = np.array([entry.values[[0, 2, 3], j] for entry in self._entries])
+        return figures, np.array([entry.hidden[j] for entry in self._entries])
 
     def wide(self) -> pd.DataFrame:
         """Return a row per group, with risks and their limits written as percentages."""
         groups, times = self._per_group(), self.settings["times"]
         table = groups.iloc[:, : groups.columns.get_loc("time")].copy()
-        for j, time in enumerate(times):
-            rows = self.table[j :: len(times)][["risk", "lower", "upper"]].to_numpy()
-            table[f"risk at {time:g}, %"] = [export.percent(*row) for row in rows]
-        if "action" in groups:
-            table["action"] = groups["action"].fillna("")
-            table["probability"] = [
-                "" if np.isnan(p) else f"{p:.2f}" for p in groups["probability"]
+        for name in COUNTS:
+            if table[name].hasnans:
+                table[name] = table[name].astype(object).where(table[name].notna(), HIDDEN)
+        for time in times:
+            table[f"risk at {time:g}, %"] = [
+                HIDDEN if hidden else export.percent(*row)
+                for row, hidden in zip(*self._at(time), strict=True)
             ]
+        if "thresholds" in self.settings:
+            absent = ["" if fit.is_blank else HIDDEN for fit in self._fits]
+            table["action"] = groups["action"].where(groups["action"].notna(), absent)
+            chances = zip(groups["probability"], absent, strict=True)
+            table["probability"] = [other if np.isnan(p) else f"{p:.2f}" for p, other in chances]
         for name, joint in [("method", ", "), ("note", " ")]:
             texts = self.table[name].to_numpy().reshape(len(groups), -1)
             parts = [[x for text in row for x in re.split(r"(?<=\.) ", text)] for row in texts]
@@ -93,38 +128,27 @@ class RiskTable:
         """Return the wide table with a star on each risk that has a caveat, and its notes apart."""
         wide = self.wide()
         for time in dict.fromkeys(self.settings["times"]):
-            stars = ["*" * bool(fit.caveats(time)) for fit in self._fits]
+            pairs = zip(self._fits, self._at(time)[1], strict=True)
+            stars = ["*" * bool(fit.caveats(time) and not hidden) for fit, hidden in pairs]
             wide[f"risk at {time:g}, %"] += stars
         notes = zip(self._names(), wide.get("note", ()), strict=False)
         return wide.drop(columns="note", errors="ignore"), [pair for pair in notes if pair[1]]
 
     def _methods(self) -> dict[str, str]:
         """Return the methods that the table uses, in words."""
-        return {name: words for name, words in METHODS.items() if name in set(self.table["method"])}
+        used = set(self.table["method"])
+        return {name: words for name, words in (METHODS | _HIDDEN).items() if name in used}
 
-    def _largest(self, most: int) -> list[int]:
-        fitted = [j for j, fit in enumerate(self._fits) if not fit.is_blank]
-        return sorted(sorted(fitted, key=lambda j: -self._fits[j].counts["people"])[:most])
-
-    def _is_step(self, j: int) -> bool:
-        return (own := self._fits[j].own) is not None and own.curve.is_step
-
-    def _curve(self, j: int) -> dict[str, Floats]:
-        fit, level = self._fits[j], self.settings["level"]
-        grid = plots.time_grid(fit.own.curve if fit.own else None, fit.horizon)
-        if fit.own is not None and fit.own.precision.profile is not None:
-            grid = plots.band_times(grid)
-        return {"time": grid, **fit.figures(grid, level).columns()}
-
-    def _step(self, j: int, times: Floats) -> tuple[Floats, Floats]:
-        """Return a group's nonparametric risks at some times and where it is next determined."""
-        fit = self._fits[j]
-        accuracy = getattr(fit.own and fit.own.curve, "accuracy", self._fitter.pooled.accuracy[0])
-        step = step_curve(accuracy, self._fitter.subset(self._rows[j]))
-        both = np.append(times, determined(step, times))
-        return -np.expm1(-step.hazard(fit.people(len(both)), both)[0]).reshape(2, -1), both[
-            len(times) :
-        ]
+    def _curves(self, most: int) -> dict[int, GroupCurve]:
+        """Return the curves of the largest groups that have one, and no hidden risk."""
+        found: dict[int, GroupCurve] = {}
+        level, least = self.settings["level"], self.settings.get("suppress", 0)
+        for j, entry in sorted(enumerate(self._entries), key=lambda x: -x[1].fit.counts["people"]):
+            if len(found) < most and entry.has_curve:
+                sample = self._fitter.subset(self._rows[j])
+                curve = GroupCurve(entry.fit, self._fitter, sample, level, least, entry.points())
+                found |= {j: curve} if curve.has_length else {}
+        return dict(sorted(found.items()))
 
     def contrasts(self, reference: Any, kind: Contrast = "difference") -> pd.DataFrame:
         """Compare each group's risks with those of one group.
@@ -141,34 +165,54 @@ class RiskTable:
         DataFrame
             A row per other group and time: the group's columns, time, estimate, se, lower, upper
             and p. The limits come from each risk's own, so they hold for groups with few events.
+            A contrast with a hidden risk is missing.
         """
-        keys = self._per_group().iloc[:, : len(self.settings["by"])]
+        keys = self._key_columns()
         times, level = np.array(self.settings["times"]), self.settings["level"]
-        return group_contrasts(
+        table = group_contrasts(
             self._fitter, self._fits, self._rows, keys, reference, times, kind, level
         )
+        hidden = np.column_stack([self._at(time)[1] for time in times])
+        first = self._place(reference)
+        rows = np.delete(hidden | hidden[first], first, axis=0).ravel()
+        table.loc[rows, ["estimate", "se", "lower", "upper", "p"]] = np.nan
+        return table
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the curves and bands of the largest groups, twelve at most."""
-        ax, names = plots.new_axes(ax), self._names()
-        for j in self._largest(_MOST_CURVES):
-            plots.draw(ax, self._curve(j), names[j], self._is_step(j))
-        return plots.finish(ax)
+        """Draw the curves and bands of the largest groups, twelve at most.
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table as .csv or .xlsx, or the whole report as one .html file."""
-        export.save(self, path)
+        A curve ends where fewer than ten people remain. Below are the numbers under observation.
+        """
+        return figure.draw(self, ax)
+
+    def save(
+        self, path: str | os.PathLike[str], *, contrasts: Any = None, kind: Contrast = "difference"
+    ) -> None:
+        """Write the table as .csv, a workbook as .xlsx, or the whole report as one .html file.
+
+        The last two also compare each group with the one that `contrasts` names, by `kind`.
+        """
+        export.save(self, path, contrasts, kind)
+
+    def _footnotes(self) -> list[str]:
+        said = ["Counts are of screening rounds, not of people."] * (
+            self._words.counted == "rounds"
+        )
+        least = self.settings.get("suppress")
+        return [*said, methods.suppression(least)] if least else said
 
     def __repr__(self) -> str:
         wide, notes = self._shown()
-        return "\n".join([wide.to_string(index=False), *(f"{k}. {note}" for k, note in notes)])
+        title = [self.settings["title"]] if "title" in self.settings else []
+        lines = [wide.to_string(index=False), *(f"{k}. {note}" for k, note in notes)]
+        return "\n".join([*title, *lines, *self._footnotes()])
 
     def _repr_html_(self) -> str:
-        return self.wide().to_html(index=False)
+        return self.wide().to_html(index=False) + "".join(f"<p>{x}</p>" for x in self._footnotes())
 
 
 def risk_table(
-    data: Data,
+    data: Data | People,
     outcome: Outcome,
     by: Columns | None,
     times: ArrayLike,
@@ -177,6 +221,10 @@ def risk_table(
     design: Design | None = None,
     thresholds: Sequence[tuple[float, float, str]] = (),
     otherwise: str = "routine",
+    order: Order | None = None,
+    suppress: int = 0,
+    title: str | None = None,
+    labels: Mapping[str, str] | None = None,
     knots: Knots = "auto",
     breaks: Sequence[float] | None = None,
     sensitivity: float | None = None,
@@ -195,6 +243,9 @@ def risk_table(
 
     Parameters
     ----------
+    data
+        A table, or the result of `visits_to_intervals`. With that, the report follows people from
+        the export, and knows the outcome and the unit of time.
     by
         The column, or columns, that define the groups. Empty values form a group of their own.
     times
@@ -203,7 +254,16 @@ def risk_table(
         Any model of `fit`, ``"npmle"``, or ``"piecewise"`` with `breaks`.
     thresholds
         Rules (time, risk, action), tried in order. A group gets the first action whose risk it
-        reaches by that time, or else `otherwise`. The other parameters are those of `fit`.
+        reaches by that time, or else `otherwise`.
+    order
+        For some columns of `by`, their categories in order; any others follow. With one column,
+        a plain list will do.
+    suppress
+        The least count to show. With 5, counts from 1 to 4 are hidden in every output, and so are
+        the other counts and the risks from which they could be worked out.
+    title, labels
+        The report's title, and its words for columns and for ``"outcome"``, ``"unit"``,
+        ``"population"`` and ``"source"``. The other parameters are those of `fit`.
 
     Examples
     --------
@@ -218,28 +278,35 @@ def risk_table(
     recipe, effort = asked.recipe, asked.effort
     if not len(moments) or not normal_quantile(level):
         raise ValueError("Give at least one time.")
-    sample = recipe.prepare(recipe.narrow_table(data, by), by)
-    keys = sample.used(subset(sample.frame, as_list(by)))
-    groups = subgroups(keys, by, missing_is_a_group=True, most=MOST_GROUPS)
+    names = list(dict.fromkeys(as_list(by)))
+    listed, least = checked_order(order, names), suppression.checked_least(suppress)
+    rows_given = data.table if isinstance(data, People) else data
+    sample = recipe.prepare(recipe.narrow_table(rows_given, by), by)
+    counts, (row, counted) = sample.selection.counts, nouns_of(data, sample, outcome, design)
+    words = words_of(data, names, labels, counted)
+    flow = flow_of(counts, data.counts if isinstance(data, People) else {}, row, counted)
+    keys = sample.used(subset(sample.frame, names))
+    rows = [x for _, x in subgroups(keys, by, missing_is_a_group=True, most=MOST_GROUPS)]
+    rows = [rows[j] for j in arranged(keys.take([members[0] for members in rows]), listed)]
     latest = max([moments.max(), *(rule.time for rule in rules)])
     fitter = GroupFitter.of(recipe.model, sample, effort, latest)
-    rows = [members for _, members in groups]
-    task = partial(_tabulated, fitter, moments, level, rules, otherwise)
-    fits, entries = zip(*effort.map(task, rows, len(keys) // len(rows), "groups"), strict=True)
+    task = partial(Entry.of, fitter, moments, level, rules, otherwise, least)
+    entries = list(effort.map(task, rows, len(keys) // len(rows), "groups"))
+    fits = [entry.fit for entry in entries]
     if len(fits) == 1 and fits[0].is_blank:
         raise DataError(fits[0].notes[0])
-    columns: dict[str, Any] = {
-        k: np.repeat([fit.counts[k] for fit in fits], len(moments)) for k in fits[0].counts
-    }
-    columns["time"] = np.tile(moments, len(fits))
-    columns |= {name: np.concatenate([entry[name] for entry in entries]) for name in entries[0]}
+    columns = columns_of(entries, moments, least)
     table = beside(keys.take([members[0] for members in rows]), len(moments), columns)
     warnings = _warnings(sample, fits, min([moments.min(), *(r.time for r in rules)]), latest)
+    if least:
+        hides_cells = any(table[name].hasnans for name in COUNTS)
+        flow, counts = suppressed(flow, counts, least, hides_cells)
+        warnings = [(suppression.without_counts(text), kind) for text, kind in warnings]
     for message, category in warnings:
         warn(message, category)
     settings = {
         "outcome": outcome,
-        "by": as_list(by),
+        "by": names,
         "times": moments.tolist(),
         "model": model,
         "design": design,
@@ -252,36 +319,11 @@ def risk_table(
         {"thresholds": [tuple(rule) for rule in rules], "otherwise": otherwise} if rules else {}
     )
     settings |= {"bootstrap": bootstrap, "seed": fitter.effort.seed} if bootstrap else {}
+    settings |= {"order": listed or None, "suppress": least or None}
+    settings |= {"title": str(title) if title else None, "labels": dict(words.labels) or None}
     given = {name: value for name, value in settings.items() if value is not None}
-    return RiskTable(
-        table, sample.selection.counts, given, [text for text, _ in warnings], fits, rows, fitter
-    )
-
-
-def _tabulated(
-    fitter: GroupFitter,
-    times: Floats,
-    level: float,
-    rules: list[Threshold],
-    otherwise: str,
-    rows: Indices,
-) -> tuple[GroupFit, dict[str, Any]]:
-    """Fit a group, and return it with its rows of the table."""
-    fit, deciding = fitter(rows), [rule.time for rule in rules]
-    every, place = np.unique(np.append(times, deciding), return_inverse=True)
-    figures = fit.figures(every, level)
-    shown = figures.at(place[: len(times)])
-    entry = shown.columns()
-    if rules:
-        figures = figures if level == 0.95 else fit.figures(every, 0.95)
-        action, chance = decide(fit, figures.at(place[len(times) :]), rules, otherwise)
-        entry["action"] = np.full(len(times), action, dtype=object)
-        entry["probability"] = np.full(len(times), chance)
-    caveats = [fit.caveats(time) for time in times]
-    # One that bears on the action alone goes in every row, as the action does.
-    unshown = [x for t in deciding for x in fit.caveats(t) if not any(x in c for c in caveats)]
-    notes = [" ".join(dict.fromkeys([*fit.notes, *own, *unshown])) for own in caveats]
-    return fit, entry | {"method": shown.method, "note": notes}
+    said = [text for text, _ in warnings]
+    return RiskTable(table, counts, given, said, entries, rows, fitter, words, flow)
 
 
 def _warnings(

@@ -1,5 +1,8 @@
 """The command that makes a risk table and its report."""
 
+import csv
+import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,108 @@ def _thresholds(context: click.Context, option: click.Parameter, given: tuple[st
         return tuple((float(time), _risk(risk), action) for time, risk, action in rules)
     except ValueError:
         raise click.BadParameter("write TIME:RISK:ACTION, such as 0:4%:refer.") from None
+
+
+def _named(text: str, names: list[str]) -> tuple[str | None, str]:
+    """Split NAME=VALUE. A name among the groups may hold the sign itself, as age >= 30 does."""
+    for name in sorted(names, key=len, reverse=True):
+        if text.startswith(f"{name}="):
+            return name, text[len(name) + 1 :]
+    name, sign, value = text.partition("=")
+    return (name.strip(), value) if sign and not name.endswith(("<", ">")) else (None, text)
+
+
+def _values(text: str, frame: Any, names: list[str]) -> list[str]:
+    """Read a list of the categories of some columns, which may hold commas."""
+    from pimix.frames.columns import column, find
+
+    items = [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [""])]
+    known = [column(frame, name) for name in names if find(frame, name) is not None]
+    return lists.rejoined(
+        items, [x for own in known if own.dtype.kind == "O" for x in own.unique()]
+    )
+
+
+def _wording(frame: Any, options: flags.Options) -> dict[str, Any]:
+    """Read --order and --label."""
+    by, order, labels = options["by"] or [], {}, {}
+    for text in options["order"]:
+        name, values = _named(text, by)
+        name = by[0] if name is None and len(by) == 1 else name
+        if name is None or name in order:
+            raise click.UsageError(f"--order takes NAME=a,b,c once for each name, not {text!r}.")
+        order[name] = _values(values, frame, [name])
+    for text in options["label"]:
+        name, words = _named(text, by)
+        if name is None or name in labels:
+            raise click.UsageError(f"--label takes KEY=TEXT once for each key, not {text!r}.")
+        labels[name] = words.strip()
+    return {"order": order or None, "labels": labels}
+
+
+def _account(path: Path) -> dict[str, Any]:
+    """Read what pimix intervals --account wrote."""
+    try:
+        account: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        counts = account["counts"]
+        is_whole = "people" in counts and all(type(n) is int and n >= 0 for n in counts.values())
+        if is_whole and isinstance(account["about"], dict) and isinstance(account["command"], str):
+            return account
+    except (ValueError, LookupError, TypeError, AttributeError):
+        pass
+    raise click.UsageError(f"{path} is not an account that pimix intervals --account wrote.")
+
+
+def _risks(file: Path, frame: Any, outcome: Any, design: Any, options: flags.Options) -> Any:
+    """Make the table, and tell it of the files and the commands that it came from."""
+    data, commands = frame, [flags.command_line()]
+    if options["account"] is not None:
+        account = _account(options["account"])
+        data = pimix.People(frame, account["counts"], frame.iloc[:0, :0], account["about"])
+        commands.insert(0, account["command"])
+    wording = _wording(frame, options)
+    result = flags.call(
+        pimix.risk_table, options, data, outcome, options["by"], design=design, **wording
+    )
+    about = {"source": file.name, **result._words.about}
+    return replace(result, _words=replace(result._words, about=about, commands=commands))
+
+
+def _draw(result: Any, path: Path) -> None:
+    from pimix.cli.output import blank_axes, save_figure
+    from pimix.report import figure
+
+    (axes := blank_axes()).figure.set_size_inches(figure.size(result))
+    save_figure(result.plot(axes), path)
+
+
+def _echo(result: Any, layout: str, contrasts: Any = None, heading: str = "") -> None:
+    from pimix.cli.output import as_json, echo_table
+
+    if layout == "table":
+        click.echo(repr(result))
+        if contrasts is not None:
+            click.echo(f"\n{heading}")
+            echo_table(contrasts, layout)
+    elif layout == "json" and contrasts is not None:
+        click.echo(as_json({"risk": result.table, "contrasts": contrasts}))
+    else:
+        echo_table(result.table if contrasts is None else contrasts, layout)
+
+
+def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Options) -> None:
+    """Write the files and the plot, and print the table with any contrasts."""
+    reference, contrasts, heading, kind = None, None, "", options["kind"] or "difference"
+    if (text := options["contrasts"]) is not None:
+        by = result.settings["by"]
+        reference = [text] if len(by) == 1 else _values(text, frame, by)
+        contrasts = result.contrasts(reference, kind)
+        heading = f"Risk {kind}s against {result._names()[result._place(reference)]}"
+    if options["plot"] is not None:
+        _draw(result, options["plot"])
+    for path in output:
+        result.save(path, contrasts=reference, kind=kind)
+    _echo(result, options["layout"], contrasts, heading)
 
 
 @click.command()
@@ -44,6 +149,22 @@ def _thresholds(context: click.Context, option: click.Parameter, given: tuple[st
     help="A rule such as 0:4%:refer. Repeat it, most urgent first.",
 )
 @click.option("--otherwise", help="The action if no threshold is met.  [default: routine]")
+@click.option(
+    "--order", multiple=True, metavar="NAME=A,B,...", help="A column's categories, in order."
+)
+@click.option("--contrasts", metavar="REFERENCE", help="Compare with the group of these values.")
+@click.option("--kind", type=click.Choice(["difference", "ratio"]), help="[default: difference]")
+@click.option(
+    "--suppress", type=click.IntRange(0), metavar="N", help="Hide counts from 1 to N - 1."
+)
+@click.option("--title", help="The report's title.")
+@click.option(
+    "--label",
+    multiple=True,
+    metavar="KEY=TEXT",
+    help="Words for a column, or for outcome, unit, population or source.",
+)
+@click.option("--account", type=flags.INPUT, help="What pimix intervals --account wrote.")
 @flags.columns("--markers", "Rank these flags by their risk at one time, in place of --by.")
 @lists.listed(
     "--bands", lists.names, metavar="RISK,...", help="Risks that cut the ranked markers into bands."
@@ -55,29 +176,29 @@ def _thresholds(context: click.Context, option: click.Parameter, given: tuple[st
 @click.option(
     "--output", "-o", type=flags.OUTPUT, multiple=True, help="A .csv, .xlsx or .html file."
 )
+@click.option("--plot", type=flags.OUTPUT, help="Draw the curves into an image file.")
 def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     """Tabulate risk for each group, with its action, and write the report."""
     from pimix.cli import inputs
-    from pimix.cli.output import echo_table
-    from pimix.files.writing import as_csv, write_tables
+    from pimix.files.writing import write_tables
 
-    flags.protect([file], list(output))
+    flags.protect([file, options["account"]], [*output, options["plot"]])
+    if options["contrasts"] is None:
+        flags.refuse(options, "kind", "goes with --contrasts")
     flags.require(options, "times", "pimix table")
     kinds = (".csv", ".xlsx") if options["markers"] else (".csv", ".xlsx", ".html")
     if any(path.suffix.lower() not in kinds for path in output):
         raise click.UsageError(f"--output takes a name that ends in {' or '.join(kinds)}.")
     outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
-    result: Any
     if options["markers"] is None:
         flags.refuse(options, "bands", "goes with --markers")
         if options["otherwise"] is not None and not options["thresholds"]:
             raise click.UsageError("--otherwise goes with --threshold.")
-        result = flags.call(pimix.risk_table, options, frame, outcome, options["by"], design=design)
-        for path in output:
-            result.save(path)
+        _report(_risks(file, frame, outcome, design, options), frame, output, options)
     else:
-        flags.refuse(options, "by thresholds otherwise", "does not go with --markers")
+        unwanted = "by thresholds otherwise order contrasts suppress title label account plot"
+        flags.refuse(options, unwanted, "does not go with --markers")
         if len(options["times"]) != 1:
             raise click.UsageError("--markers ranks by the risk at one time.")
         bands = [_risk(text) for text in options["bands"] or ()]
@@ -85,9 +206,4 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
         result = flags.call(pimix.rank_markers, options, frame, outcome, **asked)
         for path in output:
             write_tables({"markers": result.table, "bands": result.bands}, path)
-    if options["layout"] == "json":
-        echo_table(result.table, "json")
-    else:
-        click.echo(
-            as_csv(result.table) if options["layout"] == "csv" else f"{result!r}\n", nl=False
-        )
+        _echo(result, options["layout"])

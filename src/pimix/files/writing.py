@@ -5,7 +5,7 @@ import gzip
 import lzma
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import date
 from functools import partial
@@ -17,6 +17,9 @@ import pandas as pd
 
 from pimix._files import replacing
 from pimix.files.lines import lines_of
+
+_NARROWEST, _WIDEST = 9, 90  # a column, in characters
+_MEASURED = 1_000  # rows that set its width
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -57,8 +60,15 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
                     file.write(lines)
 
 
-def write_tables(tables: dict[str, pd.DataFrame], path: str | os.PathLike[str]) -> None:
-    """Write the first table as .csv, or all of them as the sheets of an .xlsx workbook."""
+def write_tables(
+    tables: dict[str, pd.DataFrame],
+    path: str | os.PathLike[str],
+    formats: Mapping[str, Mapping[str, str]] | None = None,
+) -> None:
+    """Write the first table as .csv, or all of them as the sheets of an .xlsx workbook.
+
+    `formats` has, for some sheets, the number formats of some columns.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".xlsx"):
         raise ValueError(
@@ -90,9 +100,28 @@ def write_tables(tables: dict[str, pd.DataFrame], path: str | os.PathLike[str]) 
                     sheet.cell(i, j, value)
                 else:
                     sheet.cell(i, j, ILLEGAL_CHARACTERS_RE.sub(" ", str(value))).data_type = "s"
-        sheet.freeze_panes = "A2"
+        _lay_out(sheet, (formats or {}).get(name, {}))
     with replacing(path) as temporary:
         book.save(temporary)
+
+
+def _lay_out(sheet: Any, formats: Mapping[str, str]) -> None:
+    """Freeze the header, and give each column its number format and a width that shows it."""
+    from openpyxl.styles import Alignment, Font
+
+    sheet.freeze_panes = "A2"
+    sheet.print_title_rows = "1:1"
+    for head, *cells in sheet.iter_cols():
+        head.font = Font(bold=True)
+        if (style := formats.get(head.value)) is not None:
+            for cell in cells:
+                cell.number_format = style
+        values = [cell.value for cell in [head, *cells[:_MEASURED]] if cell.value is not None]
+        width = max((10 if isinstance(x, float) else len(str(x)) for x in values), default=0)
+        sheet.column_dimensions[head.column_letter].width = min(max(width + 3, _NARROWEST), _WIDEST)
+        if width + 3 > _WIDEST:
+            for cell in cells:
+                cell.alignment = Alignment(wrap_text=True, vertical="top")
 
 
 def _has_a_cell_type(value: Any) -> bool:

@@ -4,36 +4,73 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pimix._files import replacing
 from pimix.files.writing import write_tables
+from pimix.report import methods
 from pimix.report.page import page
+from pimix.report.words import COUNTS, HIDDEN, shares
+
+_PERCENT = "0.000%"
+_FIGURES = ("se", "lower", "upper")
 
 
 def percent(risk: float, lower: float, upper: float) -> str:
     """Write a risk and its limits as percentages."""
-    if np.isnan(risk):
-        return ""
-    digits = 1 if risk >= 0.1 or risk == 0 else 2 if risk >= 0.001 else 3
-    limits = "" if np.isnan(lower) else f" ({100 * lower:.{digits}f} to {100 * upper:.{digits}f})"
-    return f"{100 * risk:.{digits}f}{limits}"
+    value, low, high = shares(risk, lower, upper)
+    return f"{value} ({low} to {high})" if value and low else value
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a `RiskTable` in the form that the path's suffix names."""
-    if Path(path).suffix.lower() in (".html", ".htm"):
-        with replacing(path) as temporary:
-            temporary.write_text(page(result), encoding="utf-8")
-        return
+def _methods(result: Any, reference: Any, kind: str) -> pd.DataFrame:
+    paragraph, papers = methods.methods(result)
+    rows = [
+        ("Title", result.settings.get("title", result._words.title)),
+        *methods.opening(result),
+        *(("Rule", f"{rule}: {action}") for rule, action in methods.rules(result)),
+        ("Methods", paragraph),
+        *((f"Reference {j}", paper) for j, paper in enumerate(papers, 1)),
+        ("To reproduce", methods.reproduction(result, reference, kind)),
+    ]
+    if reference is not None:
+        against = result._names()[result._place(reference)]
+        rows.insert(-1, ("Contrasts", f"The {kind} of each group's risk and that of {against}"))
+    return pd.DataFrame(rows, columns=["name", "value"])
+
+
+def _workbook(result: Any, path: Path, reference: Any, kind: str) -> None:
     about = [
         *result.settings.items(),
         *result.counts.items(),
         *((f"method: {name}", words) for name, words in result._methods().items()),
         *(("warning", w) for w in result.warnings),
     ]
-    settings = pd.DataFrame(
-        [(name, str(value)) for name, value in about], columns=["name", "value"]
-    )
-    write_tables({"risk": result.table, "summary": result.wide(), "settings": settings}, path)
+    flow = [(HIDDEN if x.count is None else x.count, x.text, x.role) for x in result._flow]
+    tables = {
+        "risk": result.table,
+        "summary": result.wide(),
+        "settings": pd.DataFrame([(k, str(v)) for k, v in about], columns=["name", "value"]),
+        "methods": _methods(result, reference, kind),
+        "flow": pd.DataFrame(flow, columns=["count", "what", "role"]),
+    }
+    counts = dict.fromkeys(COUNTS, "#,##0")
+    risks = dict.fromkeys(["risk", *_FIGURES], _PERCENT) | {"probability": "0.00"}
+    formats = {"risk": counts | risks, "summary": counts, "flow": {"count": "#,##0"}}
+    if reference is not None:
+        tables["contrasts"] = result.contrasts(reference, kind)
+        style = "0.00" if kind == "ratio" else _PERCENT
+        formats["contrasts"] = dict.fromkeys(["estimate", *_FIGURES], style) | {"p": "0.0000"}
+    write_tables(tables, path, formats)
+
+
+def save(result: Any, path: str | os.PathLike[str], reference: Any, kind: str) -> None:
+    """Write a `RiskTable` in the form that the path's suffix names."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".html", ".htm"):
+        text = page(result, reference, kind)
+        with replacing(path) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+    elif suffix == ".xlsx":
+        _workbook(result, Path(path), reference, kind)
+    else:
+        write_tables({"risk": result.table}, path)

@@ -1,126 +1,202 @@
-"""A risk table as one HTML file that needs nothing else."""
+"""A risk table's figures, arranged for the template of its report."""
 
-import base64
-import io
-import re
-from html import escape
-from importlib.metadata import version
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pimix.results import plots
+from pimix.report import methods
+from pimix.report.axes import Axis
+from pimix.report.html import render
+from pimix.report.words import COUNTS, HIDDEN, category, shares
 
 _MOST_PANELS = 24
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1180px; margin: 2em auto;
-  padding: 0 1.5em; }
-h2 { margin-top: 1.8em; border-bottom: 1px solid #d5dae1; }
-.scroll { overflow-x: auto; }
-table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; }
-th, td { padding: .35em .6em; text-align: left; border-bottom: 1px solid #e3e7ec; }
-.risks td { vertical-align: top; white-space: pre-line; }
-th { background: #f1f4f8; }
-img { max-width: 100%; }
-.warning { background: #fff6e0; padding: .5em .8em; border-left: 4px solid #e0a100; }
-"""
+_MOST_LABELS = 3  # columns that name a group; more are joined into one
+_MOST_COLUMNS = 8  # of labels and risks together, which an upright page can hold
+_LARGE = 8  # groups, above which tables can be sorted and filtered
+_PALETTES = [[5], [0, 5], [0, 2, 5], [0, 1, 2, 5], [0, 1, 2, 5, 6], [0, 1, 2, 4, 5, 6]]
 
 
-def _table(table: pd.DataFrame, header: bool = True, kind: str = "plain") -> str:
-    counts: Any = {
-        name: "{:,}".format for name in table if table[name].dtype.kind == "i" and name in _COUNTS
-    }
-    html = table.to_html(
-        index=False, header=header, border=0, formatters=counts, na_rep="(missing)"
-    )
-    if kind == "risks":  # limits go on a line below their risk
-        html = re.sub(r" \(([\d.]+) to ([\d.]+)\)(\*?)", r"\3<br><small>\1&ndash;\2</small>", html)
-    return f'<div class="scroll {kind}">{html}</div>'
+class Cell(NamedTuple):
+    """Text, a line below it, the number by which it sorts, and any action's colour."""
+
+    text: str
+    below: str = ""
+    rank: float = np.nan
+    colour: str = ""
 
 
-_COUNTS = ("people", "informative", "prevalent", "incident", "undetermined", "count")
+class Column(NamedTuple):
+    """A heading and a cell for each group, or None to leave the group out."""
+
+    head: str
+    cells: Sequence[Cell | None]
+    kind: str = "number"
 
 
-def _image(figure: Any, description: str) -> str:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
-    encoded = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
+def _runs(items: Sequence[Any], most: int) -> list[Sequence[Any]]:
+    """Cut a list into the fewest runs, of about equal length."""
+    size = -(-len(items) // -(-len(items) // most))
+    return [items[j : j + size] for j in range(0, len(items), size)]
 
 
-def _check_of_fit(result: Any) -> list[str]:
-    from matplotlib.figure import Figure
+def _colours(result: Any) -> dict[str, str]:
+    """Return each action's class, from warm for the most urgent to cool for the least."""
+    actions = list(dict.fromkeys(action for _, action in methods.rules(result)))
+    palette = next((x for x in _PALETTES if len(x) >= len(actions)), list(range(7)))
+    return {action: f"a{palette[j % len(palette)]}" for j, action in enumerate(actions)}
 
-    names = result._names()
-    chosen = [j for j in result._largest(_MOST_PANELS) if not result._is_step(j)]
-    if not (chosen := [j for j in chosen if result._fits[j].horizon > 0]):
-        return ["<p>A step estimate assumes no shape, so there is none to check.</p>"]
-    rows = -(-len(chosen) // 3)
-    figure, shares = Figure(figsize=(10, 2.6 * rows), layout="constrained"), []
-    for place, j in enumerate(chosen, 1):
-        ax, curve = figure.add_subplot(rows, 3, place), result._curve(j)
-        (step, settled), times = result._step(j, curve["time"])
-        plots.draw(ax, curve, "", step=False)
-        plots.draw(
-            ax, {"time": curve["time"], "risk": step}, "", step=True, color="0.15", linewidth=1
+
+def _labels(result: Any) -> list[Column]:
+    words, keys = result._words, result._keys()
+    if not 0 < len(words.by) <= _MOST_LABELS:
+        names = [Cell(name, rank=j) for j, name in enumerate(result._names())]
+        return [Column("Group", names, kind="label")]
+    columns = []
+    for name, values in zip(words.by, zip(*keys, strict=True), strict=True):
+        texts = [category(value) for value in values]
+        ranks = result._ranks(name)
+        cells = [Cell(text, rank=rank) for text, rank in zip(texts, ranks, strict=True)]
+        columns.append(Column(words.column(name), cells, kind="label"))
+    return columns
+
+
+def _counts(result: Any, name: str) -> Column:
+    values = result._per_group()[name]
+    cells = [Cell(HIDDEN) if pd.isna(n) else Cell(f"{n:,}", rank=n) for n in values]
+    return Column(result._words.count(name), cells)
+
+
+def _risk(figures: Sequence[float], is_hidden: bool, star: bool = False) -> Cell:
+    value, lower, upper = shares(*figures)
+    if not value:
+        return Cell(HIDDEN if is_hidden else "no estimate")
+    return Cell(f"{value}%{'*' * star}", lower and f"{lower} to {upper}", figures[0])
+
+
+def _risks(result: Any, time: float) -> Column:
+    figures, hidden = result._at(time)
+    stars = [bool(fit.caveats(time)) for fit in result._fits]
+    cells = [_risk(*own) for own in zip(figures.tolist(), hidden, stars, strict=True)]
+    return Column(f"Risk {result._words.when(time)}", cells)
+
+
+def _actions(result: Any, colours: dict[str, str]) -> Column:
+    groups, cells = result._per_group(), []
+    for action, chance, fit in zip(
+        groups["action"], groups["probability"], result._fits, strict=True
+    ):
+        if pd.isna(action):
+            cells.append(Cell("none" if fit.is_blank else HIDDEN))
+            continue
+        sure = (
+            ""
+            if np.isnan(chance)
+            else "probability >0.99"
+            if chance > 0.99
+            else f"probability {chance:.2f}"
         )
-        plots.finish(ax).set_title(plots.plain(names[j]), fontsize=10)
-        lower, upper = (np.interp(times, curve["time"], curve[x]) for x in ("lower", "upper"))
-        outside = (settled < lower) | (settled > upper)
-        shares.append(f"{np.average(outside[:-1], weights=np.diff(curve['time'])):.0%}")
-    return [
-        "<p>The model's curve and band (blue) over the nonparametric estimate (black), for the "
-        f"largest {len(chosen)} groups fitted. Brief exits from the band are usual; a long run on "
-        "one side means that the model fits poorly. The step lags between visits, so the table "
-        "compares the two at the visits.</p>",
-        _image(figure, "Each group's model over its nonparametric estimate"),
-        _table(
-            pd.DataFrame({"group": [names[j] for j in chosen], "time outside the band": shares})
-        ),
-    ]
+        cells.append(
+            Cell(str(action), sure, list(colours).index(str(action)), colours[str(action)])
+        )
+    return Column("Action", cells, kind="text")
 
 
-def page(result: Any) -> str:
-    """Return the report of a `RiskTable`."""
-    from matplotlib.figure import Figure
+def _forest(result: Any, time: float) -> dict[str, Any]:
+    """Return the chart of every group's risk at one time."""
+    figures, hidden = result._at(time)
+    rules = sorted({risk for at, risk, _ in result.settings.get("thresholds", ()) if at == time})
+    held = [x for x in [*figures[:, 0], *figures[:, 2], *rules] if x > 1e-6]
+    lowers = [x for x in figures[:, 1] if x > min(held, default=1.0) / 10]
+    cells = [_risk(*own) for own in zip(figures.tolist(), hidden, strict=True)]
+    return {
+        "head": f"Risk {result._words.when(time)}",
+        "axis": Axis.log([*held, *lowers], is_share=True),
+        "rules": rules,
+        "figures": figures.tolist(),
+        "texts": [f"{x.text} ({x.below})" if x.below else x.text for x in cells],
+    }
 
-    axes = result.plot(Figure(figsize=(9, 4.8), layout="constrained").subplots())
-    (wide, notes), settings = result._shown(), result.settings
-    methods = [
-        f"<li><b>{name}.</b> {escape(words)}</li>" for name, words in result._methods().items()
-    ]
-    counts = [(name.replace("_", " "), n) for name, n in result.counts.items() if n]
-    rules = [
-        f"<li>risk at {time:g} of {100 * risk:g}% or more: {escape(str(action))}</li>"
-        for time, risk, action in settings.get("thresholds", ())
-    ]
-    actions = (
-        f"<p>The first rule that a group meets gives its action. The probability is that the true "
-        f"risks give the same one.</p><ol>{''.join(rules)}<li>otherwise: "
-        f"{escape(str(settings.get('otherwise')))}</li></ol>"
+
+def _panel(name: str, curve: Any) -> dict[str, Any]:
+    step, outside = (None, None) if curve.is_step else curve.check()
+    figures, time = curve.figures, Axis.linear(curve.end)
+    heights = np.concatenate([figures["risk"], figures["upper"], step["risk"] if step else []])
+    top = min(1.05 * np.nanmax(heights, initial=0.0), 1.0)
+    return {
+        "name": name,
+        "curve": curve,
+        "x": time,
+        "y": Axis.linear(top, is_share=True, steps=4),
+        "step": step,
+        "outside": outside,
+        "observed": curve.observed(time.ticks),
+    }
+
+
+def _contrast(kind: str, estimate: float, lower: float, upper: float, p: float) -> Cell:
+    if np.isnan(estimate):
+        return Cell("no estimate")
+    if kind == "ratio":
+        ends = (estimate, lower, upper)
+        texts = ["∞" if x == np.inf else f"{x:,.0f}" if x >= 100 else f"{x:#.3g}" for x in ends]
+    else:
+        texts = shares(estimate, lower, upper)
+    limits = "" if np.isnan(lower + upper) else f"{texts[1]} to {texts[2]}"
+    chance = "" if np.isnan(p) else "p\xa0<\xa00.001" if p < 0.001 else f"p\xa0=\xa0{p:.3f}"
+    return Cell(texts[0], "\n".join(filter(None, [limits, chance])), min(estimate, 1e300))
+
+
+def _contrasts(result: Any, reference: Any, kind: str) -> list[Column]:
+    times, first = result.settings["times"], result._place(reference)
+    table = result.contrasts(reference, kind)[["estimate", "lower", "upper", "p"]].to_numpy()
+    columns = {}
+    for j, time in enumerate(times):
+        cells: list[Cell | None] = [_contrast(kind, *row) for row in table[j :: len(times)]]
+        cells.insert(first, None)
+        hidden = result._at(time)[1]
+        cells = [
+            x and (Cell(HIDDEN) if hidden[[k, first]].any() else x) for k, x in enumerate(cells)
+        ]
+        columns[time] = Column(f"{kind.capitalize()} {result._words.when(time)}", cells)
+    return list(columns.values())
+
+
+def page(result: Any, reference: Any, kind: str) -> str:
+    """Return the report of a `RiskTable`, with its contrasts if there is a reference."""
+    words, settings, names = result._words, result.settings, result._names()
+    labels, colours, wide = _labels(result), _colours(result), result.wide()
+    times, room = list(dict.fromkeys(settings["times"])), _MOST_COLUMNS - len(labels)
+    actions = [_actions(result, colours)] if colours else []
+    risks = _runs([_risks(result, time) for time in times], room)
+    charted = {time for time, _, _ in settings.get("thresholds", ())} or {min(times), max(times)}
+    contrasts = [] if reference is None else _runs(_contrasts(result, reference, kind), room)
+    how = Column("Method", [Cell(text) for text in wide["method"]], kind="text")
+    notes: dict[str, list[str]] = {}
+    for name, note in result._shown()[1]:
+        notes.setdefault(note, []).append(name)
+    paragraph, papers = methods.methods(result)
+    return render(
+        "table.html",
+        title=settings.get("title", words.title),
+        result=result,
+        words=words,
+        names=names,
+        opening=methods.opening(result),
+        suppression=methods.suppression(settings["suppress"]) if "suppress" in settings else "",
+        rules=[(rule, action, colours[action]) for rule, action in methods.rules(result)],
+        is_large=len(names) > _LARGE,
+        actions=actions[0].cells if actions else [Cell("")] * len(names),
+        risk_tables=[[*labels, _counts(result, "people"), *run, *actions] for run in risks],
+        notes=notes,
+        forests=_runs([_forest(result, time) for time in sorted(charted)], 2),
+        contrast_tables=[[*labels, *run] for run in contrasts],
+        against=None if reference is None else names[result._place(reference)],
+        kind=kind,
+        count_table=[*labels, *(_counts(result, name) for name in COUNTS), how],
+        panels=[_panel(names[j], curve) for j, curve in result._curves(_MOST_PANELS).items()],
+        paragraph=paragraph,
+        papers=papers,
+        reproduction=methods.reproduction(result, reference, kind),
     )
-    used = {name: str(value) for name, value in settings.items()} | {"pimix": version("pimix")}
-    parts = [
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>Risk table</title><style>{_STYLE}</style></head><body><h1>Risk table</h1>",
-        *(f'<p class="warning">{escape(warning)}</p>' for warning in result.warnings),
-        f"<h2>Risk by group</h2><p>Cumulative risk with {100 * settings['level']:g}% limits. "
-        "Undetermined cases were found at a first test after baseline, and may be prevalent or "
-        "incident. Counts are not weighted by the sampling design. A star marks a risk that rests "
-        "on the model more than on the data: see the group's note.</p>",
-        _table(wide, kind="risks"),
-        *(f"<p><b>{escape(name)}.</b> {escape(note)}</p>" for name, note in notes),
-        f"<p>How each risk was estimated:</p><ul>{''.join(methods)}</ul>",
-        actions if rules else "",
-        "<h2>Curves</h2>",
-        _image(axes.figure, "Cumulative risk of the largest groups"),
-        "<h2>Check of fit</h2>",
-        *_check_of_fit(result),
-        "<h2>Data</h2>",
-        _table(pd.DataFrame(counts, columns=["what", "count"]), header=False),
-        "<h2>Settings</h2>",
-        _table(pd.DataFrame(used.items()), header=False),
-        "</body></html>",
-    ]
-    return "\n".join(parts)

@@ -126,7 +126,7 @@ def validate(
         raise DataError("Nobody in the cohort has a result.")
     simple = replace(asked, model="weibull").recipe.model
     found = measures(sample, predicted[0], Cases.of(fitter, simple, predicted, moment), level)
-    events = found[0, 0] ** 2 / max(found[0, 1] ** 2, 1e-300) / max(1 - found[0, 0], 1e-9)
+    events = found[0, 0] ** 2 / max(found[0, 1] ** 2, 1e-100) / max(1 - found[0, 0], 1e-9)
     if not events >= AMPLE:
         limits = whole.figures(np.array([moment]), level).values[2:, 0]
         found[0, 2:] = min(limits[0], found[0, 0]), max(limits[1], found[0, 0])

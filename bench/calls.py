@@ -10,6 +10,15 @@ import pimix
 CLR, LR = pimix.Intervals("L", "R", "C"), pimix.Intervals("L", "R")
 FOLLOW_UP = pimix.RightCensored("time", "event")
 VISITS = pimix.Screens("id", "time", "screen", "confirmed")
+RESULTS = {"diseased": ["CIN3", "cancer"], "disease_free": ["negative", "CIN1"]}
+REDUCE = partial(
+    pimix.visits_to_intervals,
+    id="id",
+    time="date",
+    result="result",
+    inconclusive="unsatisfactory",
+    **RESULTS,
+)
 PERSON = {"x1": [1], "x2": [0.5]}
 FAMILIES = ["exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma"]
 

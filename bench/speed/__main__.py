@@ -1,7 +1,19 @@
 """The timings, under the names of their tables in docs/performance.md."""
 
 from bench import pages
-from bench.speed import cluster, designs, job, kernels, latent, onset, rivals, scale, start, wide
+from bench.speed import (
+    cluster,
+    designs,
+    job,
+    kernels,
+    latent,
+    onset,
+    profiles,
+    rivals,
+    scale,
+    start,
+    wide,
+)
 
 STUDIES = {
     "hardware": pages.hardware,
@@ -9,6 +21,7 @@ STUDIES = {
     "job": job.whole_job,
     "rivals-parametric": rivals.parametric,
     "rivals-cox": rivals.cox,
+    "rivals-other": rivals.others,
     "npmle": onset.npmle,
     "logistic-cox": onset.logistic_cox,
     "screens": onset.screens,
@@ -18,6 +31,7 @@ STUDIES = {
     "latent": latent.races,
     "latent-growth": latent.growth,
     "records": onset.records,
+    "rounds": onset.rounds,
     "designs": designs.tables,
     "replicates": designs.replicates,
     "wide": wide.wide,
@@ -25,8 +39,10 @@ STUDIES = {
     "kernels": kernels.passes,
     "start": start.processes,
     "cluster": cluster.large_cohort,
+    "cluster-visits": cluster.large_export,
     "rare-disease": scale.rare_disease,
     "growth": scale.growth,
+    "profiles": profiles.shares,
 }
 
 if __name__ == "__main__":

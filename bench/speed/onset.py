@@ -1,5 +1,6 @@
 """Timings of the models of one event, and of risk tables."""
 
+import tracemalloc
 import warnings
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import pimix
-from bench.calls import CLR, FOLLOW_UP, LR, VISITS, paper_knots
+from bench.calls import CLR, FOLLOW_UP, LR, REDUCE, VISITS, paper_knots
 from bench.speed import peers, scale
 from bench.speed.races import beside_own, ours, race, seconds
 from bench.witte_em import witte_em
@@ -158,11 +159,31 @@ def records() -> pd.DataFrame:
             work = f"{groups:,} groups of 1,400,000, {name}"
             rows.append(beside_own(work, peers.timed("", table, 5), whole))
     visits = pimix.simulate.health_records(4_000_000, seed=1)
-    results = {"diseased": ["CIN3", "cancer"]}
-    results |= {"disease_free": ["negative", "CIN1"], "inconclusive": "unsatisfactory"}
-    timing = peers.timed(
-        "", partial(pimix.visits_to_intervals, visits, "id", "date", "result", **results), 1
-    )
+    timing = peers.timed("", partial(REDUCE, visits), 1)
     return pd.DataFrame(
         [*rows, {"work": f"{len(visits):,} visits to intervals", "pimix": seconds(timing.seconds)}]
+    )
+
+
+def rounds(people: int = 1_400_000) -> pd.DataFrame:
+    visits, rows = pimix.simulate.health_records(people, rounds=True, seed=1), []
+    for name, options in [
+        ("one baseline", {}),
+        ("every round, with the one before", {"rounds": ["hpv", "cytology"], "previous": 1}),
+    ]:
+        work = partial(REDUCE, visits, window=90, **options)
+        tracemalloc.start()
+        made = len(work().table)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        rows.append((name, made, peers.timed("", work, 5).seconds, peak))
+    return pd.DataFrame(
+        {
+            f"from {len(visits):,} visits": name,
+            "rows made": f"{made:,}",
+            "time": seconds(elapsed),
+            "ratio": f"{elapsed / rows[0][2]:.1f}",
+            "peak, MB": f"{peak / 1e6:,.0f}",
+        }
+        for name, made, elapsed, peak in rows
     )

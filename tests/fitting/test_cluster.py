@@ -138,13 +138,15 @@ def assert_same_people(apart, whole):
 
 
 @pytest.mark.filterwarnings("ignore::pimix.DataWarning")
-def test_visits_in_partitions_and_in_a_folder(tmp_path):
+def test_visits_in_partitions_and_in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("pimix.records.partitions._ROWS", 1800)
     visits = pimix.simulate.health_records(3000, seed=1)
     visits["sex"], visits["clinic"] = visits["id"] % 2, visits["id"] % 3 + (visits.index == 4000)
     visits["start"] = pd.Timestamp("2009-06-01") + pd.to_timedelta(visits["id"] % 500, "D")
     for k, part in visits.groupby(visits.index // 2500):
         part.to_parquet(tmp_path / f"{k}.parquet", row_group_size=1000)
-    assert_same_people(reduced(tmp_path), reduced(visits))
+    assert_same_people(apart := reduced(tmp_path), reduced(visits))
+    assert apart.table.npartitions >= len(visits) / 1800
     # Only one partition has a day above 12, and in only one does clinic vary within a person.
     day = visits["date"].dt.day.where(visits.index == 10, visits["date"].dt.day % 12 + 1)
     visits["date"] = day.mask(visits.index == 10, 25).astype(str) + visits["date"].dt.strftime(

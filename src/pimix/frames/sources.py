@@ -16,6 +16,8 @@ from pimix.files.reading import load
 from pimix.files.roles import Roles, unknown, used
 from pimix.files.source import Source
 
+_BATCH = 4  # partitions fetched at once: a worker holds all that it is asked for, and a copy
+
 
 def is_partitioned(data: object) -> bool:
     """Say whether a table is Dask's."""
@@ -34,7 +36,10 @@ def gathered(data: Any, roles: Roles) -> pd.DataFrame:
     """Bring the columns of a Dask DataFrame that are used to this process, with text as codes."""
     dask = import_module("dask")
     table = data[used(roles, list(data.columns)) or list(data.columns)]
-    parts = [x for x in dask.compute(*map(dask.delayed(_compact), table.to_delayed())) if len(x)]
+    held = dask.persist(*map(dask.delayed(_compact), table.to_delayed()))
+    batches = (dask.compute(*held[j : j + _BATCH]) for j in range(0, len(held), _BATCH))
+    parts = [x for batch in batches for x in batch if len(x)]
+    del held
     columns: dict[str, Any] = {}
     for name in table.columns:
         own = [part.pop(name) for part in parts] or [table._meta[name]]

@@ -23,7 +23,7 @@ from pimix.records.request import Request
 
 _KEY, _PLACE = "__partition", "__place"
 _SAMPLE = 20_000  # distinct dates that all partitions see
-_ROWS = 1_000_000  # of a folder in one partition, as far as its row groups allow
+_ROWS = 400_000  # of a folder in one partition, as far as its row groups allow
 
 
 def _dask() -> Any:
@@ -56,10 +56,11 @@ def _as_partitioned(data: Data, asked: Request) -> Any:
             for file in folder.get_fragments()
             for x in file.split_by_row_group(schema=folder.schema)
         ):
-            if rows >= _ROWS:
+            size = piece.row_groups[0].num_rows
+            if rows and rows + size > _ROWS:
                 groups, rows = [*groups, []], 0
             groups[-1].append(piece)
-            rows += piece.row_groups[0].num_rows
+            rows += size
         if not groups[0]:
             raise DataError("The table of visits is empty.")
         meta = from_arrow(folder.schema.empty_table().select(names).replace_schema_metadata(), True)

@@ -19,6 +19,7 @@ from pimix.models.step.risk_sets import Places, falling
 from pimix.solvers.krylov import inner
 from pimix.solvers.newton import Quadratic
 from pimix_core.likelihood.partial import RiskSets, running_sums, swept, times_levels
+from pimix_core.rows.packing import sort_by_key
 from pimix_core.simd.dispatch import vector_log
 
 _MOST_TERMS = 20_000  # of one time's sum over its tied events; more are evenly thinned
@@ -64,7 +65,8 @@ class PartialProblem:
                 falling(places.end, places.case, self.size),
                 falling(places.entry, np.zeros(1, bool), self.size),
             )
-            self.moves = np.argsort(keys, kind="stable")
+            self.moves = np.empty(len(keys), np.intp)
+            self.moves[sort_by_key(keys, 2 * self.size)[0]] = np.arange(len(keys))
             self.move_places = np.append(places.end, places.entry)[self.moves]
             self.mover = RiskSets(*self.design.take(self.moves % len(position)).arguments())
         self.runs = places.runs(self.move_places)

@@ -49,7 +49,7 @@ def tables() -> pd.DataFrame:
                 timed("", partial(work, design=x, thresholds=rules), 1).seconds
                 for x in DESIGNS.values()
             ]
-            for _ in range(5)
+            for _ in range(3)
         ]
     times = np.median(runs, axis=0)
     ratios = [f"{x:.2f}" for x in times / times[0]]
@@ -69,7 +69,9 @@ def replicates() -> pd.DataFrame:
         ("Cox, exact times", times, FOLLOW_UP, {"model": "semiparametric"}),
     ]:
         fit = partial(pimix.fit, data, outcome, "x1 + x2", n_jobs=1, seed=1, **options)
-        alone, together = (timed("", partial(fit, bootstrap=b), 5).seconds for b in (0, 50))
+        alone, together = (
+            timed("", partial(fit, bootstrap=b), 3 if b else 9).seconds for b in (0, 50)
+        )
         each = (together - alone) / 50
         rows.append([name, seconds(alone), seconds(each), f"{each / alone:.2f}"])
     return pd.DataFrame(rows, columns=["model", "fit", "replicate", "ratio"])

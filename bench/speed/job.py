@@ -1,11 +1,9 @@
 """The tutorial's commands as whole processes, beside a bare Polars script."""
 
 import importlib.util
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -29,14 +27,20 @@ COMMANDS = {
 }
 
 
+# A child's peak starts from its parent's, so a small process stands between.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], capture_output=True, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def process(arguments: list[str], folder: str) -> tuple[float, float]:
     """Return a process's seconds and its peak resident memory in MB."""
-    start = time.perf_counter()
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    child = subprocess.Popen([sys.executable, *arguments], cwd=folder, **quiet)
-    _, status, usage = os.wait4(child.pid, 0)
-    assert child.wait() == 0 and status == 0, arguments  # noqa: PT018
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+    command = [sys.executable, "-c", LAUNCHER, sys.executable, *arguments]
+    elapsed, peak = map(float, subprocess.check_output(command, cwd=folder).split())
+    return elapsed, peak * 1024 / 1e6
 
 
 def whole_job() -> pd.DataFrame:

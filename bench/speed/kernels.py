@@ -1,5 +1,6 @@
 """One pass of each main kernel, beside the cost of its memory traffic and its exp and log calls."""
 
+import sys
 import timeit
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -135,3 +136,20 @@ def passes() -> pd.DataFrame:
                 rows.append([alone.name, *(f"{x:,.1f}" for x in (time, floor, *gains))])
     columns = ["kernel", "ns a row", "floor", f"gain from {widest}", "gain from a second thread"]
     return pd.DataFrame(rows, columns=columns)
+
+
+def repeat(name: str, duration: float = 10.0) -> None:
+    """Run one pass again and again, for a profiler."""
+    chosen = next(
+        x
+        for make in (onset_passes, other_passes)
+        for x in make(Workers())
+        if x.name.startswith(name)
+    )
+    end = timeit.default_timer() + duration
+    while timeit.default_timer() < end:
+        chosen.run()
+
+
+if __name__ == "__main__":
+    repeat(sys.argv[1])

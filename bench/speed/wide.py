@@ -58,7 +58,7 @@ def wide() -> pd.DataFrame:
         _fit(data, **options)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        base, own = (peers.timed("", x, 9).seconds for x in (plain, partial(_fit, data, **options)))
+        base, own = (peers.timed("", x, 5).seconds for x in (plain, partial(_fit, data, **options)))
         times = [seconds(own), seconds(base), f"{own / base:.1f}", f"{peak / 1e6:.0f} MB"]
         rows.append([name, f"{size:,}", *times])
     return pd.DataFrame(rows, columns=["work", "rows", "time", "x1 + x2", "ratio", "peak memory"])

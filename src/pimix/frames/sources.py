@@ -77,8 +77,8 @@ def as_frame(data: Data, roles: Roles = unknown) -> pd.DataFrame:
         data = data.collect()
     if is_partitioned(data):
         raise TypeError(
-            "Only fit, risk_table, rank_markers and visits_to_intervals take a Dask DataFrame. "
-            "Here, compute() it first."
+            "Only fit, risk_table, rank_markers, compare_curves and visits_to_intervals take a "
+            "Dask DataFrame. Here, compute() it first."
         )
     if hasattr(data, "__arrow_c_stream__"):
         import pyarrow as pa

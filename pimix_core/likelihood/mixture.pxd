@@ -16,3 +16,4 @@ cdef class Mixture(Likelihood):
     cdef bint weighted
     cdef bint has_prevalence
     cdef bint has_entry
+    cdef bint scaled

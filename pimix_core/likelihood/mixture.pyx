@@ -1,8 +1,9 @@
 """The prevalence-incidence log-likelihood of packed rows, in its four coordinates."""
 
+from libc.math cimport log, log1p
 from libc.string cimport memcpy, memset
 
-from pimix_core.likelihood.design cimport COORDINATE
+from pimix_core.likelihood.design cimport CODE, COORDINATE, SOURCE
 from pimix_core.simd.dispatch cimport current_lanes
 from pimix_core.simd.tiles cimport (
     CENSORED,
@@ -19,6 +20,7 @@ from pimix_core.simd.tiles cimport (
     pair,
     read_ahead,
 )
+from pimix_core.simd.vector_math cimport capped_exp
 
 from pimix_core.simd.dispatch import families
 
@@ -66,7 +68,7 @@ cdef class Mixture(Likelihood):
     """A likelihood over rows that are sorted by kind: those of kind k start at bounds[k].
 
     For a family of accelerated time, the first columns are log left, log right and, if has_entry,
-    log entry.
+    log entry. Its log scale may differ by row.
     """
 
     def __init__(
@@ -106,8 +108,11 @@ cdef class Mixture(Likelihood):
                     )
         for j in range(terms.shape[0]):
             self.has_prevalence |= terms[j, COORDINATE] == 0
+            self.scaled |= terms[j, COORDINATE] == 2 and max(terms[j, SOURCE], terms[j, CODE]) >= 0
+        self.scaled &= not linear
         self.family, self.weight, self.weighted = family, weight, weight is not None
-        self.has_entry, self.varying, self.memory = has_entry, 4 if linear else 2, sizeof(Work)
+        self.has_entry, self.memory = has_entry, sizeof(Work)
+        self.varying = 4 if linear else 2 + self.scaled
 
     cdef void open(self, Sheet* sheet, const double* theta) noexcept nogil:
         cdef double[COORDINATES] shared = [0.0, 0.0, 0.0, 0.0]
@@ -115,7 +120,7 @@ cdef class Mixture(Likelihood):
         cdef Py_ssize_t j
         for j in range(self.terms.shape[0]):
             shared[self.terms[j, COORDINATE]] = theta[self.first[j]]
-        prepare_law(&(<Work*>sheet.own).law, self.family, shared[2], shared[3])
+        prepare_law(&(<Work*>sheet.own).law, self.family, shared[2] * (not self.scaled), shared[3])
         sheet.at, sheet.value = t.log_odds, t.value
         sheet.score, sheet.information = t.score[0], t.information[0]
         t.has_prevalence, t.has_entry = self.has_prevalence, self.has_entry
@@ -135,8 +140,12 @@ cdef class Mixture(Likelihood):
         cdef Work* work = <Work*>sheet.own
         cdef Tile* t = &work.tile
         cdef Py_ssize_t length = t.count * sizeof(double)
+        cdef bint scaled = self.scaled and t.kind >= CENSORED
+        cdef double[TILE] log_scale, rate
         if self.weighted:
             memcpy(t.weight, &self.weight[row], length)
+        if scaled:
+            memcpy(log_scale, t.left, length)
         if self.family != PROPORTIONAL:
             if t.kind == CENSORED or t.kind == INTERVAL or t.kind == EXACT:
                 memcpy(t.left, &self.columns[0, row], length)
@@ -146,4 +155,90 @@ cdef class Mixture(Likelihood):
                 read_ahead(&self.columns[1, row] + TILE)
             if self.has_entry:
                 memcpy(t.entry, &self.columns[2, row], length)
+        if scaled:
+            to_unit_scale(t, log_scale, rate)
         current_lanes().row_terms(family_of(self.family), &work.law, t)
+        if scaled:
+            from_unit_scale(t, log_scale, rate, &self.columns[0, row], work.law.dimension)
+
+
+cdef void to_unit_scale(Tile* t, const double* log_scale, double* rate) noexcept nogil:
+    # Standardises each row's log times, so that its predictor is 0 and its scale is 1.
+    cdef Py_ssize_t i
+    for i in range(t.count):
+        rate[i] = capped_exp(-log_scale[i])
+        t.left[i] = (t.left[i] - t.predictor[i]) * rate[i]
+        if t.kind >= FIRST and t.kind != EXACT:
+            t.right[i] = (t.right[i] - t.predictor[i]) * rate[i]
+        if t.has_entry:
+            t.entry[i] = (t.entry[i] - t.predictor[i]) * rate[i]
+        t.predictor[i] = 0.0
+
+
+cdef void from_unit_scale(
+    Tile* t, const double* log_scale, const double* rate, const double* log_time, int dimension
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef int a
+    for i in range(t.count):
+        t.score[1][i] *= rate[i]
+        t.information[pair(1, 1)][i] *= rate[i]
+        for a in range(t.kind != UNKNOWN, dimension + 1):
+            t.information[pair(a, 1)][i] *= rate[i]
+        if t.kind == EXACT:
+            t.value[i] += t.weight[i] * (t.left[i] - log_scale[i] - log_time[i])
+
+
+cdef class Odds(Mixture):
+    """Proportional odds over a baseline that is linear in parameters, for rows with no window.
+
+    Coordinate 2 is the baseline odds at the row's time, and coordinate 3 that at its entry. A row
+    with an exact time gives its log hazard alone, and has the baseline's slope in coordinate 3.
+    """
+
+    def __init__(
+        self,
+        const double[:, ::1] columns,
+        const int32_t[:, ::1] codes,
+        const Py_ssize_t[:, ::1] terms,
+        const double[::1] weight,
+        const Py_ssize_t[::1] bounds,
+    ):
+        cdef int kind, a
+        Mixture.__init__(self, columns, codes, terms, PROPORTIONAL, weight, bounds, False)
+        if bounds[FIRST] != bounds[EXACT] or bounds[UNKNOWN] != bounds[KINDS]:
+            raise ValueError("no row may have a window")
+        for kind in range(CENSORED, KINDS):
+            self.linked[kind][pair(3, 2)] = False
+            for a in range(1, COORDINATES):
+                self.scored[kind][a] = True
+                self.linked[kind][pair(a, 1)] = self.linked[kind][pair(a, a)] = True
+
+    cdef void row_terms(self, Sheet* sheet, Py_ssize_t row) noexcept nogil:
+        cdef Tile* t = <Tile*>sheet.own
+        cdef Py_ssize_t i
+        cdef int kind = t.kind
+        cdef double w, ratio, free, entered
+        t.kind = min(kind, <int>FREE)
+        Mixture.row_terms(self, sheet, row)
+        t.kind = kind
+        for i in range(t.count * (kind >= CENSORED)):
+            w, ratio = t.weight[i], capped_exp(t.predictor[i])
+            free = 1.0 / (1.0 + ratio * t.left[i])
+            t.score[2][i] = -w * ratio * free
+            t.information[pair(1, 1)][i] = w * free * free * ratio * t.left[i]
+            t.information[pair(2, 1)][i] = w * ratio * free * free
+            t.information[pair(2, 2)][i] = -w * ratio * ratio * free * free
+            if kind == EXACT:
+                t.value[i] += w * log(ratio * t.right[i] * free)
+                t.score[1][i], t.score[3][i] = w * free, w / t.right[i]
+                t.information[pair(3, 1)][i] = 0.0
+                t.information[pair(3, 3)][i] = w / (t.right[i] * t.right[i])
+                continue
+            entered = 1.0 / (1.0 + ratio * t.right[i])
+            t.value[i] -= w * log1p(ratio * (t.left[i] - t.right[i]) * entered)
+            t.score[1][i] = -w * ratio * (t.left[i] - t.right[i]) * free * entered
+            t.score[3][i] = w * ratio * entered
+            t.information[pair(1, 1)][i] -= w * entered * entered * ratio * t.right[i]
+            t.information[pair(3, 1)][i] = -w * ratio * entered * entered
+            t.information[pair(3, 3)][i] = w * ratio * ratio * entered * entered

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pimix.analyses.comparison import compare_models
     from pimix.analyses.curves import compare_curves
     from pimix.analyses.markers import Ranking, rank_markers
+    from pimix.analyses.proportional import check_proportional
     from pimix.analyses.sensitivity import SensitivityAnalysis, sensitivity_analysis
     from pimix.analyses.tables import RiskTable, risk_table
     from pimix.analyses.validation import Validation, validate
@@ -54,6 +55,7 @@ _HOMES = {
     "analyses.tables": "RiskTable risk_table",
     "analyses.check": "FitCheck check_fit",
     "analyses.comparison": "compare_models",
+    "analyses.proportional": "check_proportional",
     "analyses.curves": "compare_curves",
     "analyses.validation": "Validation validate",
     "analyses.sensitivity": "SensitivityAnalysis sensitivity_analysis",
@@ -94,6 +96,7 @@ __all__ = [
     "TwoPhase",
     "Validation",
     "check_fit",
+    "check_proportional",
     "compare_curves",
     "compare_models",
     "compat",

@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 
 import pimix_core
 from pimix.models.mixture.families import FAMILIES
-from pimix.models.mixture.spline import basis
+from pimix.models.mixture.knots import basis
 from pimix_core.likelihood import mixture as _mixture
 from pimix_core.likelihood.cholesky import positive_solve
 from pimix_core.rows import packing as _rows

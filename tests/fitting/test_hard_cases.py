@@ -163,7 +163,7 @@ def test_missing_covariates_are_dropped_counted_and_reported(cohort):
         ({"formula": "log(x1)"}, r"'log\(x1\)' is not finite in rows"),
         ({"formula": "0"}, "no terms"),
         ({"knots": 7}, "spline model only"),
-        ({"baseline_strata": "x1"}, "semiparametric model only"),
+        ({"baseline_strata": "x1"}, "semiparametric models? only"),
         ({"sensitivity": 0.9}, "Screens"),
         ({"bootstrap": -1}, "number of replicates"),
         ({"n_jobs": 0}, "n_jobs"),

@@ -275,7 +275,6 @@ def test_sensitivity_analysis():
         (("b", 3, 0, 1, 1), {"sensitivity": 1}, "confirmed event for subject 'b'. Give"),
         (("b", 3, 0, None, 1), {"sensitivity": 0}, "above 0 and at most 1"),
         (("b", 3, 0, None, 1), {"sensitivity": 53}, "above 0 and at most 1"),
-        (("b", 3, 0, None, 1), {"model": "semiparametric"}, "spline"),
         (("b", 3, 0, None, 1), {"prevalence": "x"}, "screens at time 0"),
     ],
 )

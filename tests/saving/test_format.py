@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.parametrize("name", schema.RECORDS)
 def test_a_record_holds_its_whole_class(name):
-    own = {field.name for field in fields(schema.classes()[name])}
+    own = {field.name for field in fields(schema.classes()[name])} - {"spans"}  # never kept
     assert set(schema.RECORDS[name].attributes().values()) == own
 
 
@@ -23,7 +23,7 @@ def test_the_manual_has_every_record_and_member():
     text = (ROOT / "docs" / "format.md").read_text()
     rows = re.findall(r"^\| (`[A-Z].*?) \| (.*?) \|", text, re.MULTILINE)
     listed = {
-        name: members.replace("none", "").split()
+        name: re.findall(r"\w+", members.replace("none", ""))
         for x, members in rows
         for name in re.findall(r"\w+", x)
     }

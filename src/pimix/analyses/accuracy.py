@@ -15,11 +15,11 @@ from pimix._threads import Workers
 from pimix._types import Flags, Floats, Indices
 from pimix.analyses.figures import AMPLE
 from pimix.analyses.groups import GroupFitter
-from pimix.analyses.spans import Spans
 from pimix.analyses.sparse import SparseEstimate
 from pimix.data.cohort import Covariates
 from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.models.curve import Model
+from pimix.models.windows import Windows
 from pimix.sampling.analysis import Sample
 
 MEASURES = ("observed", "expected", "observed_over_expected", "auc", "brier")
@@ -75,7 +75,7 @@ class Cases:
         except DataError:
             return cls._without_terms(fitter, time)
         curve = analysis.estimate.curve
-        spans = Spans.of(cohort.onsets, getattr(curve, "accuracy", None))
+        spans = Windows.of(cohort.onsets, getattr(curve, "accuracy", None))
         chance, doubtful, gradient = spans.case_chances(
             lambda own, at: curve.hazard(people.take(own), at), time
         )
@@ -91,7 +91,7 @@ class Cases:
         def hazard(rows: Indices, at: Floats) -> tuple[Floats, Floats]:
             return curve.at_baseline + curve.incidence(at), np.zeros((0, len(at)))
 
-        spans = Spans.of(fitter.sample.selection.cohort.onsets, fitter.pooled.accuracy[0])
+        spans = Windows.of(fitter.sample.selection.cohort.onsets, fitter.pooled.accuracy[0])
         return cls(spans.case_chances(hazard, time)[0], np.zeros_like)
 
 

@@ -13,11 +13,11 @@ from pimix._threads import Workers
 from pimix._types import Data, Floats
 from pimix.analyses.shape import shape_test
 from pimix.data.cohort import Covariates
-from pimix.data.outcomes import Kind, Onsets
+from pimix.data.outcomes import ROUNDING, Kind, Onsets
 from pimix.fitting.pipeline import run
-from pimix.fitting.specification import Specification
+from pimix.fitting.specification import Specification, is_classical
 from pimix.models.curve import Curve
-from pimix.models.screens.accuracy import ScreenedCurve, Test
+from pimix.models.screens.accuracy import Test
 from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.product_limit import product_limit
@@ -30,6 +30,7 @@ from pimix.sampling.analysis import Sample
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_AVERAGED = 200_000  # the most people over whom a step estimate is averaged
 _POINTS = 41
 
 
@@ -78,6 +79,7 @@ def check_fit(
     data: Data,
     newdata: Data | None = None,
     *,
+    covariates: Data | None = None,
     naive: bool = False,
     level: float = 0.95,
     plot: bool = True,
@@ -92,12 +94,12 @@ def check_fit(
     ----------
     fit
         A parametric or spline fit.
-    data
-        The table that was fitted.
+    data, covariates
+        The tables that were fitted.
     newdata
         One row of covariates, at which the model is compared with the semiparametric fit. By
-        default both are averaged over the cohort; with no covariates, or `Screens`, the step
-        estimate is the NPMLE.
+        default both are averaged over the cohort; with no covariates, or averaged on `Screens`,
+        the step estimate is the NPMLE.
     naive
         Add the cohort's Kaplan-Meier curve that takes each diagnosis as the time of onset.
     level
@@ -116,10 +118,8 @@ def check_fit(
         raise ValueError("check_fit takes a parametric or spline fit, not a step estimate.")
     if naive and newdata is not None:
         raise ValueError("The naive curve is the whole cohort's, so it does not go with newdata.")
-    if newdata is not None and isinstance(fit._curve, ScreenedCurve):
-        raise ValueError("Screens have no semiparametric fit to compare with: leave out newdata.")
     frame = fit._recipe.table(data)
-    averager = fit._averager(frame, [], None)
+    averager = fit._averager(frame, [], None, covariates=covariates)
     if (analysis := averager.population.analysis) is None:
         raise DataError("check_fit needs the very table that was fitted, and this one differs.")
     if newdata is not None and len(fit._subjects(newdata)[0]) != 1:
@@ -150,24 +150,32 @@ def _step_estimate(
     """Return the name, the curve and the risks of a step estimate with the fit's covariates."""
     analysis, accuracy = averager.population.analysis, getattr(fit._curve, "accuracy", None)
     assert analysis is not None
-    if accuracy is not None or not fit._formulas.columns():
+    variables, spans = fit._recipe.variables, averager.population.spans
+    is_plain = not fit._formulas.columns() or (accuracy is not None and newdata is None)
+    if is_plain and is_classical(variables.outcome) and spans is None:
         curve = step_curve(accuracy, analysis.sample)
         return "NPMLE", curve, partial(_risk, curve, None)
-    variables = replace(fit._recipe.variables, has_baseline=True)
-    recipe = replace(fit._recipe, model=Semiparametric("grouped"), variables=variables)
-    other = run(Specification(outcome=variables.outcome, model="semiparametric"), frame, recipe)
+    link, test = getattr(getattr(fit._curve, "base", fit._curve), "link", "hazards"), None
+    if accuracy is not None:
+        test = Test(*accuracy)
+    variables = replace(variables, has_baseline=True, scale=None)
+    recipe = replace(fit._recipe, model=Semiparametric("grouped", link, test), variables=variables)
+    asked = Specification(outcome=variables.outcome, model="semiparametric")
+    other = run(asked, frame, recipe, spans)
     if fit.converged:
         other._warn_if_unsettled()
     curve, weight = other._curve, averager.population.weight
     if newdata is not None:
         return "semiparametric", curve, partial(_risk, curve, other._subjects(newdata)[1])
-    everyone = other._formulas.covariates(averager.population.frame)
-    prevalent, _, relative = curve.at_level(everyone, np.zeros(everyone.size))
+    (cell,) = cells_of(averager.population, other._formulas, [{}], None)
+    some = np.arange(0, cell.people.size, 1 + cell.people.size // _AVERAGED)
+    people, weight = cell.people.take(some), weight[cell.rows[some]]
 
     def risks(times: Floats) -> Floats:
-        levels, index = np.unique(curve.levels(0, times), return_inverse=True)
-        means = [np.average(-np.expm1(-prevalent - relative * x), weights=weight) for x in levels]
-        return np.asarray(np.array(means)[index])
+        passed = np.searchsorted(np.sort(curve.edges()), times * (1 + ROUNDING), "right")
+        _, first, index = np.unique(passed, return_index=True, return_inverse=True)
+        hazards = (curve.hazard(people, np.full(people.size, time))[0] for time in times[first])
+        return np.array([np.average(-np.expm1(-x), weights=weight) for x in hazards])[index]
 
     return "semiparametric", curve, risks
 
@@ -176,7 +184,8 @@ def determined(step: Curve, times: Floats) -> Floats:
     """Move each time that lies inside the interval of a step's mass to that interval's end."""
     masses = step.masses()
     assert masses is not None
-    place = np.minimum(np.searchsorted(masses["right"], times), len(masses["right"]) - 1)
+    order = np.argsort(masses["right"], kind="stable")  # of several strata
+    place = order[np.minimum(np.searchsorted(masses["right"][order], times), len(order) - 1)]
     left, right = masses["left"][place], masses["right"][place]
     return np.where((left < times) & (times < right), np.where(right < np.inf, right, left), times)
 

@@ -47,7 +47,7 @@ def compare_models(
     'weibull'
     """
     names = list(
-        REGRESSIONS[:-1] if models is None else [models] if isinstance(models, str) else models
+        REGRESSIONS[:-2] if models is None else [models] if isinstance(models, str) else models
     )
     if "semiparametric" in names or not names:
         raise ValueError(

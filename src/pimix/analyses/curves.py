@@ -10,7 +10,7 @@ from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Data, Floats, Indices
 from pimix.analyses.ranks import Scores, rank_scores
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import Specification
+from pimix.fitting.specification import Specification, require_classical
 from pimix.frames.columns import subset
 from pimix.models.reference import Reference
 from pimix.results.population import subgroups
@@ -63,6 +63,7 @@ def compare_curves(
     """
     if weight not in WEIGHTS:
         raise ValueError(f"weight is one of {listing(map(repr, WEIGHTS))}, not {weight!r}.")
+    require_classical(outcome, "compare_curves")
     recipe = Specification.of(locals(), model="npmle").recipe
     names = as_list(by) + as_list(strata)
     sample = recipe.prepare(recipe.narrow_table(data, names), names)
@@ -111,10 +112,9 @@ def _under_design(sample: Sample, terms: Floats, information: Floats) -> tuple[F
 
     The design's variance alone is far too small in a group that happens to have few cases.
     """
-    products = (terms * sample.selection.cohort.weights()) @ terms.T
-    variance = sample.spread(lambda rows: terms[:, rows]) + sample.plan.adds_to_model * products
+    products, variance = terms**2 @ sample.selection.cohort.weights(), sample.variance(terms)
     own = np.maximum(information.diagonal(), 0.0)
-    scale = np.sqrt(own / np.maximum(products.diagonal(), 1e-300))
+    scale = np.sqrt(own / np.maximum(products, 1e-300))
     return variance * np.outer(scale, scale), sample.reference(lambda rows: terms[:, rows])
 
 

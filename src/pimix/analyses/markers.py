@@ -12,7 +12,7 @@ from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Data, Flags, Floats, Indices, Progress
 from pimix.analyses.groups import GroupFitter
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import Specification
+from pimix.fitting.specification import Specification, require_classical
 from pimix.frames.columns import indicator, refuse
 from pimix.frames.sources import as_frame
 from pimix.models.mixture.spline import Knots
@@ -110,6 +110,7 @@ def rank_markers(
     names, moment = list(dict.fromkeys(markers)), checked_times([time])
     if isinstance(markers, str) or not names or not all(0 < cut < 1 for cut in bands):
         raise ValueError("Give a list of markers, and bands as risks between 0 and 1.")
+    require_classical(outcome, "rank_markers")
     asked = Specification.of(locals())
     recipe, effort = asked.recipe, asked.effort
     sample = recipe.prepare(recipe.narrow_table(data, None, names), names)

@@ -7,11 +7,11 @@ import numpy as np
 
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
-from pimix.analyses.spans import Spans
 from pimix.data.outcomes import Kind
 from pimix.data.screens import Histories
 from pimix.models.curve import Model
 from pimix.models.step.risk_sets import event_times
+from pimix.models.windows import Windows
 from pimix.sampling.analysis import Analysis, Sample
 from pimix_core.steps.passes import count_at_most
 
@@ -100,7 +100,7 @@ def _of_intervals(analysis: Analysis, group: Indices, size: int, weight: str) ->
     weights, masses, response = cohort.weights(), estimate.curve.masses(), estimate.response
     assert masses is not None
     assert response is not None
-    spans = Spans.of(cohort.onsets, getattr(estimate.curve, "accuracy", None))
+    spans = Windows.of(cohort.onsets, getattr(estimate.curve, "accuracy", None))
     left = np.where(spans.exact, np.nextafter(spans.left, -1.0), spans.left)
     low, high = (np.searchsorted(masses["right"], x, "right") for x in (left, spans.right))
     survival = np.append(np.cumsum(masses["mass"][::-1])[::-1], 0.0)

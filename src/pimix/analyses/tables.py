@@ -24,7 +24,7 @@ from pimix.analyses.groups import GroupFitter
 from pimix.analyses.ordering import Order, arranged, checked_order, ranks_of
 from pimix.analyses.provenance import nouns_of, words_of
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import Specification
+from pimix.fitting.specification import Specification, require_classical
 from pimix.frames.columns import subset
 from pimix.models.mixture.spline import Knots
 from pimix.models.reference import normal_quantile
@@ -273,6 +273,7 @@ def risk_table(
     >>> pimix.risk_table(cohort, outcome, "x1", [5], thresholds=rules).table["action"].tolist()
     ['routine', 'refer']
     """
+    require_classical(outcome, "risk_table")
     asked, moments = Specification.of(locals()), checked_times(times)
     rules = checked_thresholds(thresholds)
     recipe, effort = asked.recipe, asked.effort

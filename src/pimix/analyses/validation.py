@@ -16,7 +16,7 @@ from pimix.analyses.figures import AMPLE, GroupFit
 from pimix.analyses.groups import GroupFitter
 from pimix.analyses.predictions import Source
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import Specification
+from pimix.fitting.specification import Specification, require_classical
 from pimix.frames.columns import subset
 from pimix.models.reference import normal_quantile
 from pimix.models.thin import early_time, unit_doubt
@@ -116,6 +116,7 @@ def validate(
             "validate takes no delayed entry: late entrants show nothing of the risk before. Count "
             "time from entry, and validate a column of risks from then."
         )
+    require_classical(outcome, "validate")
     by = list(given.by) or None
     sample = recipe.prepare(recipe.table(data, by, given.uses()), given.columns())
     sample, predicted, said = _predicted(sample, given)

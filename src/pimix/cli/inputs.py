@@ -49,7 +49,7 @@ def table(
         ):
             if options.get(name):
                 options[name] = rejoined(options[name], columns)
-        formulas = given("formula prevalence sampling_formula random shared")
+        formulas = given("formula prevalence scale varying sampling_formula random shared")
         formulas += [text.partition("=")[2] for text in options.get("formula_for", ())]
         outcome = given("prevalent left right time event entry screen confirmed markers")
         uses = Uses(
@@ -81,19 +81,22 @@ def _column(frame: pd.DataFrame, options: Options, role: str) -> str | None:
 
 def screens(options: Options) -> "pimix.Screens":
     """Return the visit columns, which by default have the names of their flags."""
-    return pimix.Screens(*(options[name] or name for name in _USUAL_SCREENS))
+    id, time, screen, confirmed = (options[name] or name for name in _USUAL_SCREENS)
+    if options["unconfirmed"]:
+        refuse(options, "confirmed", "does not go with --unconfirmed")
+    proof = None if options["unconfirmed"] else confirmed
+    return pimix.Screens(id, time, screen, proof, options.get("entry"))
 
 
 def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
     """Return the outcome that the flags, or the usual column names, declare."""
-    flagged = any(options[name] is not None for name in ("id", "screen", "confirmed"))
+    flagged = any(options[name] for name in ("screen", "confirmed", "unconfirmed"))
+    flagged |= options["id"] is not None and options.get("covariates") is None
     others = any(options.get(name) is not None for name in ("left", "right", "prevalent", "event"))
     if flagged or (not others and find(frame, "screen") and find(frame, "confirmed")):
-        refuse(
-            options, "left right prevalent event entry no_prevalence", "does not go with screens"
-        )
+        refuse(options, "left right prevalent event no_prevalence", "does not go with screens")
         return screens(options)
-    if any(options[name] is not None for name in ("time", "event", "entry")):
+    if any(options[name] is not None for name in ("time", "event")):
         require(options, "time event", "Right-censored data")
         refuse(options, "left right prevalent", "does not go with --time and --event")
         return pimix.RightCensored(options["time"], options["event"], options["entry"])
@@ -105,8 +108,8 @@ def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
         )
     if options["no_prevalence"]:
         refuse(options, "prevalent", "does not go with --no-prevalence")
-        return pimix.Intervals(left, right)
-    return pimix.Intervals(left, right, _column(frame, options, "prevalent"))
+        return pimix.Intervals(left, right, entry=options["entry"])
+    return pimix.Intervals(left, right, _column(frame, options, "prevalent"), options["entry"])
 
 
 def design(

@@ -38,7 +38,12 @@ regression = flags.combine(
 @flags.outcome
 @click.option("--model", type=click.Choice(flags.MODELS), default="weibull", show_default=True)
 @regression
-@flags.columns("--baseline-strata", "Groups that each get their own semiparametric baseline.")
+@flags.columns("--baseline-strata", "Groups that each get their own baseline.")
+@lists.listed("--breaks", lists.numbers, help="Of --model piecewise, and of --varying.")
+@click.option("--link", type=click.Choice(["hazards", "odds"]), help="What is proportional.")
+@click.option("--scale", metavar="TERMS", help="Terms for a parametric family's log scale.")
+@click.option("--varying", metavar="TERMS", help="Terms whose hazard ratios change with time.")
+@click.option("--covariates", type=flags.INPUT, help="File with the id, start, stop and values.")
 @click.option(
     "--ties",
     type=click.Choice(["breslow", "efron", "grouped"]),
@@ -52,31 +57,35 @@ regression = flags.combine(
 @flags.output
 @flags.regression_questions
 @click.option("--check", is_flag=True, help="Compare the curve with the step estimate.")
+@click.option("--check-proportional", is_flag=True, help="Test that hazard ratios are constant.")
+@click.option("--plot-ratios", type=flags.OUTPUT, help="Draw the hazard ratios over time.")
+@click.option("--residuals", type=flags.OUTPUT, help="Write a residual for each row.")
+@click.option(
+    "--residual-kind",
+    type=click.Choice(["martingale", "cox-snell", "score", "dfbeta"]),
+    help="[default: martingale]",
+)
 def fit(file: Path, **options: Any) -> None:
     """Fit a regression for prevalent and incident disease.
 
     Prints coefficients, odds and hazard ratios, and cumulative risk: averaged over the cohort,
     or for the rows of --newdata.
     """
-    from pimix.cli import inputs, output
+    from pimix.cli import checks, inputs, output
 
-    flags.protect([file, options["newdata"]], [options["save"], options["plot"]])
+    written = [options[name] for name in ("save", "plot", "plot_ratios", "residuals")]
+    flags.protect([file, options["newdata"], options["covariates"]], written)
     if options["model"] != "spline":
         flags.refuse(options, "knots", "goes with --model spline")
+    if options["residuals"] is None:
+        flags.refuse(options, "residual_kind", "goes with --residuals")
+    if options["check"] and options["layout"] == "csv":
+        raise click.UsageError("--check needs --format table or json.")
     outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
     result = flags.call(pimix.fit, options, frame, outcome, design=design)
-    if not options["check"]:
-        output.report(result, frame, options)
-        return
-    if options["layout"] == "csv":
-        raise click.UsageError("--check needs --format table or json.")
-    axes = output.blank_axes()
-    check = pimix.check_fit(result, frame, options["newdata"], level=options["level"], ax=axes)
-    if options["plot"] is not None:
-        output.save_figure(axes, options["plot"])
-    tables = {"check_of_fit": check._verdict(), "step_outside_band": check.outside}
-    output.report(result, frame, options | {"plot": None}, **tables)
+    tables = checks.diagnosed(result, frame, options)
+    output.report(result, frame, options | ({"plot": None} if options["check"] else {}), **tables)
 
 
 @click.command()
@@ -127,7 +136,7 @@ def compare(file: Path, **options: Any) -> None:
 @click.option("--event", metavar="NAME", help="Joint and panel fits: the event to predict.")
 @click.option("--history", type=flags.INPUT, help="Joint and panel fits: what was observed so far.")
 @click.option("--landmark", type=float, help="Joint and panel fits: the time of the prediction.")
-@click.option("--covariates", type=flags.INPUT, help="Joint and panel fits: time-varying values.")
+@click.option("--covariates", type=flags.INPUT, help="Values that change over time.")
 @flags.layout
 def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> None:
     """Print risk from a saved fit for each row of NEWDATA."""
@@ -135,10 +144,10 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     from pimix.cli.reading import read
 
     result: Any = pimix.load(saved)
-    uses = (result._recipe if result.model in ("joint", "panel") else result._formulas).uses()
+    uses = result._recipe.uses() if result.model in ("joint", "panel") else result._uses()
     people = None if newdata is None else read(newdata, uses)
     if result.model not in ("joint", "panel"):
-        flags.refuse(options, "event history landmark covariates", "goes with a joint or panel fit")
+        flags.refuse(options, "event history landmark", "goes with a joint or panel fit")
     more = output.answers(result, options, people)
     if more and not options["times"] and (options["test"] or layout == "csv"):
         tables = more
@@ -156,9 +165,10 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
 @click.command()
 @click.argument("file", type=flags.INPUT)
 @flags.column("--time", "Time of the visit.")
+@flags.column("--entry", "Time of delayed entry.")
 @flags.screens
 @lists.listed("--sensitivities", lists.numbers, help="[default: 0.3,0.4,...,1]")
-@click.option("--model", type=click.Choice(flags.MODELS[:-1]), help="[default: the NPMLE]")
+@click.option("--model", type=click.Choice(flags.MODELS[:-2]), help="[default: the NPMLE]")
 @flags.design
 @flags.effort
 @flags.times

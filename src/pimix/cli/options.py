@@ -17,7 +17,7 @@ Decorator = Callable[[Any], Any]
 
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
-MODELS = [*NAMES, "spline", "semiparametric"]
+MODELS = [*NAMES, "spline", "piecewise", "semiparametric"]
 
 
 def combine(*decorators: Decorator) -> Callable[[Command], Command]:
@@ -59,9 +59,10 @@ follow_up = combine(
     column("--entry", "Time of delayed entry."),
 )
 screens = combine(
-    column("--id", "The subject, in a file with a row per visit."),
+    column("--id", "The subject, in a file with a row per visit or in --covariates."),
     column("--screen", "Screening result at the visit: 1 or 0."),
     column("--confirmed", "Definitive result at the visit: 1, 0, or empty if not done."),
+    click.option("--unconfirmed", is_flag=True, help="No definitive test was ever done."),
     click.option("--specificity", type=float, help="Fix the screen's.  [default: estimate it]"),
 )
 interpolate = click.option("--interpolate", is_flag=True, help="Join the NPMLE's steps by lines.")

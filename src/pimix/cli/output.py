@@ -14,10 +14,11 @@ from pimix._files import replacing
 from pimix.cli import inputs
 from pimix.cli.options import Options, call, refuse
 from pimix.files.writing import as_csv
+from pimix.frames.columns import find
 from pimix.frames.sources import as_frame
 from pimix.results.summary import as_text
 
-_ANSWERS = ("tests", "contrasts", "time_to_risk")
+_ANSWERS = ("tests", "contrasts", "time_to_risk", "proportional_hazards")
 
 
 def round_times(fit: pimix.Fit, start: float | None = None) -> list[float]:
@@ -59,9 +60,9 @@ def as_document(fit: pimix.Fit, **tables: pd.DataFrame) -> str:
     """Return a fit and some tables as JSON."""
     members = ["model", "log_likelihood", "aic", "bic", "converged", "counts", "diagnostics"]
     document = {name: getattr(fit, name) for name in members}
-    for name in ("coefficients", "odds_ratios", "hazard_ratios"):
+    for name in ("coefficients", "odds_ratios", "hazard_ratios", "varying_ratios"):
         if (table := getattr(fit, name, None)) is not None:
-            document[name] = table.reset_index()
+            document[name] = table.reset_index(drop=name == "varying_ratios")
     if hasattr(fit, "support"):
         document["support"] = fit.support
     return as_json(document | tables)
@@ -102,7 +103,7 @@ def answers(fit: pimix.Fit, options: Options, newdata: Any = None) -> dict[str, 
 def only_answer(tables: dict[str, pd.DataFrame], otherwise: Any) -> pd.DataFrame:
     """Return the one table that CSV has room for."""
     if len(asked := [tables[name] for name in _ANSWERS if name in tables]) > 1:
-        raise click.UsageError("--format csv takes one of --test, --contrast and --time-to-risk.")
+        raise click.UsageError("--format csv takes one of the flags that ask for a table.")
     return asked[0] if asked else otherwise
 
 
@@ -120,23 +121,29 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
         fit.save(options["save"])
     times, level = options["times"] or round_times(fit, options["start"]), options["level"]
     newdata, title = None, "Cumulative risk"
-    style = {"interpolate": True} if options.get("interpolate") else {}
+    style: Options = {"interpolate": True} if options.get("interpolate") else {}
     if options.get("newdata") is not None:
         refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
-        newdata = as_frame(options["newdata"], fit._formulas.uses())
+        newdata = as_frame(options["newdata"], fit._uses())
+        subject = fit._recipe.variables.spans_id
+        if subject is not None and find(newdata, subject) is None:  # constant values
+            options = options | {"covariates": None}
     if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
         refuse(options, "start part time_to_risk", "needs --newdata if the model has covariates")
         at = inputs.settings(frame, options.get("at", ()))
-        risk = fit.marginal_risk(frame, times, at=at, by=options.get("by"), level=level)
+        risk = call(fit.marginal_risk, options | {"weights": None}, frame, times, at=at)
         title += ", averaged over the cohort"
         if kind := options.get("contrast"):
-            more["contrasts"] = call(fit.risk_contrasts, options, frame, times, at=at, kind=kind)
+            more["contrasts"] = call(
+                fit.risk_contrasts, options | {"weights": None}, frame, times, at=at, kind=kind
+            )
     else:
         refuse(options, "contrast", "compares the settings of --at, or the groups of --by")
         risk = call(fit.risk, options, times, newdata)
         title += " of new disease" * (options.get("part") == "incident")
     more |= answers(fit, options, newdata)
     if options["plot"] is not None:
+        style |= {} if newdata is None else {"covariates": options.get("covariates")}
         save_figure(fit.plot(newdata, level=level, ax=blank_axes(), **style), options["plot"])
     echo_fit(fit, risk, title, options, **more)
 

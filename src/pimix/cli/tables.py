@@ -134,7 +134,7 @@ def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Op
 @flags.times
 @click.option(
     "--model",
-    type=click.Choice([*flags.MODELS, "npmle", "piecewise"]),
+    type=click.Choice([*flags.MODELS, "npmle"]),
     default="weibull",
     show_default=True,
 )

@@ -2,27 +2,52 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pimix._types import Codes, Floats, Indices
 from pimix.data.outcomes import Onsets
+from pimix.data.segments import Segments
+from pimix.data.varying import Varying
 from pimix.formulas.matrix import Matrix
 from pimix_core.rows.packing import refine_groups
 
 _PROBE = 8_192  # rows that are tried first, to see whether collapsing pays
 
 
+class Spans(NamedTuple):
+    """Covariates that change: when they do, and their values in each span."""
+
+    segments: Segments
+    values: "Covariates"
+
+
 @dataclass(frozen=True)
 class Covariates:
-    """The model matrices of some people. `prevalence` is None where there is no such part."""
+    """The model matrices of some people. `prevalence` is None where there is no such part.
+
+    With `spans`, the matrices hold each person's first values.
+    """
 
     size: int
     incidence: Matrix
     prevalence: Matrix | None
     stratum: Indices | None = None  # which baseline each person has
+    scale: Matrix | None = None
+    varying: Varying | None = None
+    spans: Spans | None = None
+
+    @property
+    def change(self) -> bool:
+        """Whether any term's value depends on the time."""
+        return self.varying is not None or self.spans is not None
+
+    def along(self, segments: Segments) -> Self:
+        """Return the people whose spans these rows are."""
+        first = self.take(segments.starts[:-1])
+        return replace(first, spans=Spans(segments, self)) if segments.vary else first
 
     def mapped(self, change: Callable[[Any], Any], size: int) -> Self:
         """Return the covariates with `change`, which gives `size` rows, applied to each array."""
@@ -34,7 +59,8 @@ class Covariates:
         prevalence = self.prevalence and incidence
         if self.prevalence is not None and self.prevalence is not self.incidence:
             prevalence = change(self.prevalence)
-        return type(self)(size, incidence, prevalence, stratum)
+        scale = self.scale and change(self.scale)
+        return type(self)(size, incidence, prevalence, stratum, scale, self.varying)
 
     def dense(self) -> Self:
         """Return the covariates with every category's column written out."""
@@ -42,10 +68,14 @@ class Covariates:
 
     def take(self, rows: Indices) -> Self:
         """Return the given rows."""
-        return self.mapped(lambda x: x[rows], len(rows))
+        taken = self.mapped(lambda x: x[rows], len(rows))
+        if self.spans is None:
+            return taken
+        segments, places = self.spans.segments.take(rows)
+        return replace(taken, spans=Spans(segments, self.spans.values.take(places)))
 
     def joined(self, other: Self) -> Self:
-        """Return these people and then the others."""
+        """Return these people and then the others, none of whom have spans."""
         first, second = self.prevalence, other.prevalence
         strata = [x for x in (self.stratum, other.stratum) if x is not None]
         return type(self)(
@@ -53,6 +83,8 @@ class Covariates:
             self.incidence.joined(other.incidence),
             None if first is None or second is None else first.joined(second),
             np.concatenate(strata) if strata else None,
+            self.scale and other.scale and self.scale.joined(other.scale),
+            self.varying,
         )
 
     def by_stratum(self) -> dict[int, Indices]:
@@ -78,6 +110,8 @@ class Covariates:
         keys: list[NDArray[Any]] = list(self.incidence.stored())
         if self.prevalence is not None and self.prevalence is not self.incidence:
             keys += self.prevalence.stored()
+        keys += self.scale.stored() if self.scale else []
+        keys += [] if self.spans is None else [np.arange(self.size)]
         return keys if self.stratum is None else [*keys, self.stratum]
 
 

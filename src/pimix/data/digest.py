@@ -128,11 +128,14 @@ def _on_grid(onsets: Onsets, cells: Cells, is_step: bool) -> Onsets:
         entry = cells.snapped(onsets.entry)
         late = np.flatnonzero((entry >= right) & (right > 0))
         entry[late] = cells.centre[cells.index(right[late]) - 1]
+        entry = np.where((kind == Kind.UNKNOWN.value) | (right > 0) & (entry > left), left, entry)
     moved = replace(onsets, kind=kind, left=left, right=right, entry=entry)
     if not isinstance(moved, Histories):
         return moved
-    points = np.minimum(cells.snapped(moved.points), np.repeat(left, np.diff(moved.starts)))
-    points[moved.starts[1:] - 1] = right
+    points = cells.snapped(moved.points)
+    if moved.positive is None:
+        points = np.minimum(points, np.repeat(left, np.diff(moved.starts)))
+        points[moved.starts[1:] - 1] = right
     return replace(moved, points=points)
 
 

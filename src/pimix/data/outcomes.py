@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -69,7 +69,15 @@ class Onsets:
 
     def never_at_risk(self) -> Flags | None:
         """Return which rows left as soon as they entered, if rows enter."""
-        return None if self.entry is None else self.kind == Kind.SILENT.value
+        return None if self.entry is None or self.has_prevalence else self.kind == Kind.SILENT.value
+
+    def origins(self) -> Floats:
+        """Return each row's time of entry."""
+        return np.zeros(len(self)) if self.entry is None else self.entry
+
+    def exits(self) -> Floats:
+        """Return the last time that each row speaks of."""
+        return np.maximum(np.where(self.right < np.inf, self.right, self.left), self.origins())
 
     def told(self, time: float, diseased: bool, start: float | None = None) -> Self:
         """Return one row that says only that onset had come by a time, or that it had not.
@@ -111,6 +119,9 @@ class Onsets:
         return max(largest_finite(self.left), largest_finite(self.right))
 
 
+Rows = TypeVar("Rows", bound=Onsets)
+
+
 class Observed(NamedTuple):
     """A table with a row per person, and each one's outcome."""
 
@@ -150,6 +161,9 @@ class Intervals(ColumnNames):
     prevalent
         Column of disease status at baseline: 1, 0, or missing or -999 for unknown. Without it
         the model has no prevalence part.
+    entry
+        Column of the time at which follow-up began, such as the age at the first screen. It is
+        then the baseline: `prevalent` is the status at entry, and `left` is at least entry.
 
     Examples
     --------
@@ -160,16 +174,40 @@ class Intervals(ColumnNames):
     left: str
     right: str
     prevalent: str | None = None
+    entry: str | None = None
+
+    def __repr__(self) -> str:
+        entry = "" if self.entry is None else f", entry={self.entry!r}"
+        ends = f"left={self.left!r}, right={self.right!r}"
+        return f"Intervals({ends}, prevalent={self.prevalent!r}{entry})"
 
     def _observe(self, frame: pd.DataFrame, keep: list[str]) -> Observed:
         status = None if self.prevalent is None else numbers(frame, self.prevalent, flags=True)
         kind = np.empty(len(frame), dtype=np.int8)
         left, right = np.empty(len(frame)), np.empty(len(frame))
-        classify(status, numbers(frame, self.left), numbers(frame, self.right), kind, left, right)
+        low, high, entry = numbers(frame, self.left), numbers(frame, self.right), None
+        missing = None
+        if self.entry is not None:
+            missing = np.isnan(entry := _times(frame, self.entry))
+            entry, known = np.where(missing, 0.0, entry), high >= 0
+            begun, ended = entry * (1 + ROUNDING), entry * (1 - ROUNDING)
+            refuse(
+                frame,
+                known
+                & (high <= begun if status is None else (high < ended) & (status != 1))
+                & (entry > 0),
+                f"Column {self.right!r} is not after column {self.entry!r}",
+                "A case found by entry is prevalent: mark it so in a prevalent column.",
+            )
+            low = np.where((low >= 0) & (low <= begun), 0.0, low)
+            high = np.where(known & (high <= begun), 0.0, high)
+        classify(status, low, high, kind, left, right)
         if kind.max(initial=0) > Kind.SILENT:
             for code, (fault, remedy) in enumerate(self._faults(left, right), Kind.SILENT + 1):
                 refuse(frame, kind == code, fault, remedy)
-        return Observed(frame, Onsets(kind, left, right, None, status is not None), None)
+        return Observed(
+            frame, entered(Onsets(kind, left, right, entry, status is not None)), missing
+        )
 
     def _faults(self, left: Floats, right: Floats) -> list[tuple[str, str]]:
         negative = self.left if ((left < 0) & (left > -np.inf)).any() else self.right
@@ -239,6 +277,16 @@ class RightCensored(ColumnNames):
         np.maximum(kind, happened.view(np.int8) * np.int8(Kind.EXACT), out=kind)
         onsets = Onsets(kind, time, np.where(happened, time, np.inf), entry, False)
         return Observed(frame, onsets, missing)
+
+
+def entered(onsets: Rows) -> Rows:
+    """Given rows whose left ends are 0 for baseline, move those to entry."""
+    if onsets.entry is None:
+        return onsets
+    kind = onsets.kind.copy()
+    kind[(kind == Kind.FIRST.value) & (onsets.entry > 0)] = Kind.INTERVAL
+    left = np.where(kind == Kind.PREVALENT.value, 0.0, np.maximum(onsets.left, onsets.entry))
+    return replace(onsets, kind=kind, left=left)
 
 
 def _times(frame: pd.DataFrame, name: str) -> Floats:

@@ -8,10 +8,18 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pimix._types import Flags, Floats, Indices
-from pimix.data.outcomes import BEFORE_BASELINE, ColumnNames, Kind, Observed, Onsets
+from pimix.data.outcomes import (
+    BEFORE_BASELINE,
+    ROUNDING,
+    ColumnNames,
+    Kind,
+    Observed,
+    Onsets,
+    entered,
+)
 from pimix.data.subjects import Subjects, starts_of, take_runs
 from pimix.frames.columns import indicator, numbers
-from pimix_core.rows.packing import classify
+from pimix_core.rows.packing import classify, largest_finite
 
 TALLIES = ("true_positives", "false_negatives", "true_negatives", "false_positives")
 
@@ -22,12 +30,14 @@ class Histories(Onsets):
 
     Subject i has the times points[starts[i]:starts[i + 1]]: the last definitive negative result,
     the negative screens since then, and the diagnosis or infinity. `tallies` counts the screens
-    whose truth is known, in the order of `TALLIES`.
+    whose truth is known, in the order of `TALLIES`. With no definitive test, every screen is a
+    point, `positive` says which were, and `Onsets` takes the first of those as the diagnosis.
     """
 
     starts: Indices
     points: Floats
     tallies: Floats
+    positive: Flags | None = None
 
     collapses: ClassVar[bool] = False
 
@@ -35,7 +45,37 @@ class Histories(Onsets):
         """Return the given subjects."""
         starts, places = take_runs(self.starts, rows)
         points, tallies = self.points[places], self.tallies[:, rows]
-        return replace(super().take(rows), starts=starts, points=points, tallies=tallies)
+        taken = replace(super().take(rows), starts=starts, points=points, tallies=tallies)
+        return taken if self.positive is None else replace(taken, positive=self.positive[places])
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether everyone enters at time 0, and every positive screen was checked."""
+        return self.entry is None and self.positive is None
+
+    def chances(self, accuracy: Floats) -> Floats:
+        """Return the chance of a subject's doubtful screens, given onset after each point."""
+        rates = np.array([accuracy[0], 1 - accuracy[0], accuracy[1], 1 - accuracy[1]])
+        chances = np.prod(rates[:, None] ** self.results(), axis=0)
+        chances[self.starts[1:] - 1] = 0.0
+        return np.asarray(chances)
+
+    def exits(self) -> Floats:
+        """Return the last time that each subject speaks of."""
+        return np.maximum(super().exits(), self.points[self.starts[1:] - 2])
+
+    def last_time(self) -> float:
+        """Return the last time that the data speak of."""
+        return largest_finite(self.points)
+
+    def results(self) -> Indices:
+        """Return, for onset after each point, the doubtful screens in the order of `TALLIES`."""
+        owner = np.repeat(np.arange(len(self)), np.diff(self.starts))
+        first, last = self.starts[owner], self.starts[owner + 1] - 2
+        place = np.minimum(np.arange(len(owner)), last)
+        alarms = np.cumsum(np.zeros(len(owner), bool) if self.positive is None else self.positive)
+        before, after = alarms[place] - alarms[first], alarms[last] - alarms[place]
+        return np.array([after, last - place - after, place - first - before, before])
 
     def told(self, time: float, diseased: bool, start: float | None = None) -> Self:
         """Return one subject with a definitive result at a time, and no screens."""
@@ -44,12 +84,15 @@ class Histories(Onsets):
             [origin if start is None else start, time] if diseased else [time, np.inf]
         )
         row = super().told(time, diseased, start)
+        row = row if self.positive is None else replace(row, positive=np.zeros(2, dtype=bool))
         return replace(row, starts=np.array([0, 2]), points=points, tallies=np.zeros((4, 1)))
 
     def joined(self, other: Self) -> Self:
         """Return these subjects and then the other's."""
+        flags = [x for x in (self.positive, other.positive) if x is not None]
         return replace(
             super().joined(other),
+            positive=np.concatenate(flags) if flags else None,
             starts=np.append(self.starts, self.starts[-1] + other.starts[1:]),
             points=np.append(self.points, other.points),
             tallies=np.hstack([self.tallies, other.tallies]),
@@ -58,6 +101,7 @@ class Histories(Onsets):
     def keys(self) -> list[NDArray[Any]]:
         """Return arrays that tell histories apart, through a 64-bit hash of their times."""
         mixed = (self.points + 0.0).view(np.uint64)
+        mixed = mixed if self.positive is None else mixed + self.positive
         for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 0x9E3779B97F4A7C15):
             mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(factor)
         hashed = np.add.reduceat(mixed, self.starts[:-1])  # to which a time of 0 adds nothing
@@ -65,6 +109,8 @@ class Histories(Onsets):
 
     def counts(self, weight: Floats | None) -> dict[str, int]:
         """Return people by kind, and the screens that the definitive test proved right or wrong."""
+        if self.positive is not None:
+            return super().counts(weight)
         screens = self.known_screens(weight).round().astype(int).tolist()
         return super().counts(weight) | dict(zip(TALLIES, screens, strict=True))
 
@@ -94,7 +140,10 @@ class Screens(ColumnNames):
         Column of the screening result: 1 for positive, 0 for negative, missing if not done.
     confirmed
         Column of the definitive result: 1 for diseased, 0 for disease-free, missing if not done.
-        Every positive screen needs one, and it counts whatever the screen said.
+        Every positive screen needs one, and it counts whatever the screen said. Without this column
+        no result is certain, as with self-reports, and visits may go on after a positive one.
+    entry
+        Column of the time at which follow-up began, such as an age. It is then the baseline.
 
     Examples
     --------
@@ -107,21 +156,34 @@ class Screens(ColumnNames):
     id: str
     time: str
     screen: str
-    confirmed: str
+    confirmed: str | None = None
+    entry: str | None = None
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={v!r}" for k, v in vars(self).items() if k != "entry" or v is not None)
+        return f"Screens({', '.join(shown)})"
 
     def _observe(self, frame: pd.DataFrame, keep: list[str]) -> Observed:
         """Return a row per subject, with the columns in `keep`."""
         subjects = Subjects.of(frame, self.id, numbers(frame, self.time))
         screen = indicator(frame, self.screen)[subjects.order]
-        confirmed = indicator(frame, self.confirmed)[subjects.order]
+        confirmed = np.full(len(screen), np.nan)
+        if self.confirmed is not None:
+            confirmed = indicator(frame, self.confirmed)[subjects.order]
         time, tested = subjects.time, ~(np.isnan(screen) & np.isnan(confirmed))
         diagnosis = subjects.latest(confirmed == 1, -np.inf)
         diagnosis[diagnosis < 0] = np.inf
         self._check(subjects, screen, confirmed, tested)
-        has_prevalence = bool((tested & (time == 0)).any())
-        origin = subjects.latest(confirmed == 0, BEFORE_BASELINE if has_prevalence else 0.0)
+        entry, missing = self._entry(frame, subjects), subjects.count(tested) == 0
+        missing, entry = missing | np.isnan(entry), np.nan_to_num(entry)
+        at_entry = time <= entry[subjects.owner] * (1 + ROUNDING)
+        time = np.where(at_entry, entry[subjects.owner], time)
+        has_prevalence = bool((tested & at_entry).any())
+        origin = subjects.latest(confirmed == 0, BEFORE_BASELINE)
+        origin = np.where((origin < 0) & has_prevalence, origin, np.maximum(origin, entry))
+        diagnosis = np.where(diagnosis <= entry * (1 + ROUNDING), entry, diagnosis)
         negative, settled = screen == 0, time <= origin[subjects.owner]
-        doubtful = negative & ~settled & (confirmed != 1)
+        doubtful = tested if self.confirmed is None else negative & ~settled & (confirmed != 1)
         starts = starts_of(subjects.count(doubtful) + 2)
         points, inner = np.empty(starts[-1]), np.ones(starts[-1], dtype=bool)
         inner[starts[:-1]] = inner[starts[1:] - 1] = False
@@ -135,14 +197,33 @@ class Screens(ColumnNames):
         tallies = np.array(
             [subjects.count(a & b) for a, b in zip(known, truth, strict=True)], float
         )
-        kind, left, right = _naive(points[starts[1:] - 2], diagnosis, has_prevalence)
-        histories = Histories(kind, left, right, None, has_prevalence, starts, points, tallies)
-        return Observed(
-            subjects.table(frame, keep),
-            histories,
-            subjects.count(tested) == 0,
-            np.diff(subjects.starts),
+        positive, clear = None, points[starts[1:] - 2]
+        if self.confirmed is None:
+            (positive := np.zeros(len(points), dtype=bool))[inner] = screen[doubtful] == 1
+            diagnosis = subjects.earliest(screen == 1)
+            clear = np.fmax(
+                origin,
+                subjects.latest(negative & (subjects.time < diagnosis[subjects.owner]), -1.0),
+            )
+        rows = (
+            *_naive(clear, diagnosis, entry, has_prevalence),
+            None if self.entry is None else entry,
         )
+        histories = Histories(*rows, has_prevalence, starts, points, tallies, positive)
+        table = subjects.table(frame, keep)
+        return Observed(table, entered(histories), missing, np.diff(subjects.starts))
+
+    def _entry(self, frame: pd.DataFrame, subjects: Subjects) -> Floats:
+        if self.entry is None:
+            return np.zeros(len(subjects))
+        entry = numbers(subjects.table(frame, [self.entry]), self.entry)
+        own = entry[subjects.owner]
+        subjects.refuse(
+            (own < 0) | (subjects.time < own * (1 - ROUNDING)),
+            f"Column {self.entry!r} is negative, or after a visit,",
+            "Follow-up begins at entry: remove earlier visits.",
+        )
+        return entry
 
     def _check(self, subjects: Subjects, screen: Floats, confirmed: Floats, tested: Flags) -> None:
         time = subjects.time
@@ -155,7 +236,7 @@ class Screens(ColumnNames):
             subjects.is_repeat(), "There are two rows for one visit", "Merge them into one."
         )
         subjects.refuse(
-            (screen == 1) & np.isnan(confirmed),
+            (screen == 1) & np.isnan(confirmed) & (self.confirmed is not None),
             f"A positive screen has no result in column {self.confirmed!r}",
             "Enter the confirmatory result, or remove that visit and the subject's later ones.",
         )
@@ -167,10 +248,11 @@ class Screens(ColumnNames):
 
 
 def _naive(
-    last_negative: Floats, diagnosis: Floats, has_prevalence: bool
+    last_negative: Floats, diagnosis: Floats, entry: Floats, has_prevalence: bool
 ) -> tuple[NDArray[np.int8], Floats, Floats]:
     status = np.where(last_negative < 0, np.nan, 0.0) if has_prevalence else None
     kind, (left, right) = np.empty(len(diagnosis), np.int8), np.empty((2, len(diagnosis)))
-    classify(status, np.maximum(last_negative, 0.0), diagnosis, kind, left, right)
+    ends = (np.where(x <= entry * (1 + ROUNDING), 0.0, x) for x in (last_negative, diagnosis))
+    classify(status, next(ends), next(ends), kind, left, right)
     kind[kind == Kind.EXACT.value] = Kind.INTERVAL
     return kind, left, right

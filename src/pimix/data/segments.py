@@ -5,19 +5,13 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pimix._errors import DataError
 from pimix._types import Data, Floats, Indices
 from pimix.data.subjects import Subjects, starts_of, take_runs
 from pimix.frames.columns import column, numbers, positions, refuse, subset
 from pimix.frames.sources import as_frame
-
-
-def _keys(subject: Indices, time: Floats) -> NDArray[np.complex128]:
-    keys = subject.astype(complex)  # complex numbers sort by real and then imaginary part
-    keys.imag = time
-    return keys
+from pimix_core.rows.ragged import search_spans
 
 
 @dataclass(frozen=True)
@@ -50,20 +44,26 @@ class Segments:
         """Cut intervals (left, right] at the spans: return each piece's interval, row and ends."""
         if not self.vary:
             return np.arange(len(subject)), subject, left, right
-        ends = _keys(self.owner(), self.stop)
-        first = np.searchsorted(ends, _keys(subject, left), "right")
-        lengths = np.maximum(np.searchsorted(ends, _keys(subject, right), "left") - first + 1, 1)
-        source = np.repeat(np.arange(len(subject)), lengths)
-        rank = np.arange(len(source)) - starts_of(lengths)[source]
-        row = first[source] + rank
-        begins = np.where(rank > 0, self.stop[row - 1], left[source])
-        return source, row, begins, np.minimum(self.stop[row], right[source])
+        high = self.starts[subject + 1] - 1
+        first = search_spans(self.stop, self.starts[subject], high, np.array(left), True)
+        lengths = search_spans(self.stop, first, high, np.array(right), False) - first + 1
+        source, starts = np.repeat(np.arange(len(subject)), lengths), starts_of(lengths)
+        row = np.arange(len(source)) + (first - starts[:-1])[source]
+        ends = self.stop[row]
+        begins = np.roll(ends, 1)
+        begins[starts[:-1]], ends[starts[1:] - 1] = left, right
+        return source, row, begins, ends
 
 
 def segments_of(
-    people: pd.DataFrame, covariates: Data | None, id: str | None, needed: list[str], until: Floats
+    people: pd.DataFrame,
+    covariates: Data | None,
+    id: str | None,
+    needed: list[str],
+    until: Floats,
+    since: Floats | float = 0.0,
 ) -> tuple[Segments, pd.DataFrame]:
-    """Return the spans of people who are followed `until`, and a table of their `needed` columns.
+    """Return the spans of people followed from `since` `until`, and their `needed` columns.
 
     The people's index holds their ids if `covariates` is given.
     """
@@ -81,10 +81,11 @@ def segments_of(
     place = positions(spans.labels, people.index)
     refuse(people, place < 0, "There are no covariate rows", "Add rows that cover the follow-up.")
     start, stop = spans.time, stop[spans.order]
-    reached, last = np.where(spans.is_first, 0.0, np.roll(stop, 1)), np.roll(spans.is_first, -1)
-    needs, slack = np.full(len(spans), -np.inf), 1e-10 * np.abs(reached)
+    reached, last = np.roll(stop, 1), np.roll(spans.is_first, -1)
+    reached[spans.starts[place]] = since
+    needs, slack = np.full(len(spans), -np.inf), 1e-10 * np.abs(start)
     needs[place] = until
-    remedy = "Each row's start must be the stop before it, from time 0 to the end of follow-up."
+    remedy = "Each row's start must be the stop before it, from baseline to the end of follow-up."
     for fault, offending in [
         ("are missing an end, or stop before they start", ~(start < stop)),
         ("overlap", (start < reached - slack) & ~spans.is_first),

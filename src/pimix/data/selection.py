@@ -11,13 +11,15 @@ from pimix._types import Flags, Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Intervals, Kind, Observed, Onsets, RightCensored
 from pimix.data.screens import Screens
+from pimix.data.segments import Segments, segments_of
+from pimix.data.varying import Varying
 from pimix.formulas.conditions import expression_on, members
 from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.formulas.syntax import quoted, variables
 from pimix.formulas.terms import Terms
 from pimix.formulas.uses import Uses
 from pimix.frames.categories import category_codes, incomplete, numbers_as_text, suspect_codes
-from pimix.frames.columns import column, groups, refuse, rows_at, subset
+from pimix.frames.columns import SUBJECT, column, groups, refuse, rows_at, subset
 
 Outcome = Intervals | RightCensored | Screens
 
@@ -37,6 +39,10 @@ class Variables:
     domain: str | None = None
     has_baseline: bool = False
     id: str | None = None  # the subject, where one has several rows of follow-up
+    scale: str | None = None
+    varying: str | None = None
+    periods: tuple[float, ...] | None = None  # the breaks at which varying effects change
+    spans_id: str | None = None  # the subject, in a second table of covariates that change
 
     def __post_init__(self) -> None:
         if not isinstance(self.outcome, Outcome):
@@ -47,12 +53,16 @@ class Variables:
 
     def quoting(self, frame: pd.DataFrame) -> "Variables":
         """Return the same, with the table's awkward column names quoted in the formulas."""
-        prevalence = self.prevalence and quoted(self.prevalence, frame.columns)
-        return replace(self, formula=quoted(self.formula, frame.columns), prevalence=prevalence)
+        changes: Any = {k: x and quoted(x, frame.columns) for k, x in self._formulas().items()}
+        return replace(self, **changes)
+
+    def _formulas(self) -> dict[str, str | None]:
+        return {k: getattr(self, k) for k in ("formula", "prevalence", "scale", "varying")}
 
     def covariates(self) -> list[str]:
         """Return the columns that the model's terms read."""
-        names = variables(self.formula) + variables(self.prevalence or "1")
+        names = variables(self.formula)
+        names += [x for other in self._formulas().values() for x in variables(other or "1")]
         return list(dict.fromkeys(names + _named(self.baseline_strata)))
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
@@ -63,18 +73,27 @@ class Variables:
     def uses(self) -> Uses:
         """Return what the model reads each column of a file for."""
         return Uses(
-            ids=(self.id, getattr(self.outcome, "id", None)),
+            ids=(self.id, self.spans_id, getattr(self.outcome, "id", None)),
             labels=self.baseline_strata,
-            formulas=(self.formula, self.prevalence),
+            formulas=self._formulas(),
             conditions=self.domain,
             numbers=vars(self.outcome),
         )
 
-    def observe(self, frame: pd.DataFrame, others: list[str]) -> Observed:
+    def fixed(self, spans: pd.DataFrame | None) -> list[str]:
+        """Return the terms' columns that a table of changing covariates does not hold."""
+        return [x for x in self.covariates() if spans is None or x not in spans.columns]
+
+    def observe(
+        self, frame: pd.DataFrame, others: list[str], spans: pd.DataFrame | None = None
+    ) -> Observed:
         """Read the outcome. The table returned has at least the model's columns and `others`."""
         if not len(frame):
             raise DataError("No rows are left to fit: the table is empty.")
-        return self.outcome._observe(frame, self.columns(frame) + others)
+        changing = set(self.covariates()) - set(self.fixed(spans)) - set(frame.columns)
+        return self.outcome._observe(
+            frame, [x for x in self.columns(frame) if x not in changing] + others
+        )
 
 
 @dataclass(frozen=True)
@@ -85,16 +104,35 @@ class Formulas:
     prevalence: Terms | None
     strata: str | tuple[str, ...] | None = None
     stratum_labels: tuple[object, ...] = ()
+    scale: Terms | None = None
+    varying: Varying | None = None
+
+    def parts(self) -> list[Terms]:
+        """Return the terms of each part that the model has."""
+        return [x for x in (self.prevalence, self.incidence, self.scale) if x is not None]
 
     def columns(self) -> list[str]:
         """Return the columns that a prediction needs."""
-        other = self.prevalence.columns if self.prevalence else {}
-        return list({**other, **self.incidence.columns, **dict.fromkeys(_named(self.strata))})
+        names = [name for terms in self.parts() for name in terms.columns]
+        return list(dict.fromkeys(names + _named(self.strata)))
 
     def uses(self) -> Uses:
         """Return what a prediction reads each column of a file for."""
-        parts = [terms for terms in (self.incidence, self.prevalence) if terms is not None]
-        return Uses(labels=(self.strata, [terms.categorical() for terms in parts]))
+        return Uses(labels=(self.strata, [terms.categorical() for terms in self.parts()]))
+
+    def along(
+        self,
+        frame: pd.DataFrame,
+        spans: pd.DataFrame | None,
+        id: str | None,
+    ) -> Covariates:
+        """Return `covariates`, of which those in a table of spans change. The ends reach on."""
+        if spans is None:
+            return self.covariates(frame)
+        segments, table = _in_spans(
+            frame, spans, id, self.columns(), self.strata, np.zeros(len(frame)), np.inf
+        )
+        return self.covariates(table).along(segments)
 
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Return the model matrices of a table's rows."""
@@ -105,7 +143,8 @@ class Formulas:
         stratum = None
         if self.strata is not None:
             stratum = self._stratum(frame)
-        return Covariates(len(frame), incidence, prevalence, stratum)
+        scale = None if self.scale is None else self.scale.matrix(frame)
+        return Covariates(len(frame), incidence, prevalence, stratum, scale, self.varying)
 
     def _stratum(self, frame: pd.DataFrame) -> Indices:
         names = _named(self.strata)
@@ -130,6 +169,28 @@ class Formulas:
         return [", ".join(f"{k} = {v}" for k, v in zip(names, row, strict=True)) for row in rows]
 
 
+def _in_spans(
+    frame: pd.DataFrame,
+    spans: pd.DataFrame,
+    id: str | None,
+    needed: list[str],
+    strata: str | tuple[str, ...] | None,
+    until: Floats,
+    since: Floats | float,
+) -> tuple[Segments, pd.DataFrame]:
+    """Return people's spans, and a table of the columns needed in each."""
+    if moving := [name for name in _named(strata) if name in spans.columns]:
+        raise DataError(
+            f"A baseline stratum cannot change over time: move {moving[0]!r} to the data."
+        )
+    if frame.index.name != SUBJECT and id is not None:
+        frame = frame.set_axis(pd.Index(column(frame, id), name=SUBJECT))
+    segments, table = segments_of(frame, spans, id, needed, until, since)
+    for name, missing in incomplete(table, needed).items():
+        refuse(table, missing, f"Column {name!r} is missing", "Give it a value in every span.")
+    return segments, table
+
+
 @dataclass(frozen=True)
 class Selection:
     """A table's usable rows as a cohort."""
@@ -142,10 +203,14 @@ class Selection:
 
 
 def reasons_to_leave(
-    observed: Observed, wanted: Variables, weight: Floats | None, zero: str
+    observed: Observed,
+    wanted: Variables,
+    weight: Floats | None,
+    zero: str,
+    spans: pd.DataFrame | None = None,
 ) -> tuple[dict[str, Flags | None], list[str]]:
     """Return the rows that each reason leaves out, and the covariates that have gaps."""
-    frame, gaps = observed.frame, incomplete(observed.frame, wanted.covariates())
+    frame, gaps = observed.frame, incomplete(observed.frame, wanted.fixed(spans))
     return {
         zero: None if weight is None else weight == 0,
         "outside_domain": None if wanted.domain is None else ~members(frame, wanted.domain, weight),
@@ -155,7 +220,13 @@ def reasons_to_leave(
     }, list(gaps)
 
 
-def select(observed: Observed, wanted: Variables, weight: Floats | None, zero: str) -> Selection:
+def select(
+    observed: Observed,
+    wanted: Variables,
+    weight: Floats | None,
+    zero: str,
+    spans: pd.DataFrame | None = None,
+) -> Selection:
     """Leave out the people who cannot be used, and build the model matrices.
 
     `zero` is the reason given for a weight of 0: "zero_count" where weights count people.
@@ -165,17 +236,37 @@ def select(observed: Observed, wanted: Variables, weight: Floats | None, zero: s
         raise ValueError(
             "A prevalence formula needs an outcome with a prevalent column, or screens at time 0."
         )
-    needed = wanted.covariates()
-    rows, counts, notes = leave_out(frame, *reasons_to_leave(observed, wanted, weight, zero), sizes)
+    needed, reasons = wanted.covariates(), reasons_to_leave(observed, wanted, weight, zero, spans)
+    rows, counts, notes = leave_out(frame, *reasons, sizes)
     if rows is not None:
-        frame, onsets = subset(frame, needed).take(rows), onsets.take(rows)
-        weight = None if weight is None else weight[rows]
+        frame = frame.take(rows) if spans is not None else subset(frame, needed).take(rows)
+        onsets, weight = onsets.take(rows), None if weight is None else weight[rows]
+    people, segments = weight if weights_are_people else None, None
+    if spans is not None:
+        if len(wanted.fixed(spans)) == len(needed):
+            raise DataError("The formulas use no column of the covariates' table.")
+        ends = onsets.exits(), onsets.origins()
+        segments, frame = _in_spans(
+            frame, spans, wanted.spans_id, needed, wanted.baseline_strata, *ends
+        )
     notes += suspect_codes(frame, needed)
-    people = weight if weights_are_people else None
-    formulas, covariates = learn(frame, wanted, onsets.has_prevalence, people)
-    terms = {t.formula: t for t in (formulas.incidence, formulas.prevalence) if t is not None}
+    heads = people if people is None or segments is None else people[segments.owner()]
+    formulas, covariates = learn(frame, wanted, onsets.has_prevalence, heads)
+    terms = {t.formula: t for t in formulas.parts()}
     notes += [note for t in terms.values() for note in numbers_as_text(t.columns, t.formula)]
-    notes += _unexamined(frame, onsets, formulas.prevalence)
+    if wanted.varying is not None:
+        names = [x for x in Terms.learn(wanted.varying, frame, heads)[0].names if x != INTERCEPT]
+        means = covariates.incidence.mean(
+            weight if weight is None or segments is None else weight[segments.owner()]
+        )
+        formulas = replace(
+            formulas, varying=Varying.of(names, means, wanted.periods, onsets, weight)
+        )
+        covariates = replace(covariates, varying=formulas.varying)
+    if segments is None:
+        notes += _unexamined(frame, onsets, formulas.prevalence)
+    else:
+        covariates = covariates.along(segments)
     counts["people"] = len(onsets) if people is None else round(people.sum())
     counts |= onsets.counts(people)
     return Selection(Cohort(onsets, covariates, weight), formulas, rows, counts, notes)
@@ -188,7 +279,10 @@ def _unexamined(frame: pd.DataFrame, onsets: Onsets, terms: Terms | None) -> lis
     unknown = np.flatnonzero(onsets.kind == Kind.UNKNOWN.value)
     if not len(unknown):
         return []
-    examined = np.flatnonzero((onsets.kind <= Kind.FREE.value) | (onsets.kind == Kind.FIRST.value))
+    examined = np.flatnonzero(
+        (onsets.kind <= Kind.FREE.value)
+        | ((onsets.left == onsets.origins()) & (onsets.kind < Kind.UNKNOWN.value))
+    )
     found = []
     for name, categories in terms.columns.items():
         series = column(frame, name)
@@ -237,9 +331,14 @@ def learn(
             distinct, index = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
             labels = [tuple(own[j] for own, j in zip(plain, row, strict=True)) for row in distinct]
             stratum = index.ravel().astype(np.intp)
+    scale: tuple[Terms | None, Matrix | None] = None, None
+    if wanted.scale is not None:
+        scale = Terms.learn(f"{wanted.scale} + 1", frame, people)
+        if scale[1].offset is not None:
+            raise DataError("scale takes no offset.")
     return (
-        Formulas(incidence, other[0], wanted.baseline_strata, tuple(labels)),
-        Covariates(len(frame), matrix, other[1], stratum),
+        Formulas(incidence, other[0], wanted.baseline_strata, tuple(labels), scale[0]),
+        Covariates(len(frame), matrix, other[1], stratum, scale[1]),
     )
 
 

@@ -62,6 +62,8 @@ def _learn(
     terms, matrix = Terms.learn(formula, frame, count)
     if has_baseline and INTERCEPT not in matrix.names:
         terms, matrix = Terms.learn(f"{formula} + 1", frame, count)
+    if matrix.offset is not None:
+        raise DataError("Joint and panel fits take no offset. Enter it as a term.")
     if not matrix.names:
         raise DataError("A formula has no terms. Use '1', or None to leave a random effect out.")
     scaling = Scaling.of(matrix, count, Workers())

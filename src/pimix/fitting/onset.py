@@ -1,5 +1,7 @@
 """Fitting the distribution of onset, with or without covariates."""
 
+from collections.abc import Sequence
+
 from pimix._types import Data, Progress
 from pimix.data.selection import Outcome
 from pimix.fitting.partitions import fit_partitions
@@ -26,6 +28,12 @@ def fit(
     specificity: float | None = None,
     baseline_strata: Columns | None = None,
     ties: str = "breslow",
+    link: str = "hazards",
+    breaks: Sequence[float] | None = None,
+    scale: str | None = None,
+    varying: str | None = None,
+    id: str | None = None,
+    covariates: Data | None = None,
     prior: str | None = None,
     domain: str | None = None,
     bootstrap: int = 0,
@@ -46,13 +54,13 @@ def fit(
     outcome
         What was observed: `Intervals`, `RightCensored` or `Screens`.
     formula
-        The terms for incidence, such as ``"age + C(result)"``.
+        The terms for incidence, such as ``"age + C(result) + offset(log(dose))"``.
     prevalence
         The terms for prevalence. By default, `formula`.
     model
         ``"exponential"``, ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"`` or
-        ``"gengamma"``, whose incidence coefficients act on log time; or ``"spline"`` or
-        ``"semiparametric"``, whose coefficients are log hazard ratios.
+        ``"gengamma"``, whose incidence coefficients act on log time; or ``"spline"``,
+        ``"piecewise"`` or ``"semiparametric"``, whose coefficients are log hazard ratios.
     design
         How the rows were sampled. None is a whole cohort or a simple random sample.
     knots
@@ -60,10 +68,21 @@ def fit(
     sensitivity, specificity
         For `Screens`: a number holds the value fixed, and None estimates it.
     baseline_strata
-        A column, or columns, whose groups each get their own semiparametric baseline.
+        A column, or columns, whose groups each get their own baseline, if that is not parametric.
     ties
         How the semiparametric model takes tied exact times: ``"breslow"``, ``"efron"``, or
         ``"grouped"`` for times that stand for whole periods, such as years.
+    link
+        ``"odds"`` gives the spline or semiparametric model proportional odds, not hazards.
+    breaks
+        The ends of the piecewise model's intervals, and the times at which `varying` changes.
+    scale
+        The terms for the log scale of a parametric family.
+    varying
+        Terms whose log hazard ratio changes with time: at `breaks`, or else smoothly.
+    id, covariates
+        The column of the subject, and a second table with that, ``start``, ``stop``, and the
+        values over each span of covariates that change.
     prior
         ``"log-f"`` keeps the coefficients of sparse categories finite, by the log-F(1, 1) prior on
         every one but the intercepts. It does not go with `bootstrap`.
@@ -100,8 +119,12 @@ def fit(
     {'scale': 0.5}
     """
     require_model(model, REGRESSIONS)
-    asked = Specification.of(locals())
-    return announced(fit_partitions(asked, data) if is_partitioned(data) else run(asked, data))
+    asked = Specification.of(locals(), has_spans=covariates is not None, is_regression=True)
+    return announced(
+        fit_partitions(asked, data)
+        if is_partitioned(data)
+        else run(asked, data, covariates=covariates)
+    )
 
 
 def fit_npmle(

@@ -17,13 +17,14 @@ from pimix.data.cohort import Cohort, Covariates
 from pimix.data.selection import Formulas, Selection, Variables, learn
 from pimix.fitting.partition_tasks import Tasks, first_look, likelihood
 from pimix.fitting.pipeline import fitted
-from pimix.fitting.specification import Specification
+from pimix.fitting.specification import Specification, is_classical
 from pimix.frames.columns import column
 from pimix.models.curve import Curve, Estimate, Model, Precision
 from pimix.models.identification import require_events
 from pimix.models.mixture.parametric import Parametric, with_runaway_shape
 from pimix.models.mixture.search import conclude
-from pimix.models.mixture.spline import Spline, SplineCurve
+from pimix.models.mixture.spline import Spline
+from pimix.models.mixture.spline_curve import SplineCurve
 from pimix.models.prior import Penalty, penalised, without_penalty
 from pimix.models.reference import Reference
 from pimix.results.fit import Fit
@@ -194,6 +195,18 @@ def fit_partitions(asked: Specification, data: Any) -> Fit:
             "A Dask DataFrame takes the parametric and spline models on Intervals or "
             "RightCensored, with no design but Frequency, Survey or TwoPhase, and no bootstrap. "
             "Otherwise, compute() it first."
+        )
+    options = asked.scale, asked.varying, asked.id, asked.baseline_strata, asked.breaks
+    terms = f"{asked.formula} {asked.prevalence}"
+    if (
+        any(options)
+        or asked.link == "odds"
+        or "offset(" in terms
+        or not is_classical(asked.outcome)
+    ):
+        raise ValueError(
+            "A Dask DataFrame takes no scale, varying, covariates, baseline_strata, breaks, link "
+            "or offset, and no entry with Intervals. For those, compute() it first."
         )
     recipe = replace(asked.recipe, variables=asked.recipe.variables.quoting(data._meta))
     parts = data.to_delayed()

@@ -26,17 +26,23 @@ from pimix.sampling.recipe import Recipe
 Result = TypeVar("Result", bound=Fit)
 
 
-def run(asked: Specification, data: Data, recipe: Recipe | None = None) -> Fit:
+def run(
+    asked: Specification, data: Data, recipe: Recipe | None = None, covariates: Data | None = None
+) -> Fit:
     """Return a plain `Fit` from `run_as`."""
-    return run_as(Fit, asked, data, recipe)
+    return run_as(Fit, asked, data, recipe, covariates)
 
 
 def run_as(
-    kind: type[Result], asked: Specification, data: Data, recipe: Recipe | None = None
+    kind: type[Result],
+    asked: Specification,
+    data: Data,
+    recipe: Recipe | None = None,
+    covariates: Data | None = None,
 ) -> Result:
     """Fit one event's model, or a variant `recipe` of it. Its warnings are not yet issued."""
     recipe = recipe or asked.recipe
-    sample = recipe.prepare(recipe.table(data))
+    sample = recipe.prepare(recipe.table(data), spans=recipe.spans(covariates))
     _refuse_onsets_at_zero(recipe, sample)
 
     def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:

@@ -5,12 +5,14 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
-from pimix._errors import suggestion
+import numpy as np
+
+from pimix._errors import DataError, listing, suggestion
 from pimix._types import Progress
-from pimix.data.outcomes import RightCensored
+from pimix.data.outcomes import Intervals, RightCensored
 from pimix.data.screens import Screens
 from pimix.data.selection import Outcome, Variables
-from pimix.models.mixture.families import FAMILIES
+from pimix.models.mixture.families import FAMILIES, SCALE
 from pimix.models.mixture.parametric import Parametric
 from pimix.models.mixture.spline import Knots, Spline, is_default
 from pimix.models.piecewise.likelihood import Piecewise, Rate
@@ -24,7 +26,24 @@ from pimix.sampling.bootstrap import Effort, Seed
 from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.recipe import Design, Recipe
 
-REGRESSIONS = (*FAMILIES, "spline", "semiparametric")
+REGRESSIONS = (*FAMILIES, "spline", "piecewise", "semiparametric")
+LINKS = ("hazards", "odds")
+_FREE = ("spline", "piecewise", "semiparametric")
+OWNERS = {
+    "knots": (("spline",), ""),
+    "baseline_strata": (_FREE, " For a parametric one, put the group in formula and scale."),
+    "ties": (("semiparametric",), ""),
+    "link": (("spline", "semiparametric"), " The loglogistic model has proportional odds."),
+    "scale": (
+        tuple(name for name, family in FAMILIES.items() if SCALE in family.baseline),
+        " The others have no scale.",
+    ),
+    "varying": (
+        (*(name for name, family in FAMILIES.items() if family.has_hazard_ratios), *_FREE),
+        " The others have no hazard ratio to vary.",
+    ),
+}
+"""The models that take each option, and what to tell those who use another."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +64,11 @@ class Specification:
     specificity: float | None = None
     baseline_strata: Columns | None = None
     ties: str = "breslow"
+    link: str = "hazards"
+    scale: str | None = None
+    varying: str | None = None
+    has_spans: bool = False  # whether covariates that change come in a second table
+    is_regression: bool = False  # whether constant rates are those of `fit`, a stepped spline
     prior: str | None = None
     bootstrap: int = 0
     seed: Seed = None
@@ -69,18 +93,8 @@ class Specification:
     @cached_property
     def recipe(self) -> Recipe:
         """Everything that defines the fit but the rows."""
-        require_model(self.model, (*REGRESSIONS, "npmle", "piecewise"))
-        for option, owner, is_given in [
-            ("knots", "spline", not is_default(self.knots)),
-            ("baseline_strata", "semiparametric", bool(as_list(self.baseline_strata))),
-            ("ties", "semiparametric", self.ties != "breslow" and self.ties in TIES),
-        ]:
-            if is_given and self.model != owner:
-                raise ValueError(
-                    f"{option} applies to the {owner} model only, not to {self.model!r}."
-                )
-        if (self.breaks is None) == (self.model == "piecewise"):
-            raise ValueError("breaks goes with model='piecewise', which needs it.")
+        require_model(self.model, (*REGRESSIONS, "npmle"))
+        self._check_options()
         if self.ties not in TIES:
             raise ValueError(f"There are no ties {self.ties!r}. {suggestion(self.ties, TIES)}")
         if self.prior not in PRIORS:
@@ -93,21 +107,81 @@ class Specification:
         names = tuple(dict.fromkeys(as_list(self.baseline_strata)))
         strata = names if len(names) > 1 else next(iter(names), None)
         has_baseline = self.model not in (*FAMILIES, "npmle")
+        subject = self.id or getattr(self.outcome, "id", None)
         variables = Variables(
-            self.outcome, self.formula, self.prevalence, strata, self.domain, has_baseline, self.id
+            self.outcome,
+            self.formula if self.varying is None else f"{self.formula} + ({self.varying})",
+            self.prevalence,
+            strata,
+            self.domain,
+            has_baseline or self._is_pieced_npmle(),
+            self.id if isinstance(self.outcome, RightCensored) and not self.has_spans else None,
+            self.scale,
+            self.varying,
+            None if self.varying is None or self.breaks is None else _periods(self.breaks),
+            subject if self.has_spans else None,
         )
         return Recipe(self._screened(self._unscreened()), variables, self.design, self.prior)
 
+    def _check_options(self) -> None:
+        """Refuse an option that the model, or another option, has no place for."""
+        if self.link not in LINKS:
+            raise ValueError(f"link must be 'hazards' or 'odds', not {self.link!r}.")
+        given = {
+            "knots": not is_default(self.knots),
+            "baseline_strata": bool(as_list(self.baseline_strata)),
+            "ties": self.ties != "breslow" and self.ties in TIES,
+            "link": self.link == "odds",
+            "scale": self.scale is not None,
+            "varying": self.varying is not None,
+        }
+        for option, (owners, reason) in OWNERS.items():
+            if given[option] and self.model not in owners:
+                raise ValueError(
+                    f"{option} applies to the {listing(owners, 9)} model{'s' * (len(owners) > 1)} "
+                    f"only, not to {self.model!r}.{reason}"
+                )
+        for option in ("link", "scale"):
+            if given[option] and given["varying"]:
+                raise ValueError(
+                    f"varying does not go with {option}: there is then no hazard ratio to vary."
+                )
+        if self.ties == "efron" and given["link"]:
+            raise ValueError(
+                "Efron's ties are Cox's. Proportional odds takes tied times as grouped."
+            )
+        if self.breaks is None and self.model == "piecewise":
+            raise ValueError("breaks goes with model='piecewise', which needs it.")
+        if self.breaks is not None and self.model != "piecewise" and not given["varying"]:
+            raise ValueError("breaks goes with model='piecewise', or with varying.")
+        own = getattr(self.outcome, "id", None)
+        if self.has_spans and (self.id or own) is None:
+            raise ValueError("covariates needs id=, the column that names the subject.")
+        if own is not None and self.id not in (None, own):
+            raise ValueError(f"id must be the subject of the screens, {own!r}.")
+        if self.id is not None and not self.has_spans and isinstance(self.outcome, Intervals):
+            raise ValueError("id goes with covariates, the table of values that change over time.")
+
+    def _is_pieced_npmle(self) -> bool:
+        """Say whether the NPMLE is that of the semiparametric model with no terms."""
+        return self.model == "npmle" and not is_classical(self.outcome)
+
     def _unscreened(self) -> Any:
-        if self.breaks is not None:
-            if not isinstance(self.outcome, RightCensored):
-                raise ValueError("The piecewise model needs a RightCensored outcome.")
+        if self.model == "piecewise" and self.breaks is not None:
             checked = Piecewise.checked(self.breaks, self.rate or "loglinear")
-            return replace(checked, lenient=self.rate is None)
+            if isinstance(self.outcome, RightCensored) and not self.is_regression:
+                return replace(checked, lenient=self.rate is None)
+            if self.rate is not None:
+                raise ValueError(
+                    "fit_piecewise needs a RightCensored outcome. Use fit(model='piecewise')."
+                )
+            return Spline(checked.breaks, stepped=True)
         if self.model == "spline":
-            return Spline.checked(self.knots)
+            return replace(Spline.checked(self.knots), link=self.link)
         if self.model == "semiparametric":
-            return Semiparametric(self.ties)
+            return Semiparametric(self.ties, self.link)
+        if self._is_pieced_npmle():
+            return Semiparametric("grouped")
         return Npmle() if self.model == "npmle" else Parametric(self.model)
 
     def _screened(self, model: Any) -> Any:
@@ -117,10 +191,32 @@ class Specification:
                 raise ValueError("sensitivity and specificity apply to a Screens outcome only.")
             return model
         if isinstance(model, Semiparametric):
-            raise ValueError(
-                "With Screens, use model='spline' in place of the semiparametric model."
-            )
+            return replace(model, test=test)
         return ScreenedNpmle(test) if isinstance(model, Npmle) else ScreenedRegression(model, test)
+
+
+def is_classical(outcome: Outcome) -> bool:
+    """Say whether any prevalence is at time 0, and any positive screen was confirmed."""
+    is_confirmed = getattr(outcome, "confirmed", "") is not None
+    return isinstance(outcome, RightCensored) or (
+        is_confirmed and not getattr(outcome, "entry", None)
+    )
+
+
+def require_classical(outcome: Outcome, name: str) -> None:
+    """Refuse the other outcomes, where a method rests on one curve from time 0."""
+    if not is_classical(outcome):
+        raise ValueError(
+            f"{name} takes no entry with Intervals or Screens, and no unconfirmed Screens: its "
+            "methods need a common baseline and proven cases. Use pimix.fit with terms."
+        )
+
+
+def _periods(breaks: Sequence[float]) -> tuple[float, ...]:
+    cuts = np.array(breaks, dtype=float, ndmin=1)
+    if cuts.ndim != 1 or not (cuts[1:] > cuts[:-1]).all():
+        raise DataError(f"breaks must increase, unlike {listing(cuts.ravel(), 12)}.")
+    return tuple(cuts.tolist())
 
 
 def require_model(name: str, known: Sequence[str]) -> None:

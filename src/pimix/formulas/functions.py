@@ -138,6 +138,7 @@ _NUMERIC |= {
     "np.clip": Function(np.clip, 3, 3),
     "log": Function(_log, 1, 2),
     "round": Function(_round, 1, 2),
+    "offset": Function(lambda x: np.asarray(x, dtype=float), 1, 1),
     "cut": Function(_cut, 1, 3),
     "pmin": Function(np.minimum, 2, 2),
     "pmax": Function(np.maximum, 2, 2),

@@ -57,6 +57,15 @@ class Terms:
         """Return the columns that held categories."""
         return [name for name, categories in self.columns.items() if categories is not None]
 
+    def offsets(self) -> list[str]:
+        """Return the factors that have no coefficient."""
+        factors = self.skeleton.factors
+        if any(
+            "offset(" in x[1:].removeprefix("ffset(") and x not in self.columns for x in factors
+        ):
+            raise DataError("An offset stands alone in a formula, as in 'age + offset(log(n))'.")
+        return [x for x in factors if x.startswith("offset(") and x not in self.columns]
+
     @classmethod
     def of(cls, formula: str, frame: pd.DataFrame) -> "Terms":
         """Return terms that know no more than the columns' types."""
@@ -94,9 +103,8 @@ class Terms:
         if SUM_OF_NAMES.fullmatch(self.formula):
             return _sum_of_names(frame, self.columns)
         if not len(frame):
-            return Matrix(
-                self.names, tuple(None if x == INTERCEPT else np.zeros(0) for x in self.names)
-            )
+            columns = tuple(None if x == INTERCEPT else np.zeros(0) for x in self.names)
+            return Matrix(self.names, columns, (), np.zeros(0) if self.offsets() else None)
         matrix = self._expanded(frame, self._values(frame, deepcopy(self.state)))
         if matrix.names != self.names:
             raise DataError(f"The formula gives {matrix.names} here, but {self.names} in the fit.")
@@ -140,7 +148,12 @@ class Terms:
             codes = category_codes(frame, label, _categorised(values[label]), known)
             about = getattr(values[label], "__formulaic_metadata__", None)
             values[label] = Category(codes, known, about)
-        return _finite(frame, expand(self.skeleton, values))
+        matrix = _finite(frame, expand(self.skeleton, values))
+        if not (offsets := self.offsets()):
+            return matrix
+        if any(x in name for x in offsets for name in matrix.names if name not in offsets):
+            raise DataError("An offset stands alone in a formula, as in 'age + offset(log(n))'.")
+        return matrix.with_offsets(offsets)
 
 
 def _levels(label: str, value: Any) -> Categories:

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pimix._threads import Workers
 from pimix._types import Flags, Floats, Indices, RowTerms
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Kind, Onsets
+from pimix.data.pieces import Pieces, at_start
 from pimix.models.reference import NORMAL, Reference
 from pimix.models.thin import Thin
 from pimix.solvers.ellipsoid import farthest
@@ -33,6 +35,28 @@ class Label(NamedTuple):
     part: str
     term: str
     link: Link = "identity"
+
+
+Kept = TypeVar("Kept", bound="Curve")
+Hazard = Callable[[Kept, Covariates, Floats], tuple[Floats, Floats]]
+
+
+def along_spans(hazard: Hazard[Kept]) -> Hazard[Kept]:
+    """Extend a curve's `hazard` to people whose covariates change: each piece adds its own."""
+
+    @wraps(hazard)
+    def summed(curve: Kept, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
+        if not people.change:
+            return hazard(curve, people, time)
+        pieces = Pieces.of(people, np.arange(people.size), np.zeros(people.size), time)
+        rows, first = pieces.covariates(people), pieces.is_first()
+        after, before = (np.vstack(hazard(curve, rows, x)) for x in (pieces.ends, pieces.begins))
+        with np.errstate(invalid="ignore"):
+            added = np.where(first, after, np.where(before[0] == np.inf, 0.0, after - before))
+        totals = np.add.reduceat(added, np.flatnonzero(first), axis=1)
+        return totals[0], totals[1:]
+
+    return summed
 
 
 @dataclass(frozen=True)
@@ -77,6 +101,13 @@ class Curve(ABC):
         with np.errstate(invalid="ignore"):
             return np.maximum(hazard - before, 0.0), gradient - slopes
 
+    def from_entry(self, people: Covariates, time: Floats, entry: Floats | None) -> Floats:
+        """Return -log(1 - risk) where prevalence is at entry, and incidence runs from then."""
+        if entry is None:
+            return self.hazard(people, time)[0]
+        prevalent = self.hazard(at_start(people, entry), np.zeros(people.size))[0]
+        return prevalent + self.since(people, np.maximum(time, entry), entry)[0]
+
     def levels(
         self, code: int, time: Floats, ahead: bool = False, start: Floats | None = None
     ) -> Floats:
@@ -119,7 +150,7 @@ class Curve(ABC):
         """Return the chance of disease at baseline, given what was observed: Cheung (4)."""
         diagnosed = np.isfinite(onsets.right)
         start, end = (
-            -np.expm1(-self.hazard(people, time)[0])
+            -np.expm1(-self.from_entry(people, time, onsets.entry))
             for time in (np.zeros(people.size), np.where(diagnosed, onsets.right, 0.0))
         )
         with np.errstate(invalid="ignore"):
@@ -208,7 +239,7 @@ class Precision:
             errors = self.steps[code]
             ends = errors.level[min(1, len(errors.level) - 1)], errors.level[-1]
             level = np.clip(curve.levels(code, time[rows]), ends[0] * (time[rows] > 0), ends[1])
-            _, own, relative = curve.at_level(people.take(rows), level)
+            _, own, relative = curve.at_level(at_start(people.take(rows)), level)
             gradient[:, rows] = own + relative * errors.at(level)[1]
         return gradient
 

@@ -13,6 +13,8 @@ from pimix_core.likelihood.cholesky import mirror
 from pimix_core.likelihood.design import Given, Likelihood
 
 _DENSE_FOLD = 64  # the most parameters for which the map to the kernel's is a dense matrix
+OFFSET = -2
+"""In place of a term's parameter: it is held at 1."""
 
 
 class Term(NamedTuple):
@@ -50,7 +52,8 @@ class Design:
     @cached_property
     def size(self) -> int:
         """The number of the model's parameters."""
-        return len({x.parameter for x in self.terms}) + sum(len(x.centre) for x in self.categories)
+        coded = {j for x in self.categories for j in x.parameters.tolist()}
+        return len({x.parameter for x in self.terms} - {OFFSET}) + len(coded)
 
     @cached_property
     def _plain(self) -> list[Term]:
@@ -81,6 +84,8 @@ class Design:
                 (constant, *pair) for pair in zip(x.parameters, -x.centre / x.spread, strict=True)
             ]
             first += len(x.centre) + 1
+        if not entries:
+            return np.zeros((first, 0))
         rows, columns, values = map(np.array, zip(*entries, strict=True))
         if self.size > _DENSE_FOLD:
             from scipy.sparse import csr_array
@@ -92,7 +97,11 @@ class Design:
 
     def spread(self, theta: Floats) -> Floats:
         """Return the kernel's parameters."""
-        return aligned(theta) if self.fold is None else np.asarray(self.fold @ theta)
+        if self.fold is None:
+            return aligned(theta)
+        spread = np.asarray(self.fold @ theta)
+        spread[[j for j, x in enumerate(self._plain) if x.parameter == OFFSET]] = 1.0
+        return spread
 
     def gathered(self, derivatives: Floats) -> Floats:
         """Return derivatives in the model's parameters, given a row for each of the kernel's."""
@@ -141,11 +150,15 @@ class Design:
         """Return the parameters of one coordinate or of all, with or without the categories'."""
         own = [x.parameter for x in self.terms if coordinate in (None, x.coordinate)]
         more = [x.parameters for x in self.categories * coded if coordinate in (None, x.coordinate)]
-        return np.unique(np.concatenate([own, *more])).astype(np.intp)
+        return np.setdiff1d(np.concatenate([own, *more]), [OFFSET]).astype(np.intp)
 
     def keeping(self, kept: Indices, coordinate: int | None = None) -> Self:
-        """Return the design of some parameters, renumbered, and perhaps moved to one coordinate."""
+        """Return the design of some parameters, renumbered, and perhaps moved to one coordinate.
+
+        If they are moved, offsets are left out.
+        """
         place = {parameter: j for j, parameter in enumerate(kept.tolist())}
+        place |= {OFFSET: OFFSET} if coordinate is None else {}
 
         def moved(term: Any, **numbers: Any) -> Any:
             at = term.coordinate if coordinate is None else coordinate
@@ -163,7 +176,8 @@ class Design:
 
     def alone(self) -> Self:
         """Return a design of one coordinate with that as the first."""
-        return self.keeping(np.arange(self.size), 0)
+        offsets = [x._replace(coordinate=0) for x in self.terms if x.parameter == OFFSET]
+        return self.keeping(np.arange(self.size), 0).with_terms(offsets)
 
     def with_terms(self, terms: list[Term]) -> Self:
         """Return the design with further terms."""

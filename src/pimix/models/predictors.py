@@ -9,9 +9,10 @@ from pimix._errors import DataError, listing
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
+from pimix.data.pieces import at_start
 from pimix.formulas.matrix import INTERCEPT, Coded, Matrix
 from pimix.models.curve import Label
-from pimix.models.design import Categories, Design, Term
+from pimix.models.design import OFFSET, Categories, Design, Term
 from pimix.models.prior import Penalty
 from pimix_core.rows.packing import centre_and_spread, place
 
@@ -90,13 +91,17 @@ class Scaling:
                 picked * (1.0 if part.value is None else part.value)
                 - slopes[own] @ self.centre[own]
             )
-        return out
+        return _shifted(out, matrix)
 
     def coded(self, matrix: Matrix) -> list[tuple[Coded, Indices]]:
         """Return a matrix's coded parts, each with its places among these terms."""
         place = {name: j for j, name in enumerate(self.names)} if matrix.coded else {}
         parts = [x for x in matrix.coded if matrix.names[x.places[0]] in place]
         return [(x, np.array([place[matrix.names[j]] for j in x.places])) for x in parts]
+
+
+def _shifted(predictor: Floats, matrix: Matrix) -> Floats:
+    return predictor if matrix.offset is None else predictor + matrix.offset
 
 
 def _moments(part: Coded, weight: Floats | None, centred: bool) -> tuple[Floats, Floats]:
@@ -190,17 +195,18 @@ class Predictors:
         if self.prevalence is None or people.prevalence is None:
             return np.zeros(people.size), gradient
         rows = self.prevalence.rows(people.prevalence, people.size)
-        hazard = np.logaddexp(0.0, theta[: self.split] @ rows)
+        hazard = np.logaddexp(0.0, _shifted(theta[: self.split] @ rows, people.prevalence))
         gradient[: self.split] = rows * -np.expm1(-hazard)
         return hazard, gradient
 
     def linear(self, theta: Floats, people: Covariates) -> tuple[Floats, Floats]:
         """Return the incidence predictor, and the standardised terms behind it."""
         rows = self.incidence.rows(people.incidence, people.size)
-        return theta[self.split : self.size] @ rows, rows
+        return _shifted(theta[self.split : self.size] @ rows, people.incidence), rows
 
     def relative(self, theta: Floats, people: Covariates) -> Floats:
         """Return exp of the incidence predictor, within what a float holds."""
+        people = at_start(people)
         own = self.incidence.times(theta[self.split : self.size], people.incidence, people.size)
         return np.exp(np.clip(own, -300, 300))
 
@@ -212,12 +218,18 @@ class Predictors:
         return names, jacobian @ theta, jacobian
 
     def pack(
-        self, people: Covariates, position: Indices, rows: int, spare: int, workers: Workers
+        self,
+        people: Covariates,
+        position: Indices,
+        rows: int,
+        spare: int,
+        workers: Workers,
+        scale: Scaling | None = None,
     ) -> Design:
         """Return the design of coordinates 0 and 1, whose columns start with `spare` empty ones.
 
         Person i goes to place position[i], or nowhere if that is `rows` or more. An array that
-        both parts share is stored once.
+        both parts share is stored once. Any terms of the `scale` make up coordinate 2.
         """
         jobs: dict[tuple[int, float], tuple[Floats, float, float, int]] = {}
         codes: dict[int, tuple[Any, int]] = {}
@@ -231,10 +243,12 @@ class Predictors:
         parts = [
             (self.prevalence, people.prevalence, 0),
             (self.incidence, people.incidence, self.split),
+            (scale, people.scale, self.size),
         ]
         for at, (scaling, matrix, first) in enumerate(parts):
             if scaling is None or matrix is None:
                 continue
+            terms += [] if matrix.offset is None else [Term(at, source(matrix.offset), OFFSET)]
             stored = dict(zip(matrix.names, matrix.columns, strict=True))
             for j, name in enumerate(scaling.names):
                 if stored[name] is not None or name == INTERCEPT:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -94,14 +94,15 @@ class Profile:
     def carried(self, curve: Curve, precision: Precision, asked: Asked, level: float) -> Floats:
         """Return the same from refits for the average case alone, once for each time."""
         path, limits = Path(self, curve, precision, level), np.empty((2, len(asked.time)))
-        keys, index = _distinct(asked, 0 * asked.time)
-        for j, (_, time, start) in enumerate(keys):
+        stratum = asked.people.stratum
+        keys, index = _distinct(asked, 0 * asked.time if stratum is None else stratum)
+        for j, (code, time, start) in enumerate(keys):
             own = asked.take(rows := np.flatnonzero(index == j))
             gradient = own.hazard(curve)[1]
             with np.errstate(over="ignore", invalid="ignore"):
                 variance = precision.variance(gradient)
             measure = partial(lambda own, other: own.hazard(other)[0], own)
-            limits[:, rows] = path.carry(time, start, measure, gradient, variance)
+            limits[:, rows] = path.carry(time, start, measure, gradient, variance, code)
         return limits
 
 
@@ -141,6 +142,7 @@ class Path:
         measure: Callable[[Curve], Floats],
         gradient: Floats,
         variance: Floats,
+        stratum: int = 0,
     ) -> Floats:
         """Return the limits of some cumulative hazards, given their gradients and variances.
 
@@ -148,7 +150,10 @@ class Path:
         the variance that does not move with that case's hazard.
         """
         cases = self.counts.take(np.flatnonzero(self.counts.onsets.right < np.inf))
-        question = Question(cases.covariates.mean(cases.weight), time, start)
+        person = cases.covariates.mean(cases.weight)
+        if cases.covariates.stratum is not None:
+            person = replace(person, stratum=np.array([stratum]))
+        question = Question(person, time, start)
         hazard, slope = question.hazard(self.curve)
         along, effect = self._covariance @ slope, float(self.profile.effects[0])
         counted, designed = float(along @ slope), float(slope @ self.precision.covariance @ slope)

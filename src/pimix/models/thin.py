@@ -41,14 +41,16 @@ def thin_times(cohort: Cohort, origin: float | None, events: bool) -> tuple[Thin
     for code, rows in cohort.covariates.by_stratum().items():
         onsets = cohort.onsets if cohort.covariates.stratum is None else cohort.onsets.take(rows)
         assert onsets.entry is not None
-        entries, exits = np.sort(onsets.entry), np.sort(onsets.left)
+        entries, exits = np.sort(onsets.entry), np.sort(np.maximum(onsets.left, onsets.entry))
         starts = np.append(entries[0] if origin is None else origin, exits[:-1])
         # The k-th entry after the k exits before it leaves nobody at risk in between.
         for j in np.flatnonzero(entries - starts > _NOTICEABLE * (exits[-1] - starts[0])):
             found.append(Thin(code, float(starts[j]), float(entries[j]), 0))
         times = np.unique(onsets.left[onsets.kind == Kind.EXACT.value]) if events else exits[:0]
         at_risk = _before(times, onsets.entry, entries, weight, rows)
-        at_risk = at_risk - _before(times, onsets.left, exits, weight, rows)
+        at_risk = at_risk - _before(
+            times, np.maximum(onsets.left, onsets.entry), exits, weight, rows
+        )
         later = np.maximum.accumulate(at_risk[::-1])[::-1]
         for j in np.flatnonzero(
             (at_risk <= _FEW) & (later >= np.maximum(_MANY_MORE * at_risk, 20))

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,23 +11,27 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
-from pimix._types import Data
+from pimix._types import Data, Floats
 from pimix.data.cohort import Covariates
 from pimix.data.selection import Formulas
 from pimix.formulas.matrix import INTERCEPT
 from pimix.formulas.terms import Terms
+from pimix.formulas.uses import Uses
 from pimix.frames.categories import incomplete
-from pimix.frames.columns import numbers
+from pimix.frames.columns import find, numbers, refuse, subset
 from pimix.frames.sources import as_frame
 from pimix.models.curve import Curve, Limits, Precision
 from pimix.results import marginal, plots, summary
 from pimix.results.coefficients import Inference, View, coefficient_view, label_index
 from pimix.results.population import as_fitted, as_standard, cells_of, settings_of
-from pimix.results.questions import crossing_columns, incident_columns
+from pimix.results.questions import crossing_columns, split_columns
 from pimix.results.recovery import Contrast
+from pimix.results.residuals import check_residuals, residuals
 from pimix.results.risk import beside, checked_times, risk_columns
 from pimix.results.risk_contrasts import risk_contrast_table
+from pimix.results.varying import draw_ratios, ratios_by_period
 from pimix.results.wald import wald_tests
+from pimix.sampling.analysis import Analysis
 from pimix.sampling.partition import Columns
 from pimix.sampling.recipe import Recipe
 from pimix.saving import files as saving
@@ -124,11 +128,24 @@ class Fit:
         ratios = self._curve.log_hazard_ratios()
         if ratios is None:
             raise AttributeError(
-                f"The {self.model} model has no hazard ratios. The exponential, Weibull, spline "
-                "and semiparametric models have them."
+                f"This {self.model} model has no hazard ratios. The exponential, Weibull, spline, "
+                "piecewise and semiparametric models have them, without scale or link='odds'."
             )
         inference = self._inference(lambda curve: (curve.log_hazard_ratios() or ratios)[1:])
         return inference.table(["log"] * len(ratios[0]), pd.Index(ratios[0], name="term"))
+
+    @property
+    def varying_ratios(self) -> pd.DataFrame:
+        """The hazard ratios of the `varying` terms in each period: term, start, stop and limits."""
+        if self._formulas.varying is None:
+            raise AttributeError(
+                "No effect varies over time in this fit: see varying= in pimix.fit."
+            )
+        return ratios_by_period(self._formulas.varying, self._curve, self._inference)
+
+    def plot_varying(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw `varying_ratios` with their limits against time, and return the axes."""
+        return draw_ratios(self.varying_ratios, ax)
 
     @property
     def support(self) -> pd.DataFrame:
@@ -152,15 +169,20 @@ class Fit:
         warnings = [note.message for note in self._notes]
         return {"on_bound": [], **deepcopy(self._diagnostics), "warnings": warnings}
 
-    def _subjects(self, newdata: Data | None) -> tuple[pd.DataFrame, Covariates]:
+    def _subjects(
+        self, newdata: Data | None, covariates: Data | None = None
+    ) -> tuple[pd.DataFrame, Covariates]:
+        spans, id = self._recipe.spans(covariates), self._recipe.variables.spans_id
+        if newdata is None and spans is not None:
+            newdata = subset(spans, [str(id)]).drop_duplicates()
         if newdata is None and (needed := self._formulas.columns()):
             raise DataError(f"Risk depends on {listing(map(repr, needed))}: give them in newdata.")
-        frame = (
-            pd.DataFrame(index=range(1))
-            if newdata is None
-            else as_frame(newdata, self._formulas.uses())
-        )
-        return frame, self._formulas.covariates(frame)
+        frame = pd.DataFrame(index=range(1)) if newdata is None else as_frame(newdata, self._uses())
+        return frame, self._formulas.along(frame, spans, id)
+
+    def _uses(self) -> Uses:
+        """Return what a prediction reads each column of a file for."""
+        return Uses(self._recipe.variables.spans_id) | self._formulas.uses()
 
     def _table(self, data: Data, by: Columns | None = None) -> pd.DataFrame:
         return self._recipe.table(data, by, self._formulas.uses())
@@ -185,6 +207,7 @@ class Fit:
         interpolate: bool = False,
         start: float | str | None = None,
         part: Part = "total",
+        covariates: Data | None = None,
     ) -> pd.DataFrame:
         """Return the cumulative risk of disease, prevalent or incident, by each time.
 
@@ -206,6 +229,9 @@ class Fit:
         part
             ``"incident"`` is the risk less the prevalence: that of new disease after baseline. For
             the risk among those known to be disease-free at baseline, give ``start=0``.
+        covariates
+            For a fit whose covariates change: the subjects' paths, as a table like the fitted one.
+            The first and the last span reach on. Without it, `newdata` holds constant values.
 
         Returns
         -------
@@ -219,9 +245,12 @@ class Fit:
         >>> fit.risk([0, 5], {"x1": [1], "x2": [0.5]})["risk"].round(1).tolist()
         [0.1, 0.2]
         """
-        moments, (frame, people) = checked_times(times), self._subjects(newdata)
-        if check_part(part) == "incident" and start is None and people.prevalence is not None:
-            columns = incident_columns(self._curves(interpolate), people, moments, level)
+        moments, (frame, people) = checked_times(times), self._subjects(newdata, covariates)
+        entry, is_incident = self._entry(frame), check_part(part) == "incident"
+        if (is_incident or entry is not None) and start is None and people.prevalence is not None:
+            columns = split_columns(
+                self._curves(interpolate), people, moments, level, entry, is_incident
+            )
             return beside(frame, len(moments), columns)
         starts = None
         if start is not None:
@@ -232,6 +261,15 @@ class Fit:
         columns = risk_columns(*self._curves(interpolate), people, moments, level, starts)
         return beside(frame, len(moments), columns)
 
+    def _entry(self, frame: pd.DataFrame) -> Floats | None:
+        """Return the subjects' times of entry, if they have them and prevalence is at entry."""
+        name = getattr(self._recipe.variables.outcome, "entry", None)
+        if name is None or self._formulas.prevalence is None or find(frame, name) is None:
+            return None
+        entry = numbers(frame, name)
+        refuse(frame, ~((entry >= 0) & (entry < np.inf)), f"Column {name!r} is not a time", "")
+        return entry
+
     def marginal_risk(
         self,
         data: Data,
@@ -241,6 +279,7 @@ class Fit:
         by: Columns | None = None,
         weights: str | None = None,
         level: float = 0.95,
+        covariates: Data | None = None,
     ) -> pd.DataFrame:
         """Return the risk averaged over a population.
 
@@ -260,6 +299,8 @@ class Fit:
             A column of weights that makes `data` a fixed standard population.
         level
             The coverage of the limits.
+        covariates
+            The population's covariates that change, as in `risk`.
 
         Examples
         --------
@@ -269,7 +310,7 @@ class Fit:
         ['x1', 'time', 'risk', 'se', 'lower', 'upper']
         """
         moments, settings = checked_times(times), settings_of(at, self._formulas.columns())
-        averager = self._averager(self._table(data, by), list(settings[0]), weights, by)
+        averager = self._averager(self._table(data, by), list(settings[0]), weights, by, covariates)
         cells = cells_of(averager.population, self._formulas, settings, by)
         return marginal.marginal_table(
             self._curve, self._replicates, averager, cells, moments, level
@@ -285,6 +326,7 @@ class Fit:
         kind: Contrast = "difference",
         weights: str | None = None,
         level: float = 0.95,
+        covariates: Data | None = None,
     ) -> pd.DataFrame:
         """Return the differences, or the ratios, of `marginal_risk`: estimate, se, limits and p.
 
@@ -301,7 +343,7 @@ class Fit:
         if not self._formulas.columns():
             raise ValueError("This fit gives everyone one risk. Use risk_table, and its contrasts.")
         moments, settings = checked_times(times), settings_of(at, self._formulas.columns())
-        averager = self._averager(self._table(data, by), list(settings[0]), weights, by)
+        averager = self._averager(self._table(data, by), list(settings[0]), weights, by, covariates)
         cells, curves = (
             cells_of(averager.population, self._formulas, settings, by),
             self._replicates,
@@ -315,6 +357,7 @@ class Fit:
         *,
         level: float = 0.95,
         interpolate: bool = False,
+        covariates: Data | None = None,
     ) -> pd.DataFrame:
         """Return when risk first reaches one threshold, or each of several: time, lower and upper.
 
@@ -328,12 +371,17 @@ class Fit:
         >>> fit.time_to_risk(0.2, {"x1": [1], "x2": [0.5]})["time"].round().tolist()
         [6.0]
         """
-        (frame, people), risks = self._subjects(newdata), np.array(risk, dtype=float, ndmin=1)
+        (frame, people), risks = (
+            self._subjects(newdata, covariates),
+            np.array(risk, dtype=float, ndmin=1),
+        )
+        if self._entry(frame) is not None:
+            raise ValueError("time_to_risk counts from time 0: leave entry out of newdata.")
         columns = crossing_columns(self._curves(interpolate), people, risks, level, interpolate)
         return beside(frame, len(risks), columns)
 
     def _terms(self) -> list[Terms]:
-        return [x for x in (self._formulas.prevalence, self._formulas.incidence) if x is not None]
+        return self._formulas.parts()
 
     def test(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Return joint Wald tests, indexed by term and part: statistic, df and p.
@@ -352,21 +400,77 @@ class Fit:
         return wald_tests(self._inference(), self._curve.labels(), self._terms(), terms)
 
     def _averager(
-        self, frame: pd.DataFrame, fixed: list[str], weights: str | None, by: Columns | None = None
+        self,
+        frame: pd.DataFrame,
+        fixed: list[str],
+        weights: str | None,
+        by: Columns | None = None,
+        covariates: Data | None = None,
     ) -> marginal.Averager:
-        population = None
+        population, spans = None, self._recipe.spans(covariates)
         if weights is None:
-            population = as_fitted(
-                frame, self._recipe, self._curve, self._counts, self.log_likelihood, by
-            )
+            fitted = self._recipe, self._curve, self._counts, self.log_likelihood
+            population = as_fitted(frame, *fitted, by, spans)
         if population is None:
-            needed = [name for name in self._formulas.columns() if name not in fixed]
+            given = [*fixed, *([] if spans is None else spans.columns)]
+            needed = [name for name in self._formulas.columns() if name not in given]
             population, notes = as_standard(frame, self._recipe, needed, weights, by)
             for note in notes:
                 note.issue()
+        analysis, id = population.analysis, self._recipe.variables.spans_id
+        population = replace(
+            population, analysis=analysis and analysis.for_risk(), spans=spans, id=id
+        )
         return marginal.Averager.of(population, self._risk_precision)
 
-    def prevalent_probability(self, data: Data) -> "pd.Series[float]":
+    def _analysis(self, data: Data, covariates: Data | None, name: str) -> Analysis:
+        """Return this fit's analysis again, from the tables that were fitted."""
+        fitted, spans = (
+            (self._curve, self._counts, self.log_likelihood),
+            self._recipe.spans(covariates),
+        )
+        population = as_fitted(self._table(data), self._recipe, *fitted, None, spans)
+        if population is None or population.analysis is None:
+            more = ", and their covariates" * (self._recipe.variables.spans_id is not None)
+            raise DataError(f"{name} needs the very rows that were fitted{more}, and these differ.")
+        return population.analysis
+
+    @property
+    def _is_grouped(self) -> bool:
+        """Whether an exact time stands for a window with one jump of the baseline."""
+        options = (getattr(self._recipe.model, name, None) for name in ("ties", "link"))
+        return self._curve.is_step and bool({"grouped", "odds"} & set(options))
+
+    def residuals(
+        self,
+        data: Data,
+        kind: Literal["martingale", "cox-snell", "score", "dfbeta"] = "martingale",
+        *,
+        covariates: Data | None = None,
+    ) -> "pd.Series[float] | pd.DataFrame":
+        """Return a residual for each row of the fitted table, or each subject of `Screens`.
+
+        Parameters
+        ----------
+        kind
+            ``"martingale"`` is observed less expected incident disease, whose mean is 0, and
+            ``"cox-snell"`` is 1 less that. ``"score"`` has a column for each coefficient, and so
+            has ``"dfbeta"``, which is about how much each would fall without the row.
+
+        Examples
+        --------
+        >>> cohort = pimix.simulate.cheung(5000, seed=1)
+        >>> fit = pimix.fit(cohort, pimix.Intervals("L", "R", "C"), "x1 + x2")
+        >>> float(abs(fit.residuals(cohort).mean()).round(6))
+        0.0
+        """
+        check_residuals(kind)
+        analysis = self._analysis(data, covariates, "residuals")
+        return residuals(analysis, self._inference(), kind, self._is_grouped)
+
+    def prevalent_probability(
+        self, data: Data, *, covariates: Data | None = None
+    ) -> "pd.Series[float]":
         """Return each row's probability of having had disease at baseline: Cheung (4).
 
         It is 1 or 0 where that is known, and NaN where a covariate is missing. With `Screens`
@@ -381,13 +485,14 @@ class Fit:
         """
         if self._formulas.prevalence is None:
             raise ValueError("This model has no prevalence part.")
-        columns = self._formulas.columns()
-        frame, onsets, *_ = self._recipe.variables.outcome._observe(self._table(data), columns)
+        spans, wanted = self._recipe.spans(covariates), self._recipe.variables
+        columns = [x for x in self._formulas.columns() if spans is None or x not in spans]
+        frame, onsets, *_ = wanted.outcome._observe(self._table(data), columns)
         complete = np.ones(len(frame), dtype=bool)
         for missing in incomplete(frame, columns).values():
             complete &= ~missing
         rows, result = np.flatnonzero(complete), np.full(len(frame), np.nan)
-        people = self._formulas.covariates(frame.take(rows))
+        people = self._formulas.along(frame.take(rows), spans, wanted.spans_id)
         result[rows] = self._curve.prevalent_probability(people, onsets.take(rows))
         return pd.Series(result, frame.index, name="prevalent_probability")
 
@@ -406,16 +511,18 @@ class Fit:
         level: float = 0.95,
         interpolate: bool = False,
         ax: "Axes | None" = None,
+        covariates: Data | None = None,
     ) -> "Axes":
         """Draw risk against time with its pointwise band, and return the matplotlib axes.
 
         There is a curve for each row of `newdata`, or by default one at the mean of every term.
         """
-        if newdata is None:
+        if newdata is None and covariates is None:
             people, labels = self._average, plots.average_labels(self._formulas)
         else:
-            frame, people = self._subjects(newdata)
-            labels = plots.row_labels(frame, self._formulas.columns())
+            frame, people = self._subjects(newdata, covariates)
+            shown = [self._recipe.variables.spans_id, *self._formulas.columns()]
+            labels = plots.row_labels(frame, [x for x in shown if x and find(frame, x) is not None])
         grid = None if times is None else np.sort(checked_times(times))
         return plots.risk_curves(*self._curves(interpolate), people, labels, grid, level, ax)
 

@@ -233,6 +233,10 @@ class LatentFit(Fit):
         """Not available: read it off `risk` at several times."""
         raise ValueError(f"{_SEVERAL} Ask risk for the times of interest.")
 
+    def residuals(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+        """Not available: see `random_effects`."""
+        raise ValueError("A joint or panel fit has no residuals. See its random_effects.")
+
     def _terms(self) -> list[Terms]:
         return list(self._recipe.terms)
 

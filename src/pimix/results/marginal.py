@@ -9,9 +9,11 @@ import pandas as pd
 
 from pimix._errors import DataWarning, warn
 from pimix._types import Floats, Indices, RowTerms
+from pimix.data.cohort import Covariates
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.profile import Path, Question
 from pimix.models.reference import Reference
+from pimix.models.step.errors import Ends
 from pimix.models.thin import unit_doubt
 from pimix.results.coefficients import percentiles
 from pimix.results.population import Cell, Population
@@ -24,7 +26,7 @@ from pimix.results.risk import (
     warn_of_thin_times,
     within_bounds,
 )
-from pimix.results.steps import Reach, log_limit
+from pimix.results.steps import Linear, Reach, log_limit
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,7 @@ def average(
     if profile is not None and profile.score is not None:
         about = mean_under, slope[:, None], np.array([averager.variance(slope, deviation)])
         paths = partial(Path, profile, curve, precision)
-        return listed(lambda x: paths(x).carry(time, None, *about))
+        return listed(lambda x: paths(x).carry(time, None, *about, _commonest(people)))
     factors = within_bounds(precision, slope[:, None], level).ravel()
     spreads = {f: np.sqrt(averager.variance(f * slope, deviation)) for f in {1.0, *factors}}
     arms = None
@@ -200,17 +202,16 @@ def _resampled(
     return [factor * error, *np.clip(limits.mean() + factor * (limits - limits.mean()), 0.0, 1.0)]
 
 
-def through_steps(
-    averager: Averager, slope: Floats, deviation: Floats, ends: dict[int, tuple[float, float]]
-) -> float:
-    """Return an average's variance, given also each baseline's level and its slope in that."""
+def through_steps(averager: Averager, slope: Floats, deviation: Floats, ends: Ends) -> float:
+    """Return an average's variance, given also baselines' levels and its slopes in those."""
     steps, analysis = averager.precision.steps, averager.population.analysis
     assert steps is not None
     own, cross, pulls = 0.0, 0.0 * slope, None
     for code, (level, factor) in ends.items():
-        variance, response, covariance = steps[code].at(np.array([level]))
-        slope, cross = slope + factor * response[:, 0], cross + factor * covariance[:, 0]
-        own += factor**2 * variance[0]
+        variance, response, covariance = steps[code].combined(
+            np.zeros(len(level), np.intp), level, factor, 1
+        )
+        slope, cross, own = slope + response[:, 0], cross + covariance[:, 0], own + variance[0]
     own += 2 * float(slope @ cross)
     if analysis is not None and averager.scores is not None:
         pulls, own = analysis.through_baselines(ends)
@@ -228,14 +229,11 @@ def _of_steps(
     stretch, found = max(reach.stretch[0] for reach in reaches.values()), []
     radius = averager.precision.reference.radius(level)
     for side, sign in enumerate((-1, 1)):
-        levels = np.empty(people.size)
-        for code, rows in members.items():
-            levels[rows] = reaches[code].levels[side, 0]
-        hazards, gradient, relative = curve.at_level(people, levels)
+        tops = {code: reach.levels[side, 0] for code, reach in reaches.items()}
+        hazards, gradient, ends_of = Linear.by_stratum(curve, people, time, tops)
         hazard, centred = averager.hazard(hazards, cell.rows)
-        shares = averager.share(cell.rows) * (1 - centred)
-        factors = {code: float(shares[rows] @ relative[rows]) for code, rows in members.items()}
-        ends = {code: (reaches[code].levels[side, 0], f) for code, f in factors.items()}
+        ends = ends_of(shares := averager.share(cell.rows) * (1 - centred))
+        factors = {code: float(x[at == tops[code]].clip(0).sum()) for code, (at, x) in ends.items()}
         deviation = averager.deviation(centred * mixed, cell.rows)
         error = np.sqrt(through_steps(averager, gradient @ shares, deviation, ends))
         found += [np.exp(-hazard) * error] if sign < 0 else []
@@ -252,7 +250,7 @@ def _on_boundary(curve: Curve, averager: Averager, cell: Cell, time: float, leve
     assert precision.profile is not None
     person, times = people.mean(averager.share(cell.rows)), np.full(people.size, time)
     if people.stratum is not None:
-        person = replace(person, stratum=np.array([np.bincount(people.stratum).argmax()]))
+        person = replace(person, stratum=np.array([_commonest(people)]))
     path, question = Path(precision.profile, curve, precision, level), Question(person, time)
     estimate, centred = averager.hazard(curve.hazard(people, times)[0], cell.rows)
     centre = averager.hazard(path.curve.hazard(people, times)[0], cell.rows)[0]
@@ -267,6 +265,10 @@ def _on_boundary(curve: Curve, averager: Averager, cell: Cell, time: float, leve
             end = max(estimate + side * arm, 0.0)
         hazards.append([end])
     return np.array(hazards)
+
+
+def _commonest(people: Covariates) -> int:
+    return 0 if people.stratum is None else int(np.bincount(people.stratum).argmax())
 
 
 def _wald(hazard: float, error: float, radius: float, shares: Floats | None = None) -> list[float]:

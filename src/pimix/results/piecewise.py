@@ -51,12 +51,13 @@ class PiecewiseFit(Fit):
         start: float | str | None = None,
         competing: "PiecewiseFit | Data | None" = None,
         part: Part = "total",
+        covariates: Data | None = None,
     ) -> pd.DataFrame:
         """Return the probability of the event by each time, for those without it at `start`.
 
         Parameters
         ----------
-        times, newdata, level, interpolate, part
+        times, newdata, level, interpolate, part, covariates
             As in `Fit.risk`. Times are on the scale of the breaks.
         start
             A time, or a column of `newdata` that holds one. By default, the first break.
@@ -75,6 +76,7 @@ class PiecewiseFit(Fit):
         [0.325]
         """
         check_part(part)
+        self._recipe.spans(covariates)
         on_boundary = self._risk_precision.profile is not None
         if interpolate or (competing is None and (start is None or on_boundary)):
             return super().risk(times, newdata, level=level, interpolate=interpolate, start=start)

@@ -31,6 +31,8 @@ class Population:
     frame: pd.DataFrame
     weight: Floats
     analysis: Analysis | None
+    spans: pd.DataFrame | None = None  # covariates that change
+    id: str | None = None
 
 
 def as_fitted(
@@ -40,10 +42,11 @@ def as_fitted(
     counts: Mapping[str, int],
     value: float,
     by: Columns | None,
+    spans: pd.DataFrame | None = None,
 ) -> Population | None:
     """Return the population if the table gives the fit's own counts and log-likelihood."""
     try:
-        sample = recipe.prepare(frame, by)
+        sample = recipe.prepare(frame, by, spans)
         if sample.selection.counts["people"] != counts["people"]:
             return None
         with Workers(None) as workers:
@@ -53,7 +56,7 @@ def as_fitted(
     if not np.isclose(analysis.estimate.log_likelihood * analysis.unit, value, rtol=1e-8):
         return None
     weight = sample.selection.cohort.weights() * sample.first_rows()
-    return Population(sample.used(sample.frame), weight, analysis.for_risk())
+    return Population(sample.used(sample.frame), weight, analysis)
 
 
 def as_standard(
@@ -127,7 +130,9 @@ def cells_of(
         if len(counted) == len(population.frame)
         else population.frame.take(counted)
     )
-    everyone = [formulas.covariates(frame.assign(**setting)) for setting in at]
+    spans = population.spans
+    spans = None if spans is None else spans.drop(columns=list(at[0]), errors="ignore")
+    everyone = [formulas.along(frame.assign(**setting), spans, population.id) for setting in at]
     return [
         Cell(labels | setting, j, counted[rows], everyone[j].take(rows))
         for labels, rows in subgroups(frame, by)

@@ -7,6 +7,7 @@ import numpy as np
 from pimix._errors import DataError, ExtrapolationWarning, warn
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
+from pimix.data.pieces import at_start
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.reference import normal_quantile
 from pimix.results.recovery import product_limits
@@ -16,29 +17,44 @@ Curves = tuple[Curve, Precision, Sequence[Curve]]
 _EARLIEST, _LATEST = 1e-7, 1e3  # times follow-up, between which a smooth curve is searched
 
 
-def incident_columns(
-    curves: Curves, people: Covariates, times: Floats, level: float
+def split_columns(
+    curves: Curves,
+    people: Covariates,
+    times: Floats,
+    level: float,
+    entry: Floats | None,
+    incident: bool,
 ) -> dict[str, Floats]:
-    """Return the risk less the prevalence: that of being disease-free at baseline, and then ill."""
+    """Return risk from its two parts: the prevalence at entry, and that of onset from then on.
+
+    The `incident` risk is that of being disease-free at entry, and then ill.
+    """
     curve, precision, _ = curves
-    later = risk_columns(*curves, people, times, level, np.zeros(people.size))
+    entry = np.zeros(people.size) if entry is None else entry
+    entering = at_start(people, entry)
+    later = risk_columns(*curves, people, times, level, entry)
     person = np.repeat(np.arange(people.size), len(times))
-    first = risk_at(*curves, Asked(people, np.zeros(people.size)), level)
+    first = risk_at(*curves, Asked(entering, np.zeros(people.size)), level)
     free = 1 - np.array([first[name][person] for name in ("risk", "upper", "lower")])
     rest = np.array([later[name] for name in ("risk", "lower", "upper")])
-    everyone, zero = people.take(person), np.zeros(len(person))
+    rest = rest if incident else 1 - rest[[0, 2, 1]]
+    everyone, since = people.take(person), entry[person]
     with np.errstate(all="ignore"):
-        a = curve.hazard(everyone, zero)[1]
-        b = precision.slopes(curve, everyone, later["time"]) - a
+        a = curve.hazard(entering.take(person), 0 * since)[1]
+        b = precision.slopes(curve, everyone, np.maximum(later["time"], since))
+        b -= precision.slopes(curve, everyone, since)
         shared = np.einsum("in,in->n", precision.covariance @ a, b)
         own = [precision.variance(x) for x in (a, b)]
         if precision.steps is not None:
             own[1] = (later["se"] / (1 - later["risk"])) ** 2
         correlation = -np.clip(np.nan_to_num(shared / np.sqrt(own[0] * own[1]), posinf=0), -1, 1)
+    correlation = correlation if incident else -correlation
     errors = later["se"] * free[0], first["se"][person] * rest[0]
     variance = errors[0] ** 2 + errors[1] ** 2 + 2 * correlation * errors[0] * errors[1]
     lower, upper = product_limits(free, rest, correlation)
     risk = np.where((free[0] == 0) & ~np.isnan(later["se"]), 0.0, free[0] * rest[0])
+    if not incident:
+        risk, lower, upper = 1 - risk, 1 - upper, 1 - lower
     return later | {"risk": risk, "se": np.sqrt(variance), "lower": lower, "upper": upper}
 
 

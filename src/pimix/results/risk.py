@@ -127,9 +127,9 @@ def risk_columns(
     step = max(1, _CHUNK // (len(curve.theta) + len(replicates) + 1))
     for first in range(0, len(time), step):
         rows = slice(first, first + step)
-        asked = Asked(
-            people.take(person[rows]), time[rows], None if starts is None else starts[person[rows]]
-        )
+        start = None if starts is None else starts[person[rows]]
+        until = time[rows] if start is None else np.maximum(time[rows], start)
+        asked = Asked(people.take(person[rows]), until, start)
         for name, values in risk_at(curve, precision, replicates, asked, level).items():
             columns[name][rows] = values
     everyone = people.take(person)

@@ -8,10 +8,12 @@ import pandas as pd
 
 from pimix._types import Floats
 from pimix.models.curve import Curve
+from pimix.models.step.errors import Ends
 from pimix.results.marginal import Averager, average, through_steps
 from pimix.results.population import Cell, paired
 from pimix.results.recovery import Contrast, check_kind, recovered
 from pimix.results.risk import past_the_data, warn_of_thin_times
+from pimix.results.steps import Linear
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "p"]
 
@@ -23,7 +25,7 @@ class _Linear:
     risk: float
     slope: Floats
     deviation: Floats
-    factors: dict[int, float]
+    ends: Ends
     is_regular: bool
 
     @classmethod
@@ -31,37 +33,29 @@ class _Linear:
         people, times, precision = cell.people, np.full(len(cell.rows), time), averager.precision
         hazards, gradient = curve.hazard(people, times)
         hazard, centred = averager.hazard(hazards, cell.rows)
-        shares, factors = averager.share(cell.rows) * (1 - centred) * np.exp(-hazard), {}
+        shares = averager.share(cell.rows) * (1 - centred) * np.exp(-hazard)
+        ends: Ends = {}
         whole = precision.slopes(curve, people, times) @ shares
         if precision.steps is not None:
-            members, levels = people.by_stratum(), np.empty(people.size)
-            for code, rows in members.items():
-                levels[rows] = curve.levels(code, times[:1])
-            _, gradient, relative = curve.at_level(people, levels)
-            factors = {code: float(shares[rows] @ relative[rows]) for code, rows in members.items()}
+            tops = {code: curve.levels(code, times[:1])[0] for code in people.by_stratum()}
+            _, gradient, ends_of = Linear.by_stratum(curve, people, time, tops)
+            ends = ends_of(shares)
         is_regular = 0 < hazard < np.inf and np.isfinite(slope := gradient @ shares).all()
         is_regular = is_regular and not precision.on_boundary(curve, whole[:, None])[0]
         deviation = averager.deviation(centred, cell.rows) * np.exp(-hazard)
-        return cls(
-            -np.expm1(-hazard), slope if is_regular else whole, deviation, factors, is_regular
-        )
+        return cls(-np.expm1(-hazard), slope if is_regular else whole, deviation, ends, is_regular)
 
 
-def _variance(
-    curve: Curve, averager: Averager, parts: list[tuple[float, _Linear]], time: float, mixed: bool
-) -> float:
+def _variance(averager: Averager, parts: list[tuple[float, _Linear]], mixed: bool) -> float:
     """Return the variance of a sum of multiples of mean risks, `mixed` with their sampling."""
     slope = np.sum([a * x.slope for a, x in parts], axis=0)
     deviation = np.sum([a * mixed * x.deviation for a, x in parts], axis=0)
     if averager.precision.steps is None:
         return averager.variance(slope, deviation)
-    ends = {
-        code: (
-            float(curve.levels(code, np.array([time]))[0]),
-            sum(a * x.factors.get(code, 0.0) for a, x in parts),
-        )
-        for code in {code for _, x in parts for code in x.factors}
-    }
+    ends = {}
+    for code in {code for _, x in parts for code in x.ends}:
+        own = [(x.ends[code][0], a * x.ends[code][1]) for a, x in parts if code in x.ends]
+        ends[code] = np.concatenate([x for x, _ in own]), np.concatenate([x for _, x in own])
     return through_steps(averager, slope, deviation, ends)
 
 
@@ -97,8 +91,8 @@ def _contrast(
 
     a, b = (1.0, 1.0) if kind == "difference" else (1 / top.risk, 1 / bottom.risk)
     parts, value = [(a, top), (-b, bottom)], scaled(top.risk, bottom.risk)
-    variance = _variance(curve, averager, parts, time, True)
-    if replicates and (fixed := _variance(curve, averager, parts, time, False)) > 0:
+    variance = _variance(averager, parts, True)
+    if replicates and (fixed := _variance(averager, parts, False)) > 0:
         # Replicates average over the sample's own covariates, whose sampling is added back.
         draws = np.array([scaled(*(under(other, x) for x in cells)) for other in replicates])
         variance *= np.var(draws[np.isfinite(draws)], ddof=1) / fixed

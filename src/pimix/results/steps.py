@@ -1,13 +1,16 @@
 """Wald limits for the risk from a step baseline: Greenwood's, and their kin under regression."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from pimix._types import Floats
+from pimix._types import Floats, Indices
+from pimix.data.cohort import Covariates
+from pimix.data.pieces import Pieces
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.reference import NORMAL
-from pimix.models.step.errors import BaselineErrors
+from pimix.models.step.errors import BaselineErrors, Ends
 
 
 class Reach(NamedTuple):
@@ -59,6 +62,78 @@ class Reach(NamedTuple):
             return NORMAL.drops(level)[1] / self.at_risk
 
 
+class Linear(NamedTuple):
+    """Cumulative hazards, their gradients, and their slopes in a step baseline at some levels."""
+
+    hazard: Floats
+    gradient: Floats
+    owner: Indices
+    level: Floats
+    factor: Floats
+    last: Floats  # the slope in the level at each one's own time
+
+    @classmethod
+    def of(
+        cls, curve: Curve, code: int, asked: Asked, top: Floats, base: Floats | None = None
+    ) -> Self:
+        """Return those of one stratum's people, given the levels at their times and any starts."""
+        people, everyone = asked.people, np.arange(asked.people.size)
+        if not people.change and asked.start is None:
+            hazard, gradient, factor = curve.at_level(people, top)
+            return cls(hazard, gradient, everyone, top, factor, factor)
+        begun = 0 * asked.time if asked.start is None else asked.start
+        base = 0 * top if base is None else base
+        pieces = Pieces.of(people, everyone, begun, asked.time)
+        rows, owner, first = pieces.covariates(people), pieces.person, pieces.is_first()
+        inner = np.clip(curve.levels(code, pieces.ends), base[owner], top[owner])
+        high = np.where(pieces.is_last(), top[owner], inner)
+        low = np.where(first, base[owner], np.roll(high, 1))
+        after, before = curve.at_level(rows, high), curve.at_level(rows, low)
+        less, runs = ~first | (asked.start is not None), np.flatnonzero(first)
+        hazard, gradient = (np.add.reduceat(after[j] - less * before[j], runs, -1) for j in (0, 1))
+        slopes = np.append(after[2], -before[2])
+        return cls(
+            hazard,
+            gradient,
+            np.tile(owner, 2),
+            np.append(high, low),
+            slopes,
+            after[2][pieces.is_last()],
+        )
+
+    @classmethod
+    def by_stratum(
+        cls, curve: Curve, people: Covariates, time: float, tops: dict[int, float]
+    ) -> tuple[Floats, Floats, Callable[[Floats], Ends]]:
+        """Return anyone's hazards and gradients, and a way to the slopes of a weighted sum."""
+        hazard, gradient = np.empty(people.size), np.empty((len(curve.theta), people.size))
+        parts = {}
+        for code, rows in people.by_stratum().items():
+            own = people if people.stratum is None else people.take(rows)
+            found = cls.of(
+                curve, code, Asked(own, np.full(len(rows), time)), np.full(len(rows), tops[code])
+            )
+            hazard[rows], gradient[:, rows], parts[code] = (
+                found.hazard,
+                found.gradient,
+                (rows, found),
+            )
+
+        def ends(shares: Floats) -> Ends:
+            sums = {}
+            for code, (rows, found) in parts.items():
+                factors = shares[rows[found.owner]] * found.factor
+                is_one = not people.change
+                sums[code] = (
+                    (found.level[:1], factors.sum(keepdims=True))
+                    if is_one
+                    else (found.level, factors)
+                )
+            return sums
+
+        return hazard, gradient, ends
+
+
 def log_limit(hazard: Floats, error: Floats, arm: Floats | float) -> Floats:
     """Return the limit `arm` errors off on the log scale."""
     with np.errstate(all="ignore"):
@@ -66,6 +141,7 @@ def log_limit(hazard: Floats, error: Floats, arm: Floats | float) -> Floats:
         return np.asarray(np.where(np.isinf(factor), np.inf, hazard * factor))
 
 
+@np.errstate(all="ignore")
 def step_limits(
     curve: Curve, precision: Precision, asked: Asked, level: float
 ) -> tuple[Floats, Floats]:
@@ -74,20 +150,25 @@ def step_limits(
     size, radius = len(asked.time), precision.reference.radius(level)
     error, limits = np.full(size, np.nan), np.full((2, size), np.nan)
     for code, rows in asked.people.by_stratum().items():
-        errors, (people, time, start) = precision.steps[code], asked.take(rows)
-        reach = Reach.of(curve, errors, code, time, start)
+        errors, own = precision.steps[code], asked.take(rows)
+        reach = Reach.of(curve, errors, code, own.time, own.start)
         for side, sign in [(1, 1), (0, -1)]:
-            hazard, gradient, relative = curve.at_level(people, reach.levels[side])
-            own, slope, cross = errors.at(reach.levels[side])
-            if start is not None:
-                before, slopes, _ = curve.at_level(people, reach.bases[side])
-                hazard, gradient = hazard - before, gradient - slopes
-                own, slope, cross = errors.between(reach.bases[side], reach.levels[side])
-            gradient = gradient + relative * slope
-            with np.errstate(all="ignore"):
-                variance = precision.variance(gradient) + relative**2 * own
-                variance += 2 * relative * np.einsum("in,in->n", gradient, cross)
-                error[rows] = np.sqrt(np.maximum(variance, 0.0))
-                limits[side, rows] = log_limit(hazard, error[rows], sign * radius * reach.stretch)
-                limits[side, rows] += relative * reach.beyond(level) if sign > 0 else 0.0
+            top, base = reach.levels[side], reach.bases[side]
+            found = Linear.of(curve, code, own, top, base)
+            relative = found.last
+            if own.people.change or errors.correlation is not None:
+                spread, slope, cross = errors.combined(
+                    found.owner, found.level, found.factor, len(rows)
+                )
+            else:
+                spread, slope, cross = (
+                    errors.at(top) if own.start is None else errors.between(base, top)
+                )
+                spread, slope, cross = relative**2 * spread, relative * slope, relative * cross
+            gradient = found.gradient + slope
+            variance = precision.variance(gradient) + spread
+            variance += 2 * np.einsum("in,in->n", gradient, cross)
+            error[rows] = np.sqrt(np.maximum(variance, 0.0))
+            limits[side, rows] = log_limit(found.hazard, error[rows], sign * radius * reach.stretch)
+            limits[side, rows] += relative * reach.beyond(level) if sign > 0 else 0.0
     return error, limits

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import pandas as pd
 
+from pimix._errors import listing
+
 _TITLES = {
     "gengamma": "generalised gamma",
     "npmle": "nonparametric",
@@ -69,6 +71,11 @@ def describe(fit: Any) -> list[str]:
     lines += describe_design(recipe.design, recipe.variables.domain, fit._risk_precision)
     if getattr(recipe.model, "ties", "breslow") != "breslow":
         lines.append(f"Ties: {recipe.model.ties}")
+    if getattr(getattr(fit._curve, "base", fit._curve), "link", None) == "odds":
+        lines.append("Link: proportional odds, so incidence coefficients are log odds ratios")
+    if fit._formulas.strata is not None and not fit._curve.is_step:
+        names = enumerate(fit._formulas.stratum_names(), 1)
+        lines.append(f"Strata: {listing((f'{j} is {name}' for j, name in names), 12)}")
     if recipe.prior is not None:
         lines.append("Prior: log-F(1, 1) on every coefficient but the intercepts")
     if (test := getattr(recipe.model, "test", None)) is not None:
@@ -76,7 +83,8 @@ def describe(fit: Any) -> list[str]:
         given = [
             f"{k} {'estimated' if v is None else f'fixed at {v:g}'}" for k, v in vars(test).items()
         ]
-        lines.append(f"Screens: {', '.join(given)}; proven were {', '.join(proven)}")
+        checked = f"proven were {', '.join(proven)}" if proven else "none was confirmed"
+        lines.append(f"Screens: {', '.join(given)}; {checked}")
     return lines
 
 
@@ -100,6 +108,8 @@ def summarise(fit: Any) -> Summary:
         "Odds ratios for prevalent disease": getattr(fit, "odds_ratios", None),
         "Hazard ratios for incident disease": getattr(fit, "hazard_ratios", None),
     }
+    if (varying := getattr(fit, "varying_ratios", None)) is not None:
+        tables["Hazard ratios over time"] = varying.set_index(["term", "start", "stop"])
     shown = {title: table for title, table in tables.items() if table is not None and len(table)}
     return Summary.of(lines, shown, diagnostics["warnings"])
 

@@ -20,6 +20,7 @@ def _owners(
     """Return the coefficients of each variable, factor, term and column; and the variables."""
     factors = {k: x.columns for terms in formulas for k, x in terms.skeleton.factors.items()}
     known = {name for terms in formulas for name in terms.names}
+    known |= {x.term for x in labels if x.term.rpartition(":time")[0] in known}  # those that vary
     owners: dict[str, Flags] = {}
     for j, label in enumerate(labels):
         if label.term not in known or label.link != "identity":

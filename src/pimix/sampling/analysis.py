@@ -14,6 +14,7 @@ from pimix.data.selection import Selection
 from pimix.models.curve import Curve, Estimate, Limits, Model, Precision
 from pimix.models.prior import Penalty, without_penalty
 from pimix.models.reference import Reference
+from pimix.models.step.errors import Ends
 from pimix.sampling.clusters import reference_of
 from pimix.sampling.plan import Plan
 from pimix.sampling.spells import Spells
@@ -77,6 +78,11 @@ class Sample:
         """Return the design's covariance of weighted totals, given the terms of the rows used."""
         return self.plan.spread(terms, self.selection.rows)
 
+    def variance(self, terms: Floats) -> Floats:
+        """Return the whole covariance of the weighted totals of terms whose mean is 0."""
+        variance = self.plan.adds_to_model * (terms * self.selection.cohort.weights()) @ terms.T
+        return variance + (self.spread(lambda rows: terms[:, rows]) if self.is_weighted else 0.0)
+
     def reference(self, terms: RowTerms, influence: Floats | None = None) -> Reference:
         """Return the law of estimates, given the rows' influences or the terms behind those."""
         weighted = times(terms, self.selection.cohort.weights())
@@ -117,6 +123,17 @@ class Analysis:
         """Return the scores of the rows used, for a weight of 1."""
         return self.per_row(self.estimate.scores())
 
+    def unexplained(self, terms: Floats, others: Floats | None = None) -> Floats:
+        """Return the rows' terms less their regression on the free scores, and on any others."""
+        weight = self.sample.selection.cohort.weights()
+        own = self.scores()(np.arange(len(weight)))[
+            self.estimate.precision.covariance.diagonal() > 0
+        ]
+        own = own if others is None else np.vstack([own, others])
+        own /= np.sqrt(np.maximum(own**2 @ weight, 1e-300))[:, None]
+        slopes = np.linalg.lstsq((own * weight) @ own.T, (own * weight) @ terms.T, 1e-10)[0]
+        return np.asarray(terms - slopes.T @ own)
+
     def per_row(self, terms: Floats | RowTerms) -> RowTerms:
         """Return the merged rows' terms as those of the rows used."""
         group = self.group
@@ -127,7 +144,7 @@ class Analysis:
 
         return of
 
-    def through_baselines(self, ends: dict[int, tuple[float, float]]) -> tuple[Floats, float]:
+    def through_baselines(self, ends: Ends) -> tuple[Floats, float]:
         """Return each row's effect on a sum of step baselines, and the sum's model variance.
 
         `ends` gives some baselines' levels, and the factor of each in the sum.
@@ -136,8 +153,10 @@ class Analysis:
         assert response is not None
         for code, (level, factor) in ends.items():
             own = response.times[code]
-            passed = own[curve.levels(code, own, start=own) <= level * (1 + 1e-9)]
-            times[code] = passed.max(initial=-1.0), factor
+            passed = np.searchsorted(
+                curve.levels(code, own, start=own), level * (1 + 1e-9), "right"
+            )
+            times[code] = np.append(-1.0, own)[passed], factor
         pulls, variance = response.influence(response.up_to(times))
         return (
             pulls if self.group is None else pulls[self.group]

@@ -55,6 +55,10 @@ def risk_precision(
     is_npmle = response is not None and response.errors is None
     if not (is_npmle or profiled or precision.flat.size or estimate.score is not None):
         return precision
+    if cohort.covariates.spans is not None:  # they have no grid, so a spline has Wald's arms
+        weights = np.array([label.link == "weight" for label in estimate.curve.labels()])
+        room = np.where(weights, estimate.curve.theta, np.inf)
+        return replace(precision, room=room if weights.any() else None)
     if weighted and response is not None and is_npmle and len(response.times[0]):
         times = response.times[0][spread_nodes(len(response.times[0]), _FEW_NODES)]
         effects = _design_effects(analysis, response, 0, times)[0]
@@ -89,7 +93,7 @@ def _reference(analysis: Analysis, response: Response) -> Reference:
 def _is_npmle_in_effect(model: Model, analysis: Analysis) -> bool:
     """Say whether a semiparametric model has no terms, and only interval-censored onsets."""
     cohort = analysis.cohort
-    if not isinstance(model, Semiparametric) or cohort.covariates.keys():
+    if not isinstance(model, Semiparametric) or cohort.covariates.keys() or model.pieced(cohort):
         return False
     totals = cohort.onsets.totals(None)
     return not totals[Kind.EXACT] and bool(totals[Kind.FIRST : Kind.SILENT].any())

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pimix._errors import DataError
 from pimix._types import Data, Flags
+from pimix.data.outcomes import RightCensored
 from pimix.data.rounding import tied
 from pimix.data.selection import Variables, select
 from pimix.data.subjects import Subjects
@@ -14,13 +16,12 @@ from pimix.files.roles import Role
 from pimix.formulas.conditions import with_groups
 from pimix.formulas.syntax import variables
 from pimix.formulas.uses import Uses
-from pimix.frames.columns import refuse
+from pimix.frames.columns import column, refuse
 from pimix.frames.sources import as_frame, gathered, is_partitioned
 from pimix.models.curve import Model
 from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.screens.accuracy import histories_of
 from pimix.models.screens.npmle import ScreenedNpmle
-from pimix.models.screens.regression import ScreenedRegression
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import Semiparametric
 from pimix.records.rounds import ROUND
@@ -94,6 +95,12 @@ class Recipe:
         """Return the user's data, with a column for each expression among the groups."""
         return with_groups(as_frame(data, self.uses(by) | (more or Uses())), by)
 
+    def spans(self, covariates: Data | None) -> pd.DataFrame | None:
+        """Return the user's table of covariates that change."""
+        if covariates is not None and self.variables.spans_id is None:
+            raise ValueError("covariates goes with a fit that was given id= and covariates=.")
+        return None if covariates is None else as_frame(covariates, self.uses())
+
     def narrow_table(self, data: Data, by: Columns | None, others: Columns = ()) -> pd.DataFrame:
         """Return the same with no more than the columns needed, even from a Dask DataFrame."""
 
@@ -105,11 +112,25 @@ class Recipe:
         frame = gathered(data, roles) if is_partitioned(data) else as_frame(data, roles)
         return with_groups(frame, by)
 
-    def prepare(self, frame: pd.DataFrame, others: Columns | None = None) -> "Sample":
+    def prepare(
+        self, frame: pd.DataFrame, others: Columns | None = None, spans: pd.DataFrame | None = None
+    ) -> "Sample":
         """Validate a table. The sample's table has a row per person, and the `others` columns."""
         wanted = self.variables.quoting(frame)
-        observed = wanted.observe(frame, design_columns(self.design) + as_list(others))
+        if spans is not None:
+            wanted = wanted.quoting(spans)
+        elif wanted.spans_id is not None:
+            raise DataError(
+                "This fit's covariates change over time: give their table as covariates=."
+            )
+        observed = wanted.observe(frame, design_columns(self.design) + as_list(others), spans)
+        if spans is not None and observed.sizes is None:
+            repeated = column(frame, str(wanted.spans_id)).duplicated().to_numpy()
+            refuse(frame, repeated, "An id is repeated", "With covariates, a subject has one row.")
         frame, onsets, case = observed.frame, observed.onsets, observed.onsets.right < np.inf
+        is_late = onsets.entry is None or onsets.entry.any()
+        if not is_late and not isinstance(wanted.outcome, RightCensored):
+            observed = observed._replace(onsets=(onsets := replace(onsets, entry=None)))
         person = person_of(frame) if self.variables.id is None and observed.sizes is None else None
         subject = self.variables.id or (None if isinstance(self.design, Survey | None) else person)
         if subject is None:
@@ -123,7 +144,7 @@ class Recipe:
             plan = (Spells if person is None else Rounds).of(
                 plan_of(self.design, people, case), subjects
             )
-        selection = select(observed, wanted, plan.weight, zero_reason(self.design, plan))
+        selection = select(observed, wanted, plan.weight, zero_reason(self.design, plan), spans)
         cohort = selection.cohort
         if isinstance(self.model, Npmle | Semiparametric | ScreenedNpmle):
             cohort = replace(cohort, onsets=tied(cohort.onsets))
@@ -144,8 +165,8 @@ class Recipe:
     def _check(self, sample: "Sample") -> None:
         """Refuse rows that contradict the model, while they still have their labels."""
         model, cohort = self.model, sample.selection.cohort
-        if isinstance(model, ScreenedNpmle | ScreenedRegression):
-            model.test.check(histories_of(cohort), sample.used(sample.frame.index))
+        if (test := getattr(model, "test", None)) is not None:
+            test.check(histories_of(cohort), sample.used(sample.frame.index))
         if isinstance(model, Piecewise) and (outside := model.outside(cohort)).any():
             refuse(
                 sample.used(sample.frame),

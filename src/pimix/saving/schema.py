@@ -12,14 +12,21 @@ VERSION = 2
 
 
 class Record(NamedTuple):
-    """Where a record's class is, and its members, as name or name:attribute."""
+    """Where a record's class is, and its members, as name or name:attribute.
+
+    An `optional` member is written only where it differs from the class's default.
+    """
 
     place: str
     members: str
+    optional: str = ""
 
     def attributes(self) -> dict[str, str]:
         """Return the attribute that each member fills."""
-        return {x.partition(":")[0]: x.rpartition(":")[2] for x in self.members.split()}
+        return {
+            x.partition(":")[0]: x.rpartition(":")[2]
+            for x in f"{self.members} {self.optional}".split()
+        }
 
 
 _FIT = (
@@ -31,24 +38,32 @@ _FIT = (
 RECORDS = {
     "Note": Record("_errors.Note", "message about_convergence"),
     "Cohort": Record("data.cohort.Cohort", "onsets covariates weight prior case_weight"),
-    "Covariates": Record("data.cohort.Covariates", "size incidence prevalence stratum"),
+    "Covariates": Record(
+        "data.cohort.Covariates", "size incidence prevalence stratum", "scale varying"
+    ),
     "Cells": Record("data.digest.Cells", "first centre last"),
     "Terms": Record("formulas.terms.Terms", "formula names columns levels state whole"),
     "Coded": Record("formulas.matrix.Coded", "places code value"),
-    "Matrix": Record("formulas.matrix.Matrix", "names columns coded"),
-    "Intervals": Record("data.outcomes.Intervals", "left right prevalent"),
+    "Matrix": Record("formulas.matrix.Matrix", "names columns coded", "offset"),
+    "Intervals": Record("data.outcomes.Intervals", "left right prevalent", "entry"),
     "Onsets": Record("data.outcomes.Onsets", "kind left right entry has_prevalence"),
     "RightCensored": Record("data.outcomes.RightCensored", "time event entry"),
     "Counts": Record("data.processes.Counts", "id time count type"),
     "Histories": Record(
-        "data.screens.Histories", "kind left right entry has_prevalence starts points tallies"
+        "data.screens.Histories",
+        "kind left right entry has_prevalence starts points tallies",
+        "positive",
     ),
-    "Screens": Record("data.screens.Screens", "id time screen confirmed"),
-    "Formulas": Record("data.selection.Formulas", "incidence prevalence strata stratum_labels"),
+    "Screens": Record("data.screens.Screens", "id time screen confirmed", "entry"),
+    "Formulas": Record(
+        "data.selection.Formulas", "incidence prevalence strata stratum_labels", "scale varying"
+    ),
     "Variables": Record(
         "data.selection.Variables",
         "outcome formula prevalence baseline_strata domain has_baseline id",
+        "scale varying periods spans_id",
     ),
+    "Varying": Record("data.varying.Varying", "names centre cuts basis suffixes"),
     "Precision": Record(
         "models.curve.Precision", "covariance flat room steps profile reference thin early"
     ),
@@ -62,12 +77,14 @@ RECORDS = {
         "models.latent.layout.Layout", "outcome id terms random terminal grouped design domain"
     ),
     "ParametricCurve": Record(
-        "models.mixture.families.ParametricCurve", "theta horizon family predictors"
+        "models.mixture.families.ParametricCurve", "theta horizon family predictors", "scaling"
     ),
     "Parametric": Record("models.mixture.parametric.Parametric", "family"),
-    "Spline": Record("models.mixture.spline.Spline", "knots by_events"),
+    "Spline": Record("models.mixture.spline.Spline", "knots by_events", "link stepped"),
     "SplineCurve": Record(
-        "models.mixture.spline.SplineCurve", "theta horizon predictors knots unit"
+        "models.mixture.spline_curve.SplineCurve",
+        "theta horizon predictors knots unit",
+        "link stepped ends",
     ),
     "Piecewise": Record("models.piecewise.likelihood.Piecewise", "breaks rate lenient"),
     "PiecewiseCurve": Record(
@@ -83,7 +100,9 @@ RECORDS = {
     "Test": Record("models.screens.accuracy.Test", "sensitivity specificity"),
     "ScreenedNpmle": Record("models.screens.npmle.ScreenedNpmle", "test"),
     "ScreenedRegression": Record("models.screens.regression.ScreenedRegression", "base test"),
-    "CoxCurve": Record("models.step.baselines.CoxCurve", "theta horizon predictors baselines"),
+    "CoxCurve": Record(
+        "models.step.baselines.CoxCurve", "theta horizon predictors baselines", "link"
+    ),
     "Steps": Record("models.step.baselines.Steps", "left right jump horizon"),
     "StepCurve": Record(
         "models.step.distribution.StepCurve", "theta horizon left right mass linear jumps"
@@ -91,9 +110,10 @@ RECORDS = {
     "BaselineErrors": Record(
         "models.step.errors.BaselineErrors",
         "level variance slope cross stretch quiet_times at_risk lasting",
+        "grid correlation",
     ),
     "Npmle": Record("models.step.npmle.Npmle", ""),
-    "Semiparametric": Record("models.step.semiparametric.Semiparametric", "ties"),
+    "Semiparametric": Record("models.step.semiparametric.Semiparametric", "ties", "link test"),
     "Thin": Record("models.thin.Thin", "stratum start stop people"),
     "Fit": Record("results.fit.Fit", _FIT),
     "JointFit": Record("results.joint.JointFit", _FIT),

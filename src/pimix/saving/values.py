@@ -32,12 +32,15 @@ def encode(value: Any) -> Any:
         return {"type": "mapping", "items": [[encode(k), encode(v)] for k, v in value.items()]}
     if (name := record_names().get(type(value))) is not None:
         members = {k: encode(getattr(value, x)) for k, x in RECORDS[name].attributes().items()}
+        for member in RECORDS[name].optional.split():
+            if members[member] == getattr(type(value), member):
+                del members[member]
         return {"type": name, "fields": members}
     raise TypeError(f"Cannot save a value of type {type(value).__name__}.")
 
 
 def decode(value: Any) -> Any:
-    """Undo `encode`. A record must have exactly its members."""
+    """Undo `encode`. A record must have exactly its members, but for optional ones."""
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, dict):
@@ -53,7 +56,7 @@ def decode(value: Any) -> Any:
             return dict(decode(value["items"]))
     name, members = value["type"], value["fields"]
     attributes = RECORDS[name].attributes()
-    if differing := members.keys() ^ attributes.keys():
+    if differing := (members.keys() ^ attributes.keys()) - set(RECORDS[name].optional.split()):
         raise KeyError(f"{name}.{min(differing)}")
     record = classes()[name](**{attributes[k]: decode(item) for k, item in members.items()})
     if name == "Terms":

@@ -11,13 +11,15 @@ import numpy as np
 
 from pimix._types import Floats
 from pimix.data.cohort import Covariates
-from pimix.models.curve import Curve, Label
-from pimix.models.predictors import Predictors
+from pimix.models.curve import Curve, Label, along_spans
+from pimix.models.predictors import Predictors, Scaling
 from pimix_core.likelihood.mixture import standard_hazard
 from pimix_core.simd.dispatch import families
 
 PROPORTIONAL = -1
 """In place of a family's number: proportional hazards over a baseline linear in parameters."""
+ODDS = -2
+"""The same for proportional odds."""
 
 SCALE = Label("baseline", "scale", "log")
 
@@ -56,38 +58,53 @@ FAMILIES = {
 
 @dataclass(frozen=True)
 class ParametricCurve(Curve):
-    """Logistic prevalence with parametric incidence: Cheung (1)."""
+    """Logistic prevalence with parametric incidence: Cheung (1).
+
+    The terms of the log scale, if it has any, come between the predictors' and the baseline's.
+    """
 
     family: str
     predictors: Predictors
+    scaling: Scaling | None = None
 
     def labels(self) -> list[Label]:
         """Name the coefficients."""
-        return [*self.predictors.labels(), *FAMILIES[self.family].baseline]
+        own = [Label("scale", name) for name in self.scaling.names] if self.scaling else []
+        return [*self.predictors.labels(), *own, *FAMILIES[self.family].baseline]
 
     def reporting(self) -> Floats:
         """Return the matrix that takes `theta` to the user's scale."""
-        return self.predictors.reporting(len(self.theta))
+        matrix, size = self.predictors.reporting(len(self.theta)), self.predictors.size
+        if self.scaling is not None:
+            own = slice(size, size + len(self.scaling.names))
+            matrix[own, own] = self.scaling.reporting()
+            matrix[own.stop, own] = -self.scaling.centre / self.scaling.spread
+        return matrix
 
+    @along_spans
     def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
         """Return -log(1 - risk) and its gradient."""
         family, split, size = FAMILIES[self.family], self.predictors.split, self.predictors.size
         total, gradient = self.predictors.at_baseline(self.theta, people)
         predictor, terms = self.predictors.linear(self.theta, people)
-        shared = dict(zip(family.coordinates(), self.theta[size:], strict=True))
-        scale, begun = np.exp(shared.get(2, 0.0)), time > 0
+        first, others = len(self.theta) - len(family.baseline), np.zeros((0, people.size))
+        if self.scaling is not None and people.scale is not None:
+            others = self.scaling.rows(people.scale, people.size)
+        shared = dict(zip(family.coordinates(), self.theta[first:], strict=True))
+        scale, begun = np.exp(shared.get(2, 0.0) + self.theta[size:first] @ others), time > 0
         z = (np.log(np.where(begun, time, 1.0)) - predictor) / scale
         standard = np.empty((3, len(z)))
         standard_hazard(family.law, shared.get(3, 0.0), z, standard)
         incident, slope, by_shape = np.where(begun, standard, 0.0)
         gradient[split:size] = terms * (-slope / scale)
-        for row, coordinate in enumerate(family.coordinates(), size):
+        gradient[size:first] = others * (-z * slope)
+        for row, coordinate in enumerate(family.coordinates(), first):
             gradient[row] = -z * slope if coordinate == 2 else by_shape
         return total + incident, gradient
 
     def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
         """Return minus the coefficients over the scale, in the two families where that holds."""
-        if not FAMILIES[self.family].has_hazard_ratios:
+        if not FAMILIES[self.family].has_hazard_ratios or self.scaling is not None:
             return None
         names, values, jacobian = self.predictors.log_hazard_ratios(self.theta)
         if not FAMILIES[self.family].baseline:

@@ -52,7 +52,12 @@ def tally(cohort: Cohort, origin: float, last: float) -> Floats:
     key, cases = _CENSORED * width + place(onsets.left), np.flatnonzero(onsets.right < np.inf)
     kind = onsets.kind[cases]
     row = np.where(kind == Kind.EXACT.value, _EXACT, place(onsets.left[cases]) + 1)
-    row[(kind == Kind.PREVALENT.value) | (kind == Kind.UNKNOWN.value)] = 0
+    if onsets.entry is None:
+        row[(kind == Kind.PREVALENT.value) | (kind == Kind.UNKNOWN.value)] = 0
+    else:  # prevalence is then at no one time, and is left out
+        weight = weight * (
+            (onsets.kind != Kind.PREVALENT.value) & (onsets.kind != Kind.SILENT.value)
+        )
     key[cases] = row * width + place(onsets.right[cases])
     table = np.bincount(key, weight * (onsets.kind != Kind.SILENT.value), (_ENTRY + 1) * width)
     if onsets.entry is not None:

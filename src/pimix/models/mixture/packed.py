@@ -1,6 +1,5 @@
 """A cohort in the kernel's layout: rows sorted by kind, columns standardised."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -11,19 +10,11 @@ from pimix._threads import Workers
 from pimix._types import Floats, Indices, RowTerms, aligned
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
-from pimix.models.curve import Curve, Refitter
 from pimix.models.design import Design
-from pimix.models.mixture.families import PROPORTIONAL
+from pimix.models.mixture.families import ODDS, PROPORTIONAL
 from pimix.models.prior import Penalty, penalised
-from pimix.solvers.newton import (
-    Bounds,
-    Objective,
-    is_firm,
-    maximise,
-    on_bounds,
-    replicate_tolerance,
-)
-from pimix_core.likelihood.mixture import Mixture
+from pimix.solvers.newton import Objective
+from pimix_core.likelihood.mixture import Mixture, Odds
 from pimix_core.rows.packing import place, sort_by_key
 
 _PILOT_ROWS_PER_KIND = 1_000
@@ -90,6 +81,8 @@ class Packed:
     @cached_property
     def _kernel(self) -> Mixture:
         weight = None if self.weight is None else aligned(self.weight)
+        if self.law == ODDS:
+            return Odds(*self.design.arguments(), weight, self.bounds.copy())
         return Mixture(
             *self.design.arguments(), self.law, weight, self.bounds.copy(), self.has_entry
         )
@@ -180,40 +173,3 @@ class Packed:
                 total = stop - start if self.weight is None else self.weight[start:stop].sum()
                 groups[kind] = rows, weight * (total / weight.sum())
         return self.regrouped(groups)
-
-
-def _refit(
-    packed: Packed, order: Order, curve: Curve, bounds: Bounds | None, weight: Floats
-) -> Curve | None:
-    objective = replace(packed, weight=order.apply(weight)).objective(Workers())
-    ascent = maximise(objective, curve.theta, bounds, tolerance=replicate_tolerance(len(packed)))
-    held = on_bounds(ascent.x, bounds)
-    return (
-        replace(curve, theta=ascent.x)
-        if is_firm(ascent, held) and not ascent.x[held].any()
-        else None
-    )
-
-
-class Smooth(ABC):
-    """A model whose likelihood is that of packed rows."""
-
-    @abstractmethod
-    def pack(self, cohort: Cohort, order: Order, curve: Curve, workers: Workers) -> Packed:
-        """Lay out other rows for one of this model's curves."""
-
-    @abstractmethod
-    def bounds(self, curve: Curve) -> Bounds:
-        """Return the bounds of a curve's parameters."""
-
-    def refitter(self, cohort: Cohort, curve: Curve) -> Refitter:
-        """Pack a cohort once, for climbs from its fit under other weights."""
-        order = Order.by_kind(cohort)
-        packed, bounds = self.pack(cohort, order, curve, Workers()), self.bounds(curve)
-        return partial(_refit, packed, order, curve, bounds if np.isfinite(bounds).any() else None)
-
-    def likelihood(self, cohort: Cohort, curve: Curve) -> tuple[Objective, Bounds | None]:
-        """Return a cohort's log-likelihood in a curve's parameters, and their bounds."""
-        packed = self.pack(cohort, Order.by_kind(cohort), curve, Workers())
-        bounds = self.bounds(curve)
-        return packed.objective(Workers()), bounds if np.isfinite(bounds).any() else None

@@ -12,11 +12,12 @@ from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate, Precision
 from pimix.models.design import Term
-from pimix.models.identification import require_events, rounding_notes
+from pimix.models.identification import require_events
 from pimix.models.mixture.families import FAMILIES, Family, ParametricCurve
-from pimix.models.mixture.packed import Order, Packed, Smooth
+from pimix.models.mixture.packed import Order, Packed
 from pimix.models.mixture.search import Climber, conclude, crude_rates, ranked, search
-from pimix.models.predictors import Predictors
+from pimix.models.mixture.smooth import Smooth
+from pimix.models.predictors import Predictors, Scaling
 from pimix.solvers.newton import Ascent, Bounds, maximise
 from pimix_core.simd.dispatch import vector_log
 
@@ -34,7 +35,7 @@ class Parametric(Smooth):
 
     family: str
 
-    def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
+    def explore(self, cohort: Cohort, workers: Workers, start: Curve | None) -> Estimate:
         """Maximise Cheung (2)."""
         order = Order.by_kind(cohort)
         require_events(order.totals())
@@ -51,14 +52,29 @@ class Parametric(Smooth):
         found = search(climber, explore, None if start is None else start.theta)
         curve = ParametricCurve(found[0].x, cohort.onsets.last_time(), self.family, predictors)
         scores = partial(packed.scores, curve.theta, order, workers)
-        estimate = conclude(curve, found, bounds, order.totals(), metric, scores)
-        estimate.notes.extend(rounding_notes(cohort))
+        return conclude(curve, found, bounds, order.totals(), metric, scores)
+
+    def first_curve(self, cohort: Cohort, workers: Workers) -> Curve:
+        """Return a start for a composite cohort, in which the scale is everyone's."""
+        curve, people = self.rough_curve(cohort, workers), cohort.covariates
+        assert isinstance(curve, ParametricCurve)
+        theta = curve.theta.copy()
+        theta[-1] = np.clip(theta[-1], -5, 5) if self.family == "gengamma" else theta[-1]
+        rows = people if people.spans is None else people.spans.values
+        if rows.scale is None or len(rows.scale.names) < 2:
+            return replace(curve, theta=theta)
+        scaling = Scaling.of(rows.scale, None, workers).without_intercept()
+        theta = np.insert(theta, curve.predictors.size, np.zeros(len(scaling.names)))
+        return replace(curve, theta=theta, scaling=scaling)
+
+    def finished(self, estimate: Estimate) -> Estimate:
+        """Warn of a shape that runs away."""
         return with_runaway_shape(estimate)
 
     def pack(self, cohort: Cohort, order: Order, curve: Curve, workers: Workers) -> Packed:
         """Lay out other rows for one of this model's curves."""
         assert isinstance(curve, ParametricCurve)
-        return _pack(cohort, order, curve.predictors, FAMILIES[self.family], workers)
+        return _pack(cohort, order, curve.predictors, FAMILIES[self.family], workers, curve.scaling)
 
     def bounds(self, curve: Curve) -> Bounds:
         """Return the bounds of a curve's parameters."""
@@ -67,11 +83,18 @@ class Parametric(Smooth):
 
 
 def _pack(
-    cohort: Cohort, order: Order, predictors: Predictors, family: Family, workers: Workers
+    cohort: Cohort,
+    order: Order,
+    predictors: Predictors,
+    family: Family,
+    workers: Workers,
+    scale: Scaling | None = None,
 ) -> Packed:
     onsets = cohort.onsets
     times = [onsets.left, onsets.right, *([] if onsets.entry is None else [onsets.entry])]
-    design = predictors.pack(cohort.covariates, order.position, order.rows, len(times), workers)
+    design = predictors.pack(
+        cohort.covariates, order.position, order.rows, len(times), workers, scale
+    )
     columns = design.columns
     workers.map(
         lambda j: vector_log(order.apply(times[j], columns[j]), columns[j]),
@@ -87,7 +110,8 @@ def _pack(
 
 def _in_family(packed: Packed, family: Family) -> Packed:
     """Return the same rows under another family."""
-    linear = replace(packed.design, terms=tuple(x for x in packed.design.terms if x.coordinate < 2))
+    terms = tuple(x for x in packed.design.terms if x.coordinate < 2 or x.source >= 0)
+    linear = replace(packed.design, terms=terms)
     own = [Term(at, -1, j) for j, at in enumerate(family.coordinates(), linear.size)]
     return replace(packed, law=family.law, design=linear.with_terms(own))
 

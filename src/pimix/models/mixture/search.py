@@ -150,14 +150,19 @@ def conclude(
     totals: Floats,
     metric: Floats,
     scores: Callable[[], Floats | RowTerms],
+    loosened: bool = False,
 ) -> Estimate:
-    """Turn the highest maximum, whose parameters `curve` holds, into an estimate."""
+    """Turn the highest maximum, whose parameters `curve` holds, into an estimate.
+
+    If `loosened`, a spline's risks have no profile likelihood, so its weights are released.
+    """
     best = found[0]
     held = on_bounds(best.x, bounds)
     precision = invert(best.at.information, metric, ~held, best.drift)
     released, is_spline = None, any(label.link == "weight" for label in curve.labels())
-    if held.any() and not is_spline:
-        released = invert(best.at.information, metric, held | True, best.drift, interior=False)
+    if held.any() and (not is_spline or loosened):
+        movable = held | True if bounds is None else bounds[0] < bounds[1]
+        released = invert(best.at.information, metric, movable, best.drift, interior=False)
     converged, diagnostics, notes = verdict(curve, precision, best.outcome, best.gap, totals)
     drops = [best.at.value - other.at.value for other in found[1:] if other.outcome == "maximum"]
     if converged and drops and drops[0] < 2:

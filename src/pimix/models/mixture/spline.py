@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, Self
 
@@ -10,21 +10,24 @@ import numpy as np
 
 from pimix._errors import DataError
 from pimix._threads import Workers
-from pimix._types import Floats, aligned
-from pimix.data.cohort import Cohort, Covariates
-from pimix.data.outcomes import Kind, Onsets
-from pimix.models.curve import Curve, Estimate, Label
-from pimix.models.design import Term
-from pimix.models.identification import require_events, rounding_notes
-from pimix.models.mixture.families import PROPORTIONAL
-from pimix.models.mixture.knots import basis, chosen, even_weights, placed, tally
-from pimix.models.mixture.packed import Order, Packed, Smooth
+from pimix._types import Floats, Indices, aligned
+from pimix.data.cohort import Cohort
+from pimix.data.outcomes import ROUNDING, Kind, Onsets
+from pimix.models.curve import Curve, Estimate
+from pimix.models.design import Categories, Design, Term
+from pimix.models.identification import require_events
+from pimix.models.mixture.families import ODDS, PROPORTIONAL
+from pimix.models.mixture.knots import chosen, even_weights, placed, tally
+from pimix.models.mixture.packed import Order, Packed
 from pimix.models.mixture.search import Climber, conclude, crude_rates, search
+from pimix.models.mixture.smooth import Smooth
+from pimix.models.mixture.spline_curve import SplineCurve
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Bounds
 from pimix_core.rows.spline_basis import spline_basis
 
 MOST_KNOTS = 100
+_MOST_WEIGHTS = 1_000
 _NO_TIMES = "A spline needs times after baseline, and the data have none."
 Knots = int | Sequence[float] | Literal["auto"]
 
@@ -39,51 +42,18 @@ class PaperCount(int):
 
 
 @dataclass(frozen=True)
-class SplineCurve(Curve):
-    """Proportional hazards over a spline. Its weights are `unit` times the end of `theta`."""
-
-    predictors: Predictors
-    knots: Floats
-    unit: float
-
-    def labels(self) -> list[Label]:
-        """Name the coefficients."""
-        weights = [
-            Label("baseline", f"weight[{j + 1}]", "weight") for j in range(len(self.knots) + 2)
-        ]
-        return [*self.predictors.labels(), *weights]
-
-    def reporting(self) -> Floats:
-        """Return the matrix to the user's scale. The weights stay those of mean covariates."""
-        matrix = self.predictors.reporting(len(self.theta))
-        matrix[self.predictors.size :] *= self.unit
-        return matrix
-
-    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
-        """Return -log(1 - risk) and its gradient."""
-        split, size = self.predictors.split, self.predictors.size
-        total, gradient = self.predictors.at_baseline(self.theta, people)
-        predictor, terms = self.predictors.linear(self.theta, people)
-        gradient[size:] = basis(self.knots, time) * self.unit * np.exp(np.minimum(predictor, 300))
-        incident = self.theta[size:] @ gradient[size:]
-        gradient[split:size] = terms * incident
-        return total + incident, gradient
-
-    def edges(self) -> Floats:
-        """Return the knots."""
-        return self.knots
-
-    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats]:
-        """Return the incidence coefficients."""
-        return self.predictors.log_hazard_ratios(self.theta)
-
-
-@dataclass(frozen=True)
 class Spline(Smooth):
     """The spline model, with a number of knots, their positions, or "auto"."""
 
     knots: int | tuple[float, ...] | str
     by_events: bool = False  # or else a number of knots follows the paper's rule
+    link: str = "hazards"
+    stepped: bool = False  # whether the rate is constant between knots
+
+    @property
+    def takes_windows(self) -> bool:
+        """Whether its kernel takes onset within an interval."""
+        return self.link == "hazards"
 
     @classmethod
     def checked(cls, knots: Knots | Floats) -> Self:
@@ -118,6 +88,13 @@ class Spline(Smooth):
     def within(self, origin: float, last: float, table: Callable[[], Floats]) -> Floats:
         """Return the knots for follow-up between two times, given a way to tally it."""
         if isinstance(self.knots, tuple):
+            if self.stepped and not (
+                self.knots[0] <= origin and self.knots[-2] < last <= self.knots[-1] * (1 + ROUNDING)
+            ):
+                raise DataError(
+                    f"The breaks must run from time {origin:g} to {last:g} or beyond, with some "
+                    "follow-up in each interval. The last may be inf."
+                )
             if self.knots[0] > origin or self.knots[-2] >= last:
                 raise DataError(
                     f"The knots must start by time {origin:g}, and all but the last must come "
@@ -129,48 +106,78 @@ class Spline(Smooth):
         shares = placed(table(), self.knots) if isinstance(self.knots, int) else chosen(table())
         return np.append(origin + (last - origin) * shares[:-1], last)
 
-    def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
+    def explore(self, cohort: Cohort, workers: Workers, start: Curve | None) -> Estimate:
         """Maximise the likelihood over coefficients and non-negative weights."""
         order = Order.by_kind(cohort)
-        totals = order.totals()
-        require_events(totals)
-        if isinstance(start, SplineCurve):
-            predictors, knots, unit = start.predictors, start.knots, start.unit
-        else:
-            predictors = Predictors.of(cohort, workers, has_baseline=True)
-            knots, unit = self.positions(cohort), crude_rates(totals, 0.5, 1.0)[1]
-        packed = _pack(cohort, order, predictors, knots, unit, workers)
-        metric = predictors.correlations(packed.design, workers)
-        bounds = _bounds(predictors, knots)
-        climber = Climber(packed, bounds, workers)
+        require_events(totals := order.totals())
+        curve = start if isinstance(start, SplineCurve) else self._blank(cohort, totals, workers)
+        packed, bounds = self.pack(cohort, order, curve, workers), self.bounds(curve)
+        metric, knots = curve.predictors.correlations(packed.design, workers), curve.knots
+        even = np.ones(curve.count) if self.stepped else even_weights(knots)
 
         def crude(rows: Packed, share: float) -> Floats:
             log_odds, risk = crude_rates(totals, share, 1.0)
             theta = log_odds * rows.unit(0)
-            theta[-len(knots) - 2 :] = even_weights(knots) * risk / unit
+            theta[-curve.count :] = even * risk / crude_rates(totals, 0.5, 1.0)[1]
             return theta
 
         found = search(
-            climber,
+            Climber(packed, bounds, workers),
             lambda c: c.from_extremes(partial(crude, c.packed)),
             start.theta if start else None,
         )
-        curve = SplineCurve(found[0].x, cohort.onsets.last_time(), predictors, knots, unit)
+        curve = replace(curve, theta=found[0].x, horizon=cohort.onsets.last_time())
         scores = partial(packed.scores, curve.theta, order, workers)
-        estimate = conclude(curve, found, bounds, totals, metric, scores)
-        estimate.diagnostics["knots"] = knots.tolist()
-        estimate.notes.extend(rounding_notes(cohort))
+        return conclude(curve, found, bounds, totals, metric, scores)
+
+    def _blank(self, cohort: Cohort, totals: Floats, workers: Workers) -> SplineCurve:
+        """Return a curve that lacks only its parameters."""
+        predictors = Predictors.of(cohort, workers, has_baseline=True)
+        knots, unit = self.positions(cohort), crude_rates(totals, 0.5, 1.0)[1]
+        if self.stepped:
+            unit /= (cohort.onsets.last_time() - knots[0]) / 2
+        if (offset := cohort.covariates.incidence.offset) is not None:
+            unit /= np.exp(np.clip(offset.mean(), -300, 300))
+        return SplineCurve(np.zeros(0), 0.0, predictors, knots, unit, stepped=self.stepped)
+
+    def first_curve(self, cohort: Cohort, workers: Workers) -> Curve:
+        """Return a start for a composite cohort: proportional hazards over one baseline."""
+        plain = replace(self, knots=tuple(self.positions(cohort).tolist()), link="hazards")
+        curve = plain.rough_curve(cohort, workers)
+        assert isinstance(curve, SplineCurve)
+        curve = replace(curve, link=self.link)
+        if cohort.covariates.stratum is None:
+            return curve
+        members = cohort.covariates.by_stratum().values()
+        if (size := len(members) * curve.count) > _MOST_WEIGHTS:
+            raise DataError(
+                f"{len(members):,} baselines need {size:,} weights, and the limit is "
+                f"{_MOST_WEIGHTS:,}. Use fewer knots, or the semiparametric model."
+            )
+        first, last = cohort.onsets.origins(), cohort.onsets.exits()
+        curve = replace(curve, ends=np.array([(first[x].min(), last[x].max()) for x in members]).T)
+        slopes, weights = np.split(curve.theta, [curve.predictors.size])
+        return replace(
+            curve, theta=np.append(slopes, np.tile(weights, len(members)) * curve.seen())
+        )
+
+    def finished(self, estimate: Estimate) -> Estimate:
+        """Say where the knots are."""
+        curve = getattr(estimate.curve, "base", estimate.curve)
+        assert isinstance(curve, SplineCurve)
+        estimate.diagnostics.update({} if self.stepped else {"knots": curve.knots.tolist()})
         return estimate
 
     def pack(self, cohort: Cohort, order: Order, curve: Curve, workers: Workers) -> Packed:
         """Lay out other rows for one of this model's curves."""
         assert isinstance(curve, SplineCurve)
-        return _pack(cohort, order, curve.predictors, curve.knots, curve.unit, workers)
+        return _pack(cohort, order, curve, workers)
 
     def bounds(self, curve: Curve) -> Bounds:
-        """Return the bounds of a curve's parameters."""
+        """Return the bounds of a curve's parameters. A weight that no row feels is held at 0."""
         assert isinstance(curve, SplineCurve)
-        return _bounds(curve.predictors, curve.knots)
+        free, seen = np.full(curve.predictors.size, np.inf), curve.seen()
+        return np.append(-free, 0.0 * seen), np.append(free, np.where(seen, np.inf, 0.0))
 
 
 def _of_distinct_times(onsets: Onsets, origin: float, count: int) -> Floats:
@@ -184,42 +191,73 @@ def _of_distinct_times(onsets: Onsets, origin: float, count: int) -> Floats:
     )
 
 
-def _bounds(predictors: Predictors, knots: Floats) -> Bounds:
-    lower = np.repeat([-np.inf, 0.0], [predictors.size, len(knots) + 2])
-    return lower, np.full(len(lower), np.inf)
+def _pack(cohort: Cohort, order: Order, curve: SplineCurve, workers: Workers) -> Packed:
+    """Lay out the basis twice: up to each row's left end, and across its interval.
 
-
-def _pack(
-    cohort: Cohort,
-    order: Order,
-    predictors: Predictors,
-    knots: Floats,
-    unit: float,
-    workers: Workers,
-) -> Packed:
-    """Lay out the basis twice: up to each row's left end, and across its interval."""
-    onsets, knots, count = cohort.onsets, aligned(knots), len(knots) + 2
+    Under proportional odds the second is up to its entry.
+    """
+    onsets, knots, count, unit = cohort.onsets, aligned(curve.knots), curve.count, curve.unit
+    predictors, odds = curve.predictors, curve.link == "odds"
     design = predictors.pack(cohort.covariates, order.position, order.rows, 2 * count, workers)
     survived, window = design.columns[:count], design.columns[count : 2 * count]
     left, right = order.apply(onsets.left), order.apply(onsets.right)
-    right[: order.bounds[Kind.FIRST]] = 0.0
+    entry = None if onsets.entry is None else order.apply(onsets.entry)
+
+    def write(times: Floats, out: Floats) -> Floats:
+        if curve.stepped:
+            out[:] = curve.basis(times)
+        else:
+            spline_basis(knots, times, True, out)
+        return out
 
     def fill(start: int, stop: int) -> None:
-        before, inside = survived[:, start:stop], window[:, start:stop]
-        spline_basis(knots, left[start:stop], True, before)
-        spline_basis(knots, right[start:stop], True, inside)
-        inside -= before
-        inside[inside < 1e-15] = 0.0  # rounding must not give an impossible interval a chance
+        before, inside = write(left[start:stop], survived[:, start:stop]), window[:, start:stop]
+        if entry is not None:
+            write(entry[start:stop], inside)
+        if not odds:
+            # Rounding must not give an impossible interval a chance.
+            begun = min(max(start, order.bounds[Kind.FIRST]), stop) - start
+            ended = write(right[start + begun : stop], np.empty((count, stop - start - begun)))
+            ended -= before[:, begun:]
+            if entry is not None:
+                before -= inside
+                before[before < 1e-15] = 0.0
+            inside[:, :begun], inside[:, begun:] = 0.0, np.where(ended < 1e-15, 0.0, ended)
         before *= unit
         inside *= unit
 
     workers.each_block(fill, order.rows)
     exact = slice(*order.bounds[Kind.EXACT : Kind.EXACT + 2])
-    window[:, exact] = unit * basis(knots, left[exact], integrated=False)
-    if onsets.entry is not None:
-        survived -= unit * basis(knots, order.apply(onsets.entry))
-    weights = [Term(2 + j // count, j, predictors.size + j % count) for j in range(2 * count)]
+    window[:, exact] = unit * curve.basis(left[exact], integrated=False)
     penalty = predictors.penalty(cohort.prior)
+    design = _with_weights(design, curve, cohort.covariates.stratum, order)
     return Packed(
-        PROPORTIONAL, design.with_terms(weights), order.weight, order.bounds, False, penalty
+        ODDS if odds else PROPORTIONAL, design, order.weight, order.bounds, False, penalty
     )
+
+
+def _with_weights(
+    design: Design, curve: SplineCurve, stratum: Indices | None, order: Order
+) -> Design:
+    """Add the terms of the basis. With strata, each is a category."""
+    count, first = curve.count, curve.predictors.size
+    places = [(2 + j // count, j, first + j % count) for j in range(2 * count)]
+    if curve.ends is None or stratum is None:
+        return design.with_terms([Term(*place) for place in places])
+    strata, own = (
+        np.arange(curve.ends.shape[1]),
+        order.apply(stratum.astype(float)).astype(np.int32)[None],
+    )
+    codes = own if design.codes is None else np.vstack([design.codes, own])
+    categories = [
+        Categories(
+            at,
+            source,
+            len(codes) - 1,
+            j + count * strata,
+            np.zeros(len(strata)),
+            np.ones(len(strata)),
+        )
+        for at, source, j in places
+    ]
+    return replace(design, codes=codes, categories=(*design.categories, *categories))

@@ -7,7 +7,8 @@ from pimix._threads import Workers
 from pimix._types import Floats, Indices, RowTerms
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import ROUNDING, Kind
-from pimix.models.piecewise.rates import PiecewiseCurve, interval_names, time_in
+from pimix.data.varying import interval_names
+from pimix.models.piecewise.rates import PiecewiseCurve, time_in
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Quadratic, mirrored
 from pimix_core.likelihood.piecewise import Exposure

@@ -12,10 +12,11 @@ from pimix._threads import Workers
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import ROUNDING, Kind
+from pimix.data.varying import interval_names
 from pimix.models.curve import Curve, Estimate
 from pimix.models.identification import invert, require_events, verdict
 from pimix.models.piecewise.follow_up import FollowUp
-from pimix.models.piecewise.rates import PiecewiseCurve, interval_names
+from pimix.models.piecewise.rates import PiecewiseCurve
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Objective, Quadratic, maximise
 
@@ -61,6 +62,8 @@ class Piecewise:
         breaks = np.array(self.breaks)
         additive = self.rate == "additive"
         require_events(totals)
+        if cohort.covariates.incidence.offset is not None:
+            raise DataError("For an offset, use pimix.fit(model='piecewise', breaks=).")
         warm = start if isinstance(start, PiecewiseCurve) else None
         predictors = warm.predictors if warm else Predictors.of(cohort, workers, has_baseline=True)
         spells = FollowUp(cohort, breaks, predictors, workers)

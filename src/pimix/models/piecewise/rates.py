@@ -1,7 +1,6 @@
 """The curve of a piecewise constant rate."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -10,13 +9,9 @@ from pimix._errors import DataError
 from pimix._types import Floats
 from pimix.data.cohort import Covariates
 from pimix.data.outcomes import ROUNDING
+from pimix.data.varying import interval_names
 from pimix.models.curve import Curve, Label
 from pimix.models.predictors import Predictors
-
-
-def interval_names(breaks: Floats) -> list[str]:
-    """Return names such as "(0, 5]"."""
-    return [f"({a:.10g}, {b:.10g}{']' if b < np.inf else ')'}" for a, b in pairwise(breaks)]
 
 
 def time_in(breaks: Floats, start: Floats | float, stop: Floats) -> Floats:

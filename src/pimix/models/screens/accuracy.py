@@ -43,6 +43,8 @@ class Test:
 
     def check(self, histories: Histories, subjects: Any) -> None:
         """Refuse a perfect accuracy that some subject's results contradict."""
+        if histories.positive is not None:
+            self._check_unconfirmed(histories, histories.positive, subjects)
         errors = ["a negative screen with a confirmed event", "a false positive screen"]
         for name, tally, error in zip(NAMES, histories.tallies[1::2], errors, strict=True):
             if getattr(self, name) == 1 and tally.any():
@@ -52,12 +54,30 @@ class Test:
                     "None to estimate it."
                 )
 
+    def _check_unconfirmed(self, histories: Histories, positive: Flags, subjects: Any) -> None:
+        if self.free.any() and not (positive[:-1] & (histories.points[1:] < np.inf)).any():
+            raise DataError(
+                "Nobody was screened again after a positive result, and none was confirmed, so the "
+                "data cannot tell errors from disease. Give the sensitivity and the specificity."
+            )
+        if not self.free.any() and sum(vars(self).values()) <= 1:
+            raise DataError("Sensitivity and specificity must add up to more than 1, as by chance.")
+        chances = histories.chances(np.array([x or 0.5 for x in vars(self).values()]))
+        if (impossible := np.add.reduceat(chances, histories.starts[:-1]) == 0).any():
+            raise DataError(
+                "A sensitivity and a specificity of 1 are impossible: a negative screen follows a "
+                f"positive one for subject {listing(map(repr, subjects[impossible].tolist()))}."
+            )
+
     def start(self, cohort: Cohort, sensitivity: float) -> Floats:
         """Return both values: those that are fixed, and guesses of the others."""
         histories, weight = histories_of(cohort), cohort.weights()
         *_, cleared, alarms = histories.known_screens(weight)
         negatives = cleared + np.sum(weight * (np.diff(histories.starts) - 2 + 0.01))
         guesses = [sensitivity, negatives / (negatives + alarms)]
+        if histories.positive is not None:  # half of those who were ever positive may be false
+            alarms = weight @ (histories.right < np.inf) / 2
+            guesses[1] = float(np.clip(1 - alarms / negatives, 0.7, 0.999))
         given = [self.sensitivity, self.specificity]
         return np.array([g if v is None else v for v, g in zip(given, guesses, strict=True)], float)
 
@@ -138,6 +158,21 @@ class ScreenedCurve(Curve):
         blank = np.nan if self.is_step and not len(gradient) else 0.0
         return hazard, np.vstack([gradient, np.full((self.free.sum(), len(time)), blank)])
 
+    def levels(
+        self, code: int, time: Floats, ahead: bool = False, start: Floats | None = None
+    ) -> Floats:
+        """Return a step baseline's level."""
+        return self.base.levels(code, time, ahead, start)
+
+    def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return -log(1 - risk) at a step baseline's level, and its slopes in `theta` and that."""
+        hazard, gradient, slope = self.base.at_level(people, level)
+        return hazard, np.pad(gradient, [(0, int(self.free.sum())), (0, 0)]), slope
+
+    def last_times(self, people: Covariates) -> Floats:
+        """Return the last time that the data speak of, for each person."""
+        return self.base.last_times(people)
+
     def moved(self, theta: Floats) -> Self:
         """Return the curve with other parameters and accuracies."""
         size, accuracy = len(self.base.theta), self.accuracy.copy()
@@ -163,16 +198,16 @@ class ScreenedCurve(Curve):
 
     def prevalent_probability(self, people: Covariates, histories: Any) -> Floats:
         """Return the chance of disease at baseline, given each subject's whole history."""
-        starts, points, lengths = histories.starts, histories.points, np.diff(histories.starts)
-        owner = np.repeat(np.arange(people.size), lengths)
-        inside = (points >= 0) & (points < np.inf)
-        hazard = self.base.hazard(people.take(owner), np.where(inside, points, 0.0))[0]
-        risk = np.where(inside, -np.expm1(-hazard), points > 0)
-        cleared = np.arange(len(points)) - starts[owner]
-        missed = lengths[owner] - 2 - cleared
-        chance = (1 - self.accuracy[0]) ** np.maximum(missed, 0) * self.accuracy[1] ** cleared
-        gaps = np.where(missed >= 0, chance * np.diff(risk, append=0.0), 0.0)
-        first = starts[:-1]
+        starts, points = histories.starts, histories.points
+        owner = np.repeat(np.arange(people.size), np.diff(starts))
+        inside, first = (points >= 0) & (points < np.inf), starts[:-1]
+        entry = None if histories.entry is None else histories.entry[owner]
+        hazard = self.base.from_entry(people.take(owner), np.where(inside, points, 0.0), entry)
+        risk, chance = (
+            np.where(inside, -np.expm1(-hazard), points > 0),
+            histories.chances(self.accuracy),
+        )
         prevalence = np.where(points[first] < 0, -np.expm1(-hazard[first]), 0.0)
+        total = np.add.reduceat(chance * np.diff(risk, append=0.0), first)
         with np.errstate(invalid="ignore"):
-            return np.asarray(chance[first] * prevalence / np.add.reduceat(gaps, first))
+            return np.asarray(chance[first] * prevalence / total)

@@ -9,9 +9,10 @@ from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind, Onsets
 from pimix.models.curve import Curve, Estimate
+from pimix.models.mixture.composite import Composite
 from pimix.models.mixture.families import PROPORTIONAL
 from pimix.models.mixture.packed import Order
-from pimix.models.mixture.parametric import Parametric, with_runaway_shape
+from pimix.models.mixture.parametric import Parametric
 from pimix.models.mixture.search import conclude, ranked
 from pimix.models.mixture.spline import Spline
 from pimix.models.prior import Penalty
@@ -120,11 +121,11 @@ class ScreenedRegression:
         """Maximise the likelihood, from the fit that takes the test as perfect."""
         histories, free = histories_of(cohort), self.test.free
         starts = [start] if isinstance(start, ScreenedCurve) else self._starts(cohort, workers)
-        likelihood = _Likelihood(cohort, self.base, starts[0], workers)
+        likelihood = self._likelihood(cohort, starts[0], workers)
         bounds = self._bounds(starts[0])
         if len(starts) > 1 and len(cohort) > 5 * _PILOT_SUBJECTS:
             thinned = cohort.take(np.arange(0, len(cohort), len(cohort) // _PILOT_SUBJECTS))
-            pilot = _Likelihood(thinned, self.base, starts[0], workers)
+            pilot = self._likelihood(thinned, starts[0], workers)
             rough = ranked([maximise(pilot, curve.theta, bounds) for curve in starts])
             if all(a.outcome == "maximum" and (a.x[-free.sum() :] < 1).all() for a in rough):
                 starts = [replace(starts[0], theta=ascent.x) for ascent in rough]
@@ -134,17 +135,28 @@ class ScreenedRegression:
         curve = ScreenedCurve.of(base, likelihood.accuracy(best), free)
         totals = histories.totals(cohort.weight)
         estimate = conclude(
-            curve, found, bounds, totals, np.eye(0), lambda: likelihood.scores(best)
+            curve,
+            found,
+            bounds,
+            totals,
+            np.eye(0),
+            lambda: likelihood.scores(best),
+            cohort.covariates.spans is not None,
         )
         estimate.diagnostics.update(sensitivity=curve.accuracy[0], specificity=curve.accuracy[1])
-        if isinstance(self.base, Spline):
-            estimate.diagnostics["knots"] = base.knots.tolist()  # type: ignore[attr-defined]
         if free[0]:
             slope = np.eye(len(best))[:, [likelihood.size]]
             reach = 1.96 * np.sqrt((estimate.released or estimate.precision).variance(slope)[0])
             limits = np.clip(curve.accuracy[0] + np.array([-reach, reach]), 0, 1)
             estimate.notes.extend(sensitivity_notes(*limits))
-        return with_runaway_shape(estimate)
+        return self.base.finished(estimate)
+
+    def _likelihood(
+        self, cohort: Cohort, curve: ScreenedCurve, workers: Workers
+    ) -> _Likelihood | Composite:
+        if histories_of(cohort).is_simple and not self.base.is_composite(cohort):
+            return _Likelihood(cohort, self.base, curve, workers)
+        return self.base.composite(cohort, curve.base, workers, (curve.accuracy, curve.free))
 
     def _bounds(self, curve: ScreenedCurve) -> Bounds:
         (lower, upper), free = self.base.bounds(curve.base), self.test.free
@@ -152,15 +164,21 @@ class ScreenedRegression:
 
     def likelihood(self, cohort: Cohort, curve: ScreenedCurve) -> tuple[Objective, Bounds]:
         """Return a cohort's log-likelihood in a curve's parameters, and their bounds."""
-        return _Likelihood(cohort, self.base, curve, Workers()), self._bounds(curve)
+        return self._likelihood(cohort, curve, Workers()), self._bounds(curve)
 
     def _starts(self, cohort: Cohort, workers: Workers) -> list[ScreenedCurve]:
-        naive = self.base.estimate(cohort, workers)
+        own, model = histories_of(cohort), self.base
+        if own.positive is not None and isinstance(model, Spline):  # screens go on after an onset
+            model = replace(model, knots=tuple(model.positions(cohort).tolist()))
+        onsets = Onsets(own.kind, own.left, own.right, own.entry, own.has_prevalence)
+        naive = model.estimate(replace(cohort, onsets=onsets), workers)
         theta = naive.curve.theta
         if not naive.converged:  # from far out on a plateau there is no way back
             lost = naive.precision.undetermined(np.eye(len(theta)))
             lost &= [label.part == "prevalence" for label in naive.curve.labels()]
             theta = np.where(lost, np.clip(theta, -4, 4), theta)
         curve, free = replace(naive.curve, theta=theta), self.test.free
+        if not own.is_simple:
+            curve = replace(curve, theta=self.base.lifted(curve))
         guesses = _STARTS if free[0] else _STARTS[:1]
         return [ScreenedCurve.of(curve, self.test.start(cohort, guess), free) for guess in guesses]

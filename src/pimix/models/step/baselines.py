@@ -1,7 +1,7 @@
 """Step baselines under proportional hazards: where they can jump, and the curves they give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import ROUNDING, Kind, Onsets
-from pimix.models.curve import Curve, Label
+from pimix.models.curve import Curve, Label, along_spans
 from pimix.models.predictors import Predictors
 from pimix.models.step.candidates import Candidates, open_left_ends
 from pimix.models.step.errors import BaselineErrors, level_variances, quiet_stretch
@@ -38,6 +38,10 @@ class Steps:
         if ahead:
             passed = np.maximum(passed, np.searchsorted(self.left, time))
         return np.asarray(np.append(0.0, np.cumsum(self.jump))[passed])
+
+    def from_odds(self) -> Self:
+        """Return the jumps in cumulative hazard, where these are in the odds of onset."""
+        return replace(self, jump=np.diff(np.log1p(np.cumsum(self.jump)), prepend=0.0))
 
     def masses(self) -> dict[str, Floats]:
         """Return the distribution of onset, with what is left over on a last, open interval."""
@@ -168,10 +172,11 @@ class Layout:
 
 @dataclass(frozen=True)
 class CoxCurve(Curve):
-    """Logistic prevalence, and proportional hazards over a step baseline for each stratum."""
+    """Logistic prevalence, and proportional hazards or odds over each stratum's step baseline."""
 
     predictors: Predictors
     baselines: dict[int, Steps]
+    link: str = "hazards"
 
     @property
     def is_step(self) -> bool:
@@ -186,6 +191,7 @@ class CoxCurve(Curve):
         """Return the matrix that takes `theta` to the user's scale."""
         return self.predictors.reporting(len(self.theta))
 
+    @along_spans
     def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
         """Return -log(1 - risk), with a gradient at time 0 alone."""
         baseline = np.full(people.size, np.nan)
@@ -209,9 +215,12 @@ class CoxCurve(Curve):
         total, gradient = self.predictors.at_baseline(self.theta, people)
         predictor, terms = self.predictors.linear(self.theta, people)
         relative = np.exp(np.clip(predictor, -300, 300))
+        incident = relative * level
         with np.errstate(invalid="ignore"):
+            if self.link == "odds":
+                relative, incident = relative / (1 + incident), np.log1p(incident)
             gradient[self.predictors.split :] = terms * (relative * level)
-        return total + relative * level, gradient, relative
+        return total + incident, gradient, relative
 
     def last_times(self, people: Covariates) -> Floats:
         """Return the last time in each person's stratum."""
@@ -219,15 +228,16 @@ class CoxCurve(Curve):
             return super().last_times(people)
         return np.array([steps.horizon for steps in self.baselines.values()])[people.stratum]
 
-    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats]:
-        """Return the incidence coefficients."""
-        return self.predictors.log_hazard_ratios(self.theta)
+    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
+        """Return the incidence coefficients, if hazards are proportional."""
+        return None if self.link == "odds" else self.predictors.log_hazard_ratios(self.theta)
 
     def masses(self) -> dict[str, Any]:
         """Return the distribution of incident onset at mean covariates, in each stratum."""
         tables = [
             {"stratum": np.full(len((table := steps.masses())["mass"]), code), **table}
-            for code, steps in self.baselines.items()
+            for code, own in self.baselines.items()
+            for steps in [own.from_odds() if self.link == "odds" else own]
         ]
         return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 

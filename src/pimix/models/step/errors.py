@@ -1,8 +1,8 @@
 """The errors of step baselines: from the information of their jumps, and from each row's pull."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from pimix_core.steps.passes import count_at_most
 _MOST_NODES = 2_000
 _DENSE = 800  # the most jumps whose information is inverted outright
 _SOLVED_NODES = 24
+_CORRELATED = 80
+Ends = Mapping[int, tuple[Any, Any]]
+"""For some baselines, a time or a level and its factor, or arrays of those."""
 _QUIET_SHARES = np.arange(1, 17) / 16
 
 
@@ -25,7 +28,8 @@ class BaselineErrors:
     `variance` holds the coefficients fixed, `slope` is the level's response to each coefficient,
     and `cross` its covariance with each under a design. Arms are `stretch` times the normal ones.
     Before the first exact onset, `at_risk` is the effective number at risk at `quiet_times`.
-    `lasting` is the share of a level's variance that later levels have too, if not all.
+    `lasting` is the share of a level's variance that later levels have too, if not all. In its
+    place there may be the `correlation` between the levels in `grid`.
     """
 
     level: Floats
@@ -36,6 +40,8 @@ class BaselineErrors:
     quiet_times: Floats
     at_risk: Floats
     lasting: Floats | None = None
+    grid: Floats | None = None
+    correlation: Floats | None = None
 
     @classmethod
     def of(
@@ -65,6 +71,45 @@ class BaselineErrors:
         values = np.array([np.interp(level, self.level, row) for row in rows])
         return values[0], *np.split(values[1:], 2)  # type: ignore[return-value]
 
+    def correlated(self, chain: Chain, start: int, jumps: Floats) -> Self:
+        """Add the correlations, given the information of all jumps and where these begin."""
+        if not len(nodes := spread_nodes(len(jumps), _CORRELATED)):
+            return self
+        targets = np.zeros((len(nodes), chain.size))
+        targets[:, start : start + len(jumps)] = np.arange(len(jumps)) <= nodes[:, None]
+        covariance = targets @ chain.solve(targets, 1e-6).T
+        scale = np.maximum(np.abs(covariance.diagonal()), 1e-300) ** -0.5
+        correlation = np.clip((covariance + covariance.T) / 2 * np.outer(scale, scale), -1, 1)
+        return replace(self, grid=np.cumsum(jumps)[nodes], correlation=correlation)
+
+    def combined(
+        self, owner: Indices, level: Floats, factor: Floats, size: int
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the same as `at` for some sums, each of its owner's factors times levels."""
+        order = np.lexsort([level, owner])
+        owner, level = owner[order], level[order]
+        runs = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(level, prepend=-1) != 0))
+        owner, level, factor = owner[runs], level[runs], np.add.reduceat(factor[order], runs)
+        variance, *others = self.at(level)
+
+        def total(values: Floats) -> Floats:
+            return np.bincount(owner, values, size).astype(float)
+
+        slope, cross = (np.reshape([total(factor * x) for x in own], (-1, size)) for own in others)
+        if self.grid is None or self.correlation is None:
+            lasting = 1.0 if self.lasting is None else np.interp(level, self.level, self.lasting)
+            sums = total(factor)
+            later = np.cumsum(sums)[owner] - np.cumsum(factor)
+            return total(variance * factor * (factor + 2 * lasting * later)), slope, cross
+        # An error between two levels of the grid is a mix of theirs, and a part of its own.
+        low, share = np.divmod(np.interp(level, self.grid, np.arange(len(self.grid))), 1)
+        low, errors = low.astype(np.intp), factor * np.sqrt(variance)
+        high, mixes = np.minimum(low + 1, len(self.grid) - 1), np.zeros((size, len(self.grid)))
+        np.add.at(mixes, (owner, low), errors * (1 - share))
+        np.add.at(mixes, (owner, high), errors * share)
+        own = total(errors**2 * 2 * share * (1 - share) * (1 - self.correlation[low, high]))
+        return own + np.einsum("nj,nj->n", mixes @ self.correlation, mixes), slope, cross
+
     def between(self, base: Floats, level: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the same for the rise from one level to another."""
         low, high = self.at(base), self.at(level)
@@ -85,12 +130,13 @@ class Response:
     influence: Callable[[Floats], tuple[Floats, float]]
     errors: Callable[[], dict[int, BaselineErrors]] | None = None
 
-    def up_to(self, ends: dict[int, tuple[float, float]]) -> Floats:
-        """Return the factors that add some baselines' jumps, given a time and a factor for each."""
-        parts = [
-            (times <= ends[code][0]) * ends[code][1] if code in ends else np.zeros(len(times))
-            for code, times in self.times.items()
-        ]
+    def up_to(self, ends: Ends) -> Floats:
+        """Return the jumps' factors in a sum of baselines at some times, each with a factor."""
+        parts = []
+        for code, times in self.times.items():
+            until, factors = np.atleast_1d(*ends.get(code, (0.0, 0.0)))
+            passed = np.bincount(np.searchsorted(times, until, "right"), factors, len(times) + 1)
+            parts.append(np.cumsum(passed[:0:-1])[::-1])
         return np.concatenate(parts).astype(float)
 
 

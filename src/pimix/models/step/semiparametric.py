@@ -10,16 +10,20 @@ from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
+from pimix.data.pieces import Cut
 from pimix.models.curve import Curve, Estimate, Refitter
 from pimix.models.identification import EVENTS, baseline_notes, invert, require_events, verdict
+from pimix.models.mixture.composite import by_owner
 from pimix.models.mixture.packed import Order
 from pimix.models.mixture.search import crude_rates
 from pimix.models.predictors import Predictors
 from pimix.models.prior import penalised
+from pimix.models.screens.accuracy import Test
 from pimix.models.step.baselines import CoxCurve, Layout, baseline_errors
 from pimix.models.step.candidates import first_support, locality_order, moved
 from pimix.models.step.errors import Response
 from pimix.models.step.partial import PartialProblem
+from pimix.models.step.pieced_fit import Pieced
 from pimix.models.step.ties import tie_notes
 from pimix.solvers.krylov import inner
 from pimix.solvers.newton import (
@@ -170,6 +174,18 @@ class Semiparametric:
     """Proportional hazards with a step baseline. With exact times it is Cox regression."""
 
     ties: str = "breslow"
+    link: str = "hazards"
+    test: Test | None = None
+
+    def pieced(self, cohort: Cohort) -> Pieced | None:
+        """Return the estimator for a cohort that the kernels alone cannot fit."""
+        onsets, changes = cohort.onsets, cohort.covariates.change
+        if self.link == "hazards" and self.test is None:
+            if onsets.entry is None and not changes:
+                return None
+            if _is_exact(cohort, onsets.totals(None)) and not (changes and self.ties == "grouped"):
+                return None
+        return Pieced(self.link, self.ties == "grouped", self.test)
 
     def _layout(self, cohort: Cohort, workers: Workers) -> Layout:
         return Layout.of(cohort.onsets, cohort.covariates.stratum, workers, self.ties == "grouped")
@@ -184,6 +200,11 @@ class Semiparametric:
                 "Efron's ties need exact or right-censored times with no prevalence part. "
                 "Use ties='grouped'."
             )
+        if (pieced := self.pieced(cohort)) is not None:
+            return pieced.estimate(cohort, workers, start)
+        if cohort.covariates.change:
+            cut = Cut.of(cohort)
+            return _by_person(self.estimate(cut.rows, workers, start), cut.owner, len(cohort))
         rough: CoxCurve | None
         if isinstance(start, CoxCurve):
             predictors, rough = start.predictors, start
@@ -283,6 +304,8 @@ class Semiparametric:
 
     def refitter(self, cohort: Cohort, curve: CoxCurve) -> Refitter | None:
         """Lay out exact times once, for climbs from their fit under other weights."""
+        if cohort.covariates.change or self.pieced(cohort):
+            return None
         if self.ties == "grouped" or not _is_exact(cohort, cohort.onsets.totals(None)):
             return partial(self._refit, cohort, curve) if len(cohort) >= 50_000 else None
         problem = PartialProblem(cohort, curve.predictors, self.ties == "efron", Workers())
@@ -300,6 +323,10 @@ class Semiparametric:
         self, cohort: Cohort, start: CoxCurve, tolerance: float, flat_ends: bool = True
     ) -> tuple[Curve, float]:
         """Return the maximum near another, and its log-likelihood or NaN."""
+        if cohort.covariates.change or self.pieced(cohort):
+            return Pieced(self.link, self.ties == "grouped", self.test).climb(
+                cohort, start, tolerance
+            )
         layout = self._layout(cohort, Workers())
         problem = CoxProblem(cohort, layout, start.predictors, Workers())
         problem.tolerance, totals = tolerance, cohort.onsets.totals(cohort.weight)
@@ -328,6 +355,22 @@ class Semiparametric:
         (theta := np.zeros(predictors.size))[kept] = estimate.curve.theta
         assert isinstance(estimate.curve, CoxCurve)
         return replace(estimate.curve, theta=theta) if estimate.converged else None
+
+
+def _by_person(estimate: Estimate, owner: Indices, size: int) -> Estimate:
+    """Add up the scores and the influences of each person's pieces."""
+    response = estimate.response
+    assert response is not None
+
+    def scores() -> Floats:
+        own = estimate.scores()
+        return by_owner(own(np.arange(len(owner))) if callable(own) else own, owner, size)
+
+    def influence(factors: Floats) -> tuple[Floats, float]:
+        pulls, variance = response.influence(factors)
+        return by_owner(pulls[None], owner, size)[0], variance
+
+    return replace(estimate, scores=scores, response=replace(response, influence=influence))
 
 
 def _is_exact(cohort: Cohort, totals: Floats) -> bool:

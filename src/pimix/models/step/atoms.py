@@ -1,0 +1,143 @@
+"""Follow-up in pieces as atoms: rises of a step baseline between two of its candidate jumps."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pimix._errors import DataError, Note
+from pimix._threads import Workers
+from pimix._types import Codes, Flags, Floats, Indices
+from pimix.data.cohort import Cohort, Covariates
+from pimix.data.outcomes import Kind
+from pimix.models.step.baselines import Grid, Layout
+from pimix.models.step.candidates import Candidates
+from pimix.models.stories import Stories, split
+
+
+def _covered(low: Codes, high: Codes, size: int) -> Flags:
+    change = np.bincount(low, minlength=size + 1) - np.bincount(high, minlength=size + 1)
+    return np.asarray(np.cumsum(change)[:-1] > 0)
+
+
+def _as_windows(cohort: Cohort, grouped: bool) -> Cohort:
+    """Return the cohort in which, if `grouped`, an exact time is a window of that one time."""
+    onsets = cohort.onsets
+    exact = onsets.kind == Kind.EXACT.value
+    if (onsets.right[exact] == 0).any():
+        raise DataError("With these options no event can be at time 0. Mark it as prevalent.")
+    if not (grouped and exact.any()):
+        return cohort
+    left = np.where(exact, np.nextafter(onsets.left, 0.0), onsets.left)
+    kind = np.where(exact, Kind.INTERVAL, onsets.kind)
+    return replace(cohort, onsets=replace(onsets, kind=kind, left=left))
+
+
+@dataclass(frozen=True)
+class _Stratum:
+    """One baseline's grid, on which its pieces run from `low` to `high`.
+
+    A piece is `certain` if it covers a jump that nobody survives, which is then infinite.
+    """
+
+    grid: Grid
+    certain: Flags
+    lost: Floats  # the times of such jumps before the last
+
+    @classmethod
+    def of(cls, begins: Floats, ends: Floats, onset: Flags, survived: Flags, odds: bool) -> Self:
+        """Index pieces that may hold an `onset`, or be `survived`, or both."""
+        # A jump is pushed away from the times that are survived, and drawn into the windows.
+        both = odds and bool(begins[survived].any())  # the odds at entry count too
+        lefts = np.concatenate([begins[onset | both], ends[survived]])
+        rights = np.concatenate([ends[onset | both], begins[survived & (begins > 0)]])
+        found = Candidates.between(lefts, rights, workers := Workers())
+        low, high = found.before([begins, ends], workers)
+        size, first = len(found), 0 * low if odds else low
+        endured = _covered(first[survived], high[survived], size)
+        possible = _covered(low[onset], high[onset], size) | (odds & endured)
+        endless = np.flatnonzero(possible & ~endured)
+        certain = np.searchsorted(endless, low) < np.searchsorted(endless, high)
+        late = found.left[endless] >= ends[survived].max(initial=0.0)
+        tail = next(((float(found.left[j]), float(found.right[j])) for j in endless[late]), None)
+        place = np.append(0, np.cumsum(kept := possible & endured)).astype(np.int32)
+        candidates, horizon = Candidates(found.left[kept], found.right[kept]), ends.max(initial=0.0)
+        grid = Grid(candidates, tail, horizon, np.zeros(0, np.int8), None, place[low], place[high])
+        return cls(grid, certain, found.right[endless[~late]])
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Rows of covariates, first the independent and then the stories', and their atoms.
+
+    An atom is a function of its row's ratio times the baseline's rise from `low` to `high`, with a
+    sign. The function is a log for the atoms in `exact`.
+    """
+
+    layout: Layout
+    stories: Stories
+    people: Covariates
+    owner: Indices  # each row's person
+    gap: Indices  # each story row's
+    opening: Indices  # the rows with a prevalence
+    found: Flags  # which of those are prevalent
+    certain: Flags  # the gaps in which onset is certain
+    row: Indices
+    low: Codes
+    high: Codes
+    sign: Floats
+    exact: Indices
+    notes: list[Note]
+
+    @classmethod
+    def of(cls, cohort: Cohort, odds: bool, grouped: bool) -> Self:
+        """Cut a cohort, and find its baselines' candidates."""
+        cohort = _as_windows(cohort, grouped or odds)
+        cut, stories = split(cohort, windows=False)
+        gap, pieces, opens = stories.rows(cohort)
+        rows = cut.rows.joined(pieces)
+        kind, ends, begins = rows.onsets.kind, rows.onsets.left, rows.onsets.origins().copy()
+        exact, told = kind == Kind.EXACT.value, np.arange(len(kind)) >= len(cut.owner)
+        begins[exact] = np.nextafter(ends[exact], 0.0)
+        live = ends > begins
+        survived = live & ~exact
+        survived[told] &= stories.later[gap] >= 0
+        low, high, origin = np.zeros((3, len(kind)), np.int32)
+        certain, grids, starts, lost = np.zeros(len(kind), bool), {}, [0], []
+        for code, own in rows.covariates.by_stratum().items():
+            own = own[live[own]]
+            flags = (told | exact)[own], survived[own]
+            stratum = _Stratum.of(begins[own], ends[own], *flags, odds)
+            grids[code], certain[own], origin[own] = stratum.grid, stratum.certain, starts[-1]
+            low[own], high[own] = stratum.grid.low + starts[-1], stratum.grid.high + starts[-1]
+            starts.append(starts[-1] + len(stratum.grid.candidates))
+            lost += stratum.lost.tolist()
+        row = np.flatnonzero(high > low)
+        atoms = row, low[row], high[row], np.where(exact[row], -1.0, 1.0)
+        if odds:  # the hazard is log(1 + odds) at the end, less that at the beginning
+            late = row[low[row] > origin[row]]
+            row, sign = np.append(row, late), np.repeat([1.0, -1.0], [len(row), len(late)])
+            atoms = row, origin[row], np.where(sign > 0, high[row], low[row]), sign
+        opening = np.flatnonzero(np.append(cut.prevalent, opens) & cohort.onsets.has_prevalence)
+        return cls(
+            Layout(grids, np.array(starts), kind[:0], None, low[:0], high[:0]),
+            stories,
+            rows.covariates,
+            np.append(cut.owner, stories.person[stories.story[gap]]),
+            gap,
+            opening,
+            kind[opening] == Kind.PREVALENT.value,
+            np.bincount(gap, certain[told], len(stories.left)) > 0,
+            *atoms,
+            np.flatnonzero(exact[row]),
+            _lost_notes(lost),
+        )
+
+
+def _lost_notes(times: list[float]) -> list[Note]:
+    message = (
+        f"Everyone under observation just before time {max(times, default=0):.4g} fell ill about "
+        "then, so the hazard there has no finite estimate and is left out. Ask for risk from a "
+        "later time, with start=."
+    )
+    return [Note(message)] if times else []

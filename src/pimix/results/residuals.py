@@ -1,0 +1,44 @@
+"""What each row leaves unexplained, and how far it moves the coefficients."""
+
+import numpy as np
+import pandas as pd
+
+from pimix._errors import listing
+from pimix.models.windows import period_scores
+from pimix.results.coefficients import Inference, label_index
+from pimix.sampling.analysis import Analysis
+
+KINDS = ("martingale", "cox-snell", "score", "dfbeta")
+
+
+def check_residuals(kind: str) -> None:
+    """Refuse an unknown kind."""
+    if kind not in KINDS:
+        raise ValueError(f"kind is one of {listing(map(repr, KINDS))}, not {kind!r}.")
+
+
+def residuals(
+    analysis: Analysis, inference: Inference, kind: str, grouped: bool
+) -> "pd.Series[float] | pd.DataFrame":
+    """Return them for every row of the fitted table, with NaN in those that were left out."""
+    sample, curve = analysis.sample, analysis.estimate.curve
+    cohort, labels = sample.selection.cohort, curve.labels()
+    if kind in KINDS[:2]:
+        values = period_scores(cohort, curve, np.array([np.inf]), grouped)
+        values = values if kind == "martingale" else 1 - values
+    else:
+        slope = inference.natural([label.link for label in labels])[1]
+        reporting, scores = (
+            slope[:, None] * curve.reporting(),
+            analysis.scores()(np.arange(len(cohort))),
+        )
+        if kind == "score":
+            values = np.linalg.solve(reporting.T, scores).astype(float)
+        else:
+            values = reporting @ analysis.model_based @ scores
+            values *= cohort.weights() if sample.is_weighted else 1.0
+    whole = np.full((len(sample.frame), len(values)), np.nan)
+    whole[sample.used(np.arange(len(whole)))] = values.T
+    if kind in KINDS[:2]:
+        return pd.Series(whole[:, 0], sample.frame.index, name=kind)
+    return pd.DataFrame(whole, sample.frame.index, label_index(labels))

@@ -77,6 +77,11 @@ def icenreg_cox(data: pd.DataFrame) -> Timing:
     return in_r("icenReg", "ic_sp", data, "0", fit, "m$llk")
 
 
+def icenreg_odds(data: pd.DataFrame) -> Timing:
+    fit = "ic_sp(cbind(L, R) ~ x + z, data = d, model = 'po', bs_samples = 0)"
+    return in_r("icenReg", "ic_sp", data, "0", fit, "m$llk")
+
+
 def svyglm(data: pd.DataFrame) -> Timing:
     fit = (
         "{ e <- survSplit(Surv(time, event) ~ ., d, cut = c(5, 10), episode = 'k'); "

@@ -81,24 +81,33 @@ def segments_of(
     place = positions(spans.labels, people.index)
     refuse(people, place < 0, "There are no covariate rows", "Add rows that cover the follow-up.")
     start, stop = spans.time, stop[spans.order]
-    reached, last = np.roll(stop, 1), np.roll(spans.is_first, -1)
-    reached[spans.starts[place]] = since
-    needs, slack = np.full(len(spans), -np.inf), 1e-10 * np.abs(start)
-    needs[place] = until
+    first, last = spans.starts[place], spans.starts[place + 1] - 1
+    reached = np.roll(stop, 1)
+    reached[spans.starts[:-1]] = start[spans.starts[:-1]]
+    reached[first] = np.minimum(since, start[first])
     remedy = "Each row's start must be the stop before it, from baseline to the end of follow-up."
+    odd = np.flatnonzero((start != reached) | ~(start < stop))
+    odd = odd[np.isin(spans.owner[odd], place)] if len(odd) else odd
+    slack = 1e-10 * np.abs(start[odd])
     for fault, offending in [
-        ("are missing an end, or stop before they start", ~(start < stop)),
-        ("overlap", (start < reached - slack) & ~spans.is_first),
-        ("leave a gap", start > reached + slack),
-        ("end before the follow-up does", last & (stop < needs[spans.owner] * (1 - 1e-10))),
+        ("are missing an end, or stop before they start", odd[~(start[odd] < stop[odd])]),
+        ("overlap", odd[start[odd] < reached[odd] - slack]),
+        ("leave a gap", odd[start[odd] > reached[odd] + slack]),
+        ("end before the follow-up does", last[stop[last] < until * (1 - 1e-10)]),
     ]:
-        spans.refuse(offending & (needs > -np.inf)[spans.owner], f"Covariate rows {fault}", remedy)
-    segments, rows = Segments(spans.starts, np.where(last, np.inf, stop)).take(place)
-    owner = segments.owner()
+        if len(offending):
+            flags = np.isin(np.arange(len(start)), offending)
+            spans.refuse(flags, f"Covariate rows {fault}", remedy)
+    stop[last] = np.inf
+    segments, rows = Segments(spans.starts, stop), spans.order
+    if not np.array_equal(place, np.arange(len(spans))):
+        segments, places = segments.take(place)
+        rows = rows[places]
+    lengths = np.diff(segments.starts)
     columns = {
-        name: column(table, name).array.take(spans.order[rows])
+        name: column(table, name).array.take(rows)
         if name in table.columns
-        else column(people, name).array.take(owner)
+        else column(people, name).array.repeat(lengths)
         for name in needed
     }
-    return segments, pd.DataFrame(columns, people.index[owner])
+    return segments, pd.DataFrame(columns, people.index.repeat(lengths), copy=False)

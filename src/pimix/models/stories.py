@@ -93,22 +93,22 @@ class Stories:
     @cached_property
     def _reach(self) -> Any:
         """The matrix that adds up a story's gaps as far as each, or None if all have one."""
-        from scipy.sparse import csr_array
-
         if (size := len(self.left)) == len(self.person):
             return None
+        from scipy.sparse import csr_array
+
         first = self.starts[self.story]
         starts = starts_of(lengths := np.arange(size) + 1 - first)
         columns = np.arange(starts[-1]) + np.repeat(first - starts[:-1], lengths)
         return csr_array((np.ones(len(columns)), columns, starts), (size, size))
 
-    def running(self, values: Any) -> Any:
-        """Add up a row for each gap within its story."""
-        return values if self._reach is None else self._reach @ values
+    def running(self, values: Floats) -> Floats:
+        """Add up the last axis within each story, as far as each gap."""
+        return values if self._reach is None else np.asarray(self._reach @ values.T).T
 
     def remaining(self, values: Floats) -> Floats:
         """Add up the same from the story's end."""
-        return values if self._reach is None else np.asarray(self._reach.T @ values)
+        return values if self._reach is None else np.asarray(self._reach.T @ values.T).T
 
     def total(self, values: Floats) -> Floats:
         """Add up the last axis over each story's gaps."""
@@ -148,38 +148,33 @@ class Stories:
         """Return minus the weighted log-likelihood's slope in the hazard within each gap."""
         return self.remaining(self.weight[self.story] * told.slopes)
 
-    def scores(self, told: Told, reached: Any) -> Any:
-        """Return a row of scores for each story, given a row of H's gradient for each gap."""
-        from scipy.sparse import csr_array
+    def scores(self, told: Told, reached: Floats) -> Floats:
+        """Return the stories' scores, given the gradient of H at the end of each gap."""
+        return -self.total(reached * told.slopes)
 
-        size = len(self.left)
-        shape = len(self.person), size
-        return csr_array((-told.slopes, np.arange(size), self.starts), shape) @ reached
+    def bent(self, told: Told, reached: Floats) -> Floats:
+        """Return the information between each gap's hazard and some parameters, for a linear H.
 
-    def information(self, told: Told, first: Any, second: Any, concave: bool = False) -> Any:
-        """Return that between two sets of parameters, given H's gradients, for a linear H.
+        The first rows are for those in which H has the gradients given, the last for accuracies.
+        """
+        mean = self.total(reached * told.slopes)
+        mean = mean if self._reach is None else mean[:, self.story]
+        tilts = told.tilts - told.scores[:, self.story] * told.slopes
+        return self.remaining(
+            np.vstack([(mean - reached) * told.slopes, tilts]) * self.weight[self.story]
+        )
+
+    def between(self, told: Told, first: Indices, second: Indices, concave: bool) -> Floats:
+        """Return the information between the hazards in pairs of gaps, the earlier first.
 
         If `concave`, the terms that could make it indefinite are left out.
         """
-        own = -self.weight[self.story] * (np.minimum(told.slopes, 0) if concave else told.slopes)
-        if self._reach is None:
-            return _product(first, own + self.weight * told.slopes**2, second)
-        scores = self.scores(told, first)
-        others = scores if second is first else self.scores(told, second)
-        return _product(first, own, second) + _product(scores, self.weight, others)
-
-    def with_accuracy(self, told: Told, reached: Any) -> Floats:
-        """Return the information between the estimated accuracies and some parameters."""
-        if not len(told.tilts):
-            return np.zeros((0, reached.shape[1]))
-        tilts = told.tilts - told.scores[:, self.story] * told.slopes
-        return np.asarray((tilts * self.weight[self.story]) @ reached)
-
-
-def _product(first: Any, weight: Floats, second: Any) -> Any:
-    if isinstance(second, np.ndarray):
-        return first.T @ (second * weight[:, None])
-    return first.T @ second.multiply(weight[:, None]).tocsr()
+        own = self.remaining(told.slopes)
+        later = self.remaining(np.minimum(told.slopes, 0.0)) if concave else own
+        return np.asarray(
+            (self.weight[self.story] * own)[first] * own[second]
+            - (self.weight[self.story] * later)[second]
+        )
 
 
 def split(cohort: Cohort, windows: bool) -> tuple[Cut, Stories]:

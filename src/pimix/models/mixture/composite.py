@@ -52,12 +52,13 @@ class Composite:
         return both
 
     def _told(self, x: Floats) -> tuple[Told, Floats]:
-        """Return the stories, and the gradient of the hazard up to the end of each gap."""
+        """Return the stories, and the gradient of the hazard within each gap."""
         value, score = self.pieces.row_terms(x[: self.size], self.workers)
         gaps = len(self.stories.left)
         hazards = np.maximum(-by_owner(value[None], self.gap, gaps)[0], 0.0)
-        reached = self.stories.running(-by_owner(score, self.gap, gaps).T)
-        return self.stories.at(hazards, self.accuracy(x), self.free), reached
+        return self.stories.at(hazards, self.accuracy(x), self.free), -by_owner(
+            score, self.gap, gaps
+        )
 
     def __call__(self, x: Floats) -> Quadratic:
         """Return the value, the score and the information."""
@@ -67,19 +68,15 @@ class Composite:
         own, test = slice(self.size), slice(self.size, None)
         with np.errstate(all="ignore"):
             if len(stories.person):
-                told, reached = self._told(x)
+                told, slopes = self._told(x)
                 weight = stories.pulls(told)[self.gap]
-                bent = replace(self.pieces, weight=weight).objective(self.workers)(theta)
+                curved = replace(self.pieces, weight=weight).objective(self.workers)(theta)
                 value += told.value
-                gradient += np.append(bent.gradient, told.scores @ stories.weight)
-                information[own, own] += bent.information + stories.information(
-                    told, reached, reached
-                )
-                information[test, own] = stories.with_accuracy(told, reached)
-                information[own, test], information[test, test] = (
-                    information[test, own].T,
-                    told.information,
-                )
+                gradient += np.append(curved.gradient, told.scores @ stories.weight)
+                information[:, own] += stories.bent(told, stories.running(slopes)) @ slopes.T
+                information[own, own] += curved.information
+                information[own, test] = information[test, own].T
+                information[test, test] = told.information
             if self.tallies is not None:
                 known = known_terms(self.tallies @ self.cohort.weights(), self.accuracy(x))
                 value += known.value
@@ -93,10 +90,9 @@ class Composite:
         scores = np.zeros((len(x), len(self.cohort)))
         scores[: self.size] = by_owner(terms, self.owner, len(self.cohort))
         if len(self.stories.person):
-            told, reached = self._told(x)
-            scores[:, self.stories.person] += np.vstack(
-                [self.stories.scores(told, reached).T, told.scores]
-            )
+            told, slopes = self._told(x)
+            own = self.stories.scores(told, self.stories.running(slopes))
+            scores[:, self.stories.person] += np.vstack([own, told.scores])
         if self.tallies is not None:
             scores[self.size :] += known_scores(self.tallies, self.accuracy(x))[self.free]
         return scores

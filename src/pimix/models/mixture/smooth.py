@@ -27,6 +27,8 @@ from pimix.solvers.newton import (
     tolerance_for,
 )
 
+_LARGE = 200_000
+
 
 def _refit(
     packed: Packed, order: Order, curve: Curve, bounds: Bounds | None, weight: Floats
@@ -91,7 +93,8 @@ class Smooth(ABC):
 
         if not people.incidence.coded and not (people.prevalence and people.prevalence.coded):
             try:
-                return fitted(thinned(plain))
+                stride = np.arange(0, len(cohort), 1 + len(cohort) // _LARGE)
+                return fitted(thinned(plain.take(stride) if len(cohort) > _LARGE else plain))
             except DataError:  # a rare term may be constant in the thinned copy
                 pass
         return fitted(plain)
@@ -107,7 +110,8 @@ class Smooth(ABC):
             climb = partial(
                 maximise, likelihood, bounds=bounds, tolerance=tolerance_for(len(cohort))
             )
-            found = [climb(curve.theta)] if start else []
+            curve = curve if start else self._nearer(cohort, curve, workers)
+            found = [climb(curve.theta)] if start or len(cohort) > _LARGE else []
             if not found or found[0].outcome == "stuck":
                 found = ranked([*found, climb(self.lifted(curve))])
             if not np.isfinite(found[0].at.value):
@@ -119,6 +123,15 @@ class Smooth(ABC):
             )
         estimate.notes.extend(rounding_notes(cohort))
         return self.finished(estimate)
+
+    def _nearer(self, cohort: Cohort, curve: Curve, workers: Workers) -> Curve:
+        """Climb on a twentieth of a large cohort, which saves passes over all of it."""
+        if len(cohort) <= _LARGE or cohort.covariates.incidence.coded:
+            return curve
+        some = replace(cohort.take(np.arange(0, len(cohort), 20)), prior=cohort.case_weight or 1.0)
+        likelihood = self.composite(some, curve, workers)
+        ascent = maximise(likelihood, self.lifted(curve), self._finite(curve), tolerance=0.05)
+        return replace(curve, theta=ascent.x) if ascent.outcome == "maximum" else curve
 
     def lifted(self, curve: Curve) -> Floats:
         """Return a curve's parameters with any weights raised a little: 0 can rule a row out."""

@@ -83,8 +83,8 @@ class Atoms:
     found: Flags  # which of those are prevalent
     certain: Flags  # the gaps in which onset is certain
     row: Indices
-    low: Codes
-    high: Codes
+    low: Indices
+    high: Indices
     sign: Floats
     exact: Indices
     notes: list[Note]
@@ -102,7 +102,7 @@ class Atoms:
         live = ends > begins
         survived = live & ~exact
         survived[told] &= stories.later[gap] >= 0
-        low, high, origin = np.zeros((3, len(kind)), np.int32)
+        low, high, origin = np.zeros((3, len(kind)), np.intp)
         certain, grids, starts, lost = np.zeros(len(kind), bool), {}, [0], []
         for code, own in rows.covariates.by_stratum().items():
             own = own[live[own]]
@@ -120,7 +120,7 @@ class Atoms:
             atoms = row, origin[row], np.where(sign > 0, high[row], low[row]), sign
         opening = np.flatnonzero(np.append(cut.prevalent, opens) & cohort.onsets.has_prevalence)
         return cls(
-            Layout(grids, np.array(starts), kind[:0], None, low[:0], high[:0]),
+            Layout(grids, np.array(starts), kind[:0], None, *np.zeros((2, 0), np.int32)),
             stories,
             rows.covariates,
             np.append(cut.owner, stories.person[stories.story[gap]]),

@@ -1,5 +1,6 @@
 """The likelihood of a step baseline over atoms: any entry, spans of covariates, link and test."""
 
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +9,17 @@ from scipy.special import expit
 from pimix._types import Flags, Floats, Indices
 from pimix.data.cohort import Cohort
 from pimix.data.screens import Histories
+from pimix.data.subjects import starts_of
 from pimix.models.predictors import Predictors
 from pimix.models.screens.accuracy import known_scores, known_terms
 from pimix.models.step.atoms import Atoms
 from pimix.models.stories import Told
 from pimix.solvers.krylov import inner
+from pimix.solvers.laplacians import Edges, is_definite, merged
 from pimix.solvers.quadratic import System
 from pimix.solvers.support import Position
 from pimix_core.steps.information import Chain
-from pimix_core.steps.passes import merge_rows, nodes
+from pimix_core.steps.passes import nodes
 
 _CERTAIN = 1e3  # a hazard that nobody survives
 _EXACT_FACTOR = 1_500  # the most jumps whose information is factorised whole
@@ -68,10 +71,19 @@ class PiecedProblem:
         self.gaps = atoms.gap[atoms.row[self.told] - self.plain]
         self.opened_gaps = atoms.gap[atoms.opening[self.opened] - self.plain]
         self.tallies = cohort.onsets.tallies if isinstance(cohort.onsets, Histories) else None
+        self._latest: tuple[Indices, Indices, Indices] | None = None
+
+    def _ends(self, support: Indices) -> tuple[Indices, Indices]:
+        """Return the atoms' ends among a support's jumps. A search tries one support many times."""
+        if self._latest is None or self._latest[0] is not support:
+            node = nodes(support, self.size)
+            ends = (node.take(x).astype(np.intp) for x in (self.atoms.low, self.atoms.high))
+            self._latest = support, next(ends), next(ends)
+        return self._latest[1:]
 
     def _rise(self, support: Indices, jumps: Floats) -> Floats:
-        levels = np.append(0.0, np.cumsum(jumps))[nodes(support, self.size)]
-        return np.asarray(levels.take(self.atoms.high) - levels.take(self.atoms.low))
+        levels, (low, high) = np.append(0.0, np.cumsum(jumps)), self._ends(support)
+        return np.asarray(levels.take(high) - levels.take(low))
 
     def _known(self, accuracy: Floats) -> Any:
         known = np.zeros(4) if self.tallies is None else self.tallies @ self.cohort.weights()
@@ -120,79 +132,95 @@ class PiecedProblem:
         """Return the derivative at every candidate."""
         return self._spread(self._slopes(at.work), self.atoms.low, self.atoms.high, self.size)
 
-    def curvature(self, at: Position[Work]) -> None:
-        """Return no diagonal: candidates are added one between each two jumps."""
+    def curvature(self, at: Position[Work]) -> Floats:
+        """Return roughly the information's diagonal in the level after every candidate."""
+        work, atoms = at.work, self.atoms
+        own = (work.first * work.ratio)[self.told] ** 2
+        own *= self.stories.between(work.told, self.gaps, self.gaps, concave=True)
+        own = np.append(own, (work.second * work.ratio**2 * work.pull[atoms.row])[atoms.exact])
+        chosen = np.append(self.told, atoms.exact)
+        degrees = sum(np.bincount(x[chosen], own, self.size + 1) for x in (atoms.low, atoms.high))
+        return np.asarray(degrees, dtype=float)[1:]
 
     def gap(self, derivative: Floats) -> None:
         """Return no bound: the likelihood is not concave."""
 
     def em_step(self, at: Position[Work]) -> Floats:
         """Return jumps that moved by the root of what draws them up over what holds them down."""
-        slopes, ends = self._slopes(at.work), (self.atoms.low, self.atoms.high, self.size)
-        up, down = (self._spread(np.maximum(x, 0), *ends)[at.support] for x in (slopes, -slopes))
-        return np.asarray(at.jumps * np.sqrt(np.clip(up / np.maximum(down, 1e-300), 0.01, 100)))
+        slopes, ends = self._slopes(at.work), (*self._ends(at.support), len(at.support))
+        up, down = (self._spread(np.maximum(x, 0), *ends) for x in (slopes, -slopes))
+        return np.asarray(
+            at.jumps * np.sqrt(np.maximum(up / np.maximum(down, up / 100 + 1e-300), 0.01))
+        )
 
-    def _reached(self, work: Work) -> Floats:
-        """Return the gradient in the coefficients of the hazard up to the end of each gap."""
+    def _within(self, work: Work) -> Floats:
+        """Return the gradient in the coefficients of the hazard within each gap."""
         gaps, own = len(self.atoms.certain), (work.first * work.argument)[self.told]
         out = np.zeros((self.predictors.size, gaps))
         out[: len(self.z), self.opened_gaps] = self.z[:, self.opened] * work.chance[self.opened]
         for row, x in zip(out[len(self.z) :], self.x, strict=True):
             row[:] = np.bincount(self.gaps, x[self.told] * own, gaps)
-        return np.asarray(self.stories.running(out.T))
+        return out
 
-    def _chain(self, work: Work, node: Any, through: Any, bend: Floats, damped: bool) -> Chain:
+    @cached_property
+    def _pairs(self) -> tuple[Indices, Indices]:
+        """Every two atoms of one story, as places in `told`, the earlier gap's first."""
+        order = np.argsort(self.gaps, kind="stable")
+        story = self.stories.story[self.gaps[order]]
+        later = np.searchsorted(story, story, "right") - np.arange(len(story)) - 1
+        first = np.repeat(np.arange(len(story)), later)
+        return order[first], order[first + 1 + np.arange(len(first)) - starts_of(later)[first]]
+
+    def _edges(self, work: Work, low: Indices, high: Indices, size: int, concave: bool) -> Edges:
+        """Return the jumps' information, given the atoms' ends among them."""
+        (a, b), told, gaps = self._pairs, self.told, self.gaps
+        slope, between = (
+            (work.first * work.ratio)[told],
+            partial(self.stories.between, work.told, concave=concave),
+        )
+        own, both = slope**2 * between(gaps, gaps), slope[a] * slope[b] * between(gaps[a], gaps[b])
+        curved = slice(None) if self.odds else self.atoms.exact
+        bend = work.pull[self.atoms.row[curved]] * work.second[curved] * work.ratio[curved] ** 2
+        begins, ends = low[told], high[told]
+        parts = [
+            (low[curved], high[curved], np.maximum(bend, 0) if concave else bend),
+            (begins, ends, own),
+        ]
+        parts += [(begins[a], ends[b], both), (ends[a], begins[b], both)]
+        parts += [(begins[a], begins[b], -both), (ends[a], ends[b], -both)]
+        return merged(parts, size)
+
+    def _chain(self, work: Work, low: Indices, high: Indices, size: int, damped: bool) -> Chain:
         """Return the jumps' information. If `damped`, it is moved as far as makes it definite."""
-        size, ends = int(node[-1]), (self.atoms.low, self.atoms.high)
-
-        def edges(concave: bool) -> list[Any]:
-            links = self.stories.information(work.told, through, through, concave).tocoo()
-            kept = links.row < links.col
-            own = np.flatnonzero(bend > 0 if concave else bend)
-            merged: Any = merge_rows(ends[0][own], ends[1][own], bend[own], node, False)
-            parts = links.row[kept], links.col[kept], -links.data[kept]
-            return [np.append(a, b) for a, b in zip(merged, parts, strict=True)]
-
-        low, high, weight = edges(False)
-        if damped and weight.min(initial=0.0) < 0 and not _is_definite(low, high, weight, size):
-            safe, count = edges(True), len(weight)
-            low, high, both = (
-                np.append(a, b) for a, b in zip((low, high, weight), safe, strict=True)
-            )
+        edges = exact = self._edges(work, low, high, size, False)
+        if damped and not is_definite(exact, size):
+            safe = self._edges(work, low, high, size, True)
             for share in (0.02, 0.1, 0.3, 1.0):
-                weight = both * np.repeat([1 - share, share], [count, len(both) - count])
-                if _is_definite(low, high, weight, size):
+                parts = [(*exact[:2], exact[2] * (1 - share)), (*safe[:2], safe[2] * share)]
+                if is_definite(edges := merged(parts, size), size):
                     break
-        # A trace of curvature on each jump keeps the matrix definite where rows are few.
-        trace = 1e-12 * np.bincount(high, np.abs(weight), size + 1)[1:] + 1e-14
-        low, high = np.append(low, np.arange(size)), np.append(high, np.arange(size) + 1)
-        links = low.astype(np.int32), high.astype(np.int32), np.append(weight, trace)
-        return Chain(*links, size, size <= _EXACT_FACTOR)
+        return Chain(*edges, size, size <= _EXACT_FACTOR)
 
     def system(self, at: Position[Work], support: Indices, final: bool = False) -> System:
         """Return the joint information: if `final` undamped, and in the accuracies themselves."""
-        from scipy.sparse import csr_array
-
-        atoms, work, stories, node = self.atoms, at.work, self.stories, nodes(support, self.size)
-        low, high, size = node.take(atoms.low), node.take(atoms.high), len(support)
+        atoms, work, stories = self.atoms, at.work, self.stories
+        (low, high), size = self._ends(support), len(support)
         split, own, count = self.predictors.split, self.predictors.size, len(at.coefficients)
         pull, opened = work.pull.take(atoms.row), work.pull[atoms.opening] * work.chance
         mixed = pull * (work.first + work.second * work.argument)
+        within = self._within(work)
+        bent = stories.bent(work.told, stories.running(within))
         information, border = np.zeros((count, count)), np.zeros((count, size))
-        information[:split, :split] = (self.z * (opened * (1 - work.chance))) @ self.z.T
-        information[split:own, split:own] = (self.x * (mixed * work.argument)) @ self.x.T
+        information[:, :own] = bent @ within.T
+        information[:split, :split] += (self.z * (opened * (1 - work.chance))) @ self.z.T
+        information[split:own, split:own] += (self.x * (mixed * work.argument)) @ self.x.T
+        slope, ends = (work.first * work.ratio)[self.told], (low[self.told], high[self.told], size)
+        for row, by_gap in zip(border, bent, strict=True):
+            row[:] = self._spread(by_gap[self.gaps] * slope, *ends)
+        mixed *= work.ratio
         for row, x in zip(border[split:own], self.x, strict=True):
-            row[:] = self._spread(x * mixed * work.ratio, low, high, size)
-        slope, reached = (work.first * work.ratio)[self.told], self._reached(work)
-        places = np.tile(self.gaps, 2), np.append(high[self.told], low[self.told])
-        through = csr_array((np.append(slope, -slope), places), (len(atoms.certain), size + 1))
-        through = stories.running(through)
-        information[:own, :own] += stories.information(work.told, reached, reached)
-        crossed = stories.information(work.told, through, reached).T
-        crossed = np.vstack([crossed, stories.with_accuracy(work.told, through)])
-        border += np.cumsum(crossed[:, :0:-1], axis=1)[:, ::-1]
+            row += self._spread(x * mixed, low, high, size)
         known = self._known(work.accuracy)
-        information[own:, :own] = stories.with_accuracy(work.told, reached)
         information[:own, own:] = information[own:, :own].T
         information[own:, own:] = work.told.information + known.information[self.free][:, self.free]
         score = np.concatenate(
@@ -211,7 +239,7 @@ class PiecedProblem:
             score, border = score * factor, border * factor[:, None]
             information *= np.outer(factor, factor)
             information[own:, own:] -= np.diag(score[own:] * (1 - 2 * value))
-        chain = self._chain(work, node, through, pull * work.second * work.ratio**2, not final)
+        chain = self._chain(work, low, high, size, not final)
         return System(chain, border, information, score)
 
     def _by_person(self, values: Floats, rows: Indices) -> Floats:
@@ -242,20 +270,3 @@ class PiecedProblem:
         scores += [*(self._by_person(x * incident, atoms.row) for x in self.x), *test]
         left = [x - self.along(at, y) for x, y in zip(scores, response, strict=True)]
         return np.reshape(left, (len(left), len(self.cohort)))
-
-
-def _is_definite(low: Any, high: Any, weight: Floats, size: int) -> bool:
-    """Say whether the Laplacian of some edges is positive definite, with node 0 held."""
-    from scipy.sparse import csc_array
-    from scipy.sparse.linalg import splu
-
-    places = np.concatenate([low, high, low, high]), np.concatenate([low, high, high, low])
-    values = np.concatenate([weight, weight, -weight, -weight])
-    matrix = csc_array((values, places), (size + 1, size + 1))[1:, 1:]
-    try:
-        if size <= _EXACT_FACTOR // 3:
-            return np.linalg.cholesky(matrix.toarray()) is not None
-        factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except (np.linalg.LinAlgError, RuntimeError):
-        return False
-    return bool((factor.U.diagonal() > 0).all())

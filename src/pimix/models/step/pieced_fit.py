@@ -27,7 +27,25 @@ from pimix.solvers.quadratic import eliminated
 from pimix.solvers.support import Position, Solution, reduce_support
 from pimix_core.steps.information import Chain
 
-_PILOT_ROWS = 6_000
+_PILOT_ROWS = 2_500
+
+
+def _resumed(problem: PiecedProblem, near: CoxCurve, logits: Floats) -> Position[Work] | None:
+    """Return a curve's own position, if all its jumps are candidates and no row is ruled out."""
+    layout, support, jumps = problem.atoms.layout, [], []
+    if set(near.baselines) != set(layout.grids):
+        return None
+    for (code, grid), first in zip(layout.grids.items(), layout.starts, strict=False):
+        finite, times = np.isfinite((steps := near.baselines[code]).jump), grid.candidates.right
+        places = np.searchsorted(times, steps.right[finite])
+        if not np.array_equal(np.append(times, np.inf)[places], steps.right[finite]):
+            return None
+        support.append(first + places)
+        jumps.append(steps.jump[finite])
+    at = problem.evaluate(
+        np.concatenate(support), np.concatenate(jumps), np.append(near.theta, logits)
+    )
+    return at if np.isfinite(at.value) else None
 
 
 def _start(problem: PiecedProblem, near: CoxCurve, logits: Floats) -> Position[Work]:
@@ -38,10 +56,10 @@ def _start(problem: PiecedProblem, near: CoxCurve, logits: Floats) -> Position[W
     low, high = np.full(len(closing), layout.size), np.zeros(len(closing), np.intp)
     told = problem.told
     np.maximum.at(high, problem.gaps, atoms.high[told])
-    # Under proportional odds, a piece begins where its atom with a negative sign ends.
-    begins = np.zeros(atoms.people.size, np.intp)
-    np.maximum.at(begins, atoms.row, np.where(atoms.sign > 0, atoms.low, atoms.high))
-    np.minimum.at(low, problem.gaps, begins[atoms.row[told]])
+    begins = np.where(atoms.sign[told] > 0, atoms.low[told], atoms.high[told])
+    own = np.zeros(len(atoms.gap), np.intp)  # under odds, a piece begins where its second atom ends
+    np.maximum.at(own, rows := atoms.row[told] - problem.plain, begins)
+    np.minimum.at(low, problem.gaps, own[rows])
     closing &= low < high
     first, last = (
         np.append(x[closing], y[atoms.exact]).astype(np.int32)
@@ -72,8 +90,8 @@ class Pieced:
 
     def _first_curve(self, cohort: Cohort, workers: Workers) -> tuple[Curve, Floats]:
         """Return a start, from a thinned copy of a large cohort, and the terms' correlations."""
-        some = cohort.take(np.arange(0, len(cohort), max(len(cohort) // _PILOT_ROWS, 1)))
-        if len(cohort) > 4 * _PILOT_ROWS and not cohort.covariates.incidence.coded:
+        some = cohort.take(np.arange(0, len(cohort), 10))
+        if len(cohort) > 10 * _PILOT_ROWS and not cohort.covariates.incidence.coded:
             with suppress(DataError):
                 curve, metric = self._first_curve(some, workers)
                 problem, solution = self._solve(
@@ -91,7 +109,12 @@ class Pieced:
         return curve, predictors.correlations(design, workers)
 
     def _solve(
-        self, cohort: Cohort, start: Curve, tolerance: float | None = None, flat_ends: bool = False
+        self,
+        cohort: Cohort,
+        start: Curve,
+        tolerance: float | None = None,
+        flat_ends: bool = False,
+        resume: bool = False,
     ) -> tuple[PiecedProblem, Solution[Work]]:
         base, odds = getattr(start, "base", start), self.link == "odds"
         assert isinstance(base, CoxCurve)
@@ -99,10 +122,12 @@ class Pieced:
         accuracy, free = (
             (start.accuracy, start.free) if isinstance(start, ScreenedCurve) else PERFECT
         )
+        free = free & ~((accuracy == 1) & resume)
         while True:
             problem = PiecedProblem(cohort, atoms, base.predictors, odds, (accuracy, free))
             problem.tolerance = tolerance or problem.tolerance
-            first = _start(problem, base, logit(np.clip(accuracy[free], 0.05, 0.999)))
+            first = _resumed(problem, base, logit(accuracy[free])) if resume else None
+            first = first or _start(problem, base, logit(np.clip(accuracy[free], 0.05, 0.999)))
             solution = reduce_support(problem, first, flat_ends=flat_ends)
             accuracy = solution.at.work.accuracy
             if not (perfect := free & (accuracy > 1 - 1e-7)).any():
@@ -130,8 +155,14 @@ class Pieced:
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None) -> Estimate:
         """Maximise over coefficients, jumps and accuracies together."""
         require_events(totals := cohort.onsets.totals(cohort.weight))
-        start, metric = (start, np.eye(0)) if start else self._first_curve(cohort, workers)
-        problem, solution = self._solve(cohort, start)
+        first, metric = (start, np.eye(0)) if start else self._first_curve(cohort, workers)
+        problem, solution = self._solve(cohort, first, resume=start is not None)
+        # With an imperfect test there may be several maxima: climb again from a smoothed copy.
+        for _ in range(3 if self.test and not start and len(cohort) < 10 * _PILOT_ROWS else 0):
+            other = self._solve(cohort, self._curve(problem, solution.at))
+            if other[1].at.value < solution.at.value + 1e-6:
+                break
+            problem, solution = other
         at = solution.at.trimmed()
         curve, system = self._curve(problem, at), problem.system(at, at.support, final=True)
         base, size = getattr(curve, "base", curve), len(curve.theta)

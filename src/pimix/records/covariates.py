@@ -49,7 +49,7 @@ def at_baseline(
     del own
     unseen = 0 if is_constant is None else int((early.low == early.high).sum())
     repeats = table.subjects.is_repeat()
-    values, doubtful, lacking = {}, [], []
+    chosen, doubtful, lacking = [], [], []
 
     def found(name: str) -> tuple[str, "pd.Series[Any]", Flags]:
         return name, (series := any_column(table.frame, name)), table.filled(series)
@@ -66,7 +66,8 @@ def at_baseline(
             lacking.append(repr(name))
         if len(torn := baselines.person[_torn(table, series, filled, repeats, rows)]):
             doubtful.append(f"{name!r} ({listing(table.subjects.labels[np.unique(torn)], 3)})")
-        values[name] = table.values(series, rows)
+        chosen.append((name, series, rows))
+    values = dict(streamed(lambda x: (x[0], table.values(x[1], x[2])), chosen))
     if doubtful:
         warn(
             f"Some people have two values on the day of baseline, in {listing(doubtful)}. The "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError
+from pimix._threads import streamed
 from pimix._types import Flags, Floats
 from pimix.data.outcomes import Intervals
 from pimix.records.covariates import at_baseline, describes_people
@@ -131,7 +132,8 @@ def reduce_visits(asked: Request, frame: pd.DataFrame, tested: pd.DataFrame | No
         baselines, results = rounds.take(chosen), at_baseline(visits, seen, rounds, window, None)
         results |= {} if tests is None else at_baseline(tests, taken, rounds, window, None)
         made = with_previous(rounds, results, asked.previous, chosen, scale)
-        results = {name: x.take(chosen) for name, x in results.items()}
+        if len(chosen) < len(rounds):
+            results = dict(streamed(lambda x: (x[0], x[1].take(chosen)), list(results.items())))
         counts["rounds"] = len(baselines)
     first: dict[str, Any] = {} if rounds is None else {ROUND: numbered(baselines)}
     first |= people.outcomes(baselines, window, scale)

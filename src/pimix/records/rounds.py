@@ -1,11 +1,13 @@
 """Screening rounds as baselines, each with the results of those before it."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pimix._threads import streamed
 from pimix._types import Flags, Floats, Indices
 from pimix.records.covariates import any_column
 from pimix.records.timeline import Baselines, Timeline
@@ -63,17 +65,16 @@ def with_previous(
     rounds: Baselines, results: dict[str, Any], previous: int, kept: Indices, scale: float
 ) -> dict[str, Any]:
     """Return the results of the rounds before those `kept`, and the time since the last."""
-    place, columns = numbered(rounds)[kept], {}
-    for back in range(1, previous + 1):
-        rows = np.where(place > back, kept - back, -1)
-        for name, values in results.items():
-            is_whole = values.dtype.kind in "biu"
-            array = (
-                pd.array(np.asarray(values)) if is_whole and not pd.isna(values).any() else values
-            )
-            columns[f"previous{back if back > 1 else ''}_{name}"] = array.take(
-                rows, allow_fill=True
-            )
+    place = numbered(rounds)[kept]
+
+    def earlier(job: tuple[int, str]) -> tuple[str, Any]:
+        back, values = job[0], results[job[1]]
+        if values.dtype.kind in "biu" and not pd.isna(values).any():
+            values = pd.array(np.asarray(values))
+        taken = values.take(np.where(place > back, kept - back, -1), allow_fill=True)
+        return f"previous{back if back > 1 else ''}_{job[1]}", taken
+
+    columns = dict(streamed(earlier, list(product(range(1, previous + 1), results))))
     if previous:
         since: Floats = np.where(place > 1, rounds.time[kept] - rounds.time[kept - 1], np.nan)
         columns["since_previous"] = since / scale

@@ -1,7 +1,7 @@
 cdef enum:
     MOST_TYPES = 16
     MOST_NODES = 128
-    MOST_LOCALS = 64  # exposures, windows, loadings and scales of one subject
+    MOST_LOCALS = 80  # exposures, windows, head starts, loadings and scales of one subject
 
 
 cdef struct Rule:
@@ -13,9 +13,11 @@ cdef struct Rule:
 
 cdef struct Shape:
     # A subject's local variables are: an exposure for each type; a window for each of the first
-    # `censored` types; each type's loading on the shared effect; each group's scale.
+    # `censored` types; a head start for each of the first `heads` windows; each type's loading on
+    # the shared effect; each group's scale.
     Py_ssize_t types
     Py_ssize_t censored
+    Py_ssize_t heads
     Py_ssize_t groups
     Py_ssize_t group[MOST_TYPES]  # -1 for a type with no effect but the shared one
     Rule outer

@@ -4,7 +4,9 @@ from typing_extensions import disjoint_base
 
 @disjoint_base
 class Quadrature:
-    def __init__(self, group: NDArray[np.intp], censored: int, outer: int, inner: int) -> None: ...
+    def __init__(
+        self, group: NDArray[np.intp], censored: int, outer: int, inner: int, heads: int = ...
+    ) -> None: ...
     def integrate(
         self,
         start: int,

@@ -2,7 +2,8 @@
 
 With z and each group's y standard normal, type k has the frailty u = exp(loading z + scale y).
 Given it, the type contributes u^count exp(-u exposure), times 1 - exp(-u window) if an
-interval-censored event fell in its window. Given z the groups are independent, so the rules nest.
+interval-censored event fell in its window. A case that may have been prevalent has a head start,
+-log(1 - prevalence), which adds to u window. Given z the groups are independent, so the rules nest.
 Derivatives are posterior moments, by Louis's identity: minus the score for an exposure is the
 posterior mean of u, on which the Poissonised expectations rest.
 """
@@ -81,14 +82,18 @@ cdef inline Inner inner_integral(
     return h
 
 
+cdef inline double head_start(const Shape* shape, const double* local, Py_ssize_t k) noexcept nogil:
+    return local[shape.types + shape.censored + k] if k < shape.heads else 0.0
+
+
 cdef inline double outer_mode(
     const Shape* shape, const double* local, const double* count, const unsigned char* hit,
     const double* group_count, double* t, double* width,
 ) noexcept nogil:
     # Newton's method on the concave profile of z. Writes the width of Laplace's approximation.
-    cdef const double* loading = local + shape.types + shape.censored
+    cdef const double* loading = local + shape.types + shape.censored + shape.heads
     cdef double[MOST_TYPES] total, first, second
-    cdef double z = 0.0, slope, bend = 1.0, reach = 0.0, rate, x, odds, u, scale, step
+    cdef double z = 0.0, slope, bend = 1.0, reach = 0.0, rate, x, odds, u, scale, step, head
     cdef Py_ssize_t k, g, _
     for k in range(shape.types):
         reach = max(reach, fabs(loading[k]))
@@ -101,9 +106,11 @@ cdef inline double outer_mode(
             slope += loading[k] * count[k]
             if k < shape.censored and hit[k]:
                 x = min(rate * local[shape.types + k], 700.0)
-                odds = x / expm1(x)
+                head = head_start(shape, local, k)
+                odds = x / expm1(x + head)
                 slope += loading[k] * odds
-                bend += loading[k] * loading[k] * odds * (x + odds - 1.0)
+                if head == 0.0 or x + odds > 1.0:  # a head start can make this factor convex
+                    bend += loading[k] * loading[k] * odds * (x + odds - 1.0)
             x = rate * local[k]
             if g < 0:
                 slope -= loading[k] * x
@@ -130,7 +137,7 @@ cdef void finish(
     const Shape* shape, double mass, double* score, double* H, double* effects
 ) noexcept nogil:
     # Turns weighted sums over the nodes into posterior means and the information.
-    cdef Py_ssize_t k, other, size = 2 * shape.types + shape.censored + shape.groups
+    cdef Py_ssize_t k, other, size = 2 * shape.types + shape.censored + shape.heads + shape.groups
     cdef double x
     for k in range(1 + shape.groups):
         effects[k] /= mass
@@ -169,8 +176,9 @@ cdef double integrate_jointly(
     # As integrate_subject, where a window of the one group's types holds an event. The inner
     # integral then depends on more than a total, so every pair of nodes is visited. They are
     # placed as if that event were exact.
-    cdef Py_ssize_t types = shape.types, loads = types + shape.censored, last = loads + types
-    cdef Py_ssize_t size = last + 1, i, j, k, m, n
+    cdef Py_ssize_t types = shape.types, starts = types + shape.censored
+    cdef Py_ssize_t loads = starts + shape.heads, last = loads + types, size = last + 1
+    cdef Py_ssize_t i, j, k, m, n
     cdef double[MOST_LOCALS] near, f
     cdef double[MOST_TYPES] counts, rate, odds
     cdef unsigned char[MOST_TYPES] hits
@@ -201,7 +209,7 @@ cdef double integrate_jointly(
                 rate[k], odds[k] = exp(x), 0.0
                 value += count[k] * x - rate[k] * local[k]
                 if k < shape.censored and hit[k]:
-                    x = -expm1(-rate[k] * local[types + k])
+                    x = -expm1(-rate[k] * local[types + k] - head_start(shape, local, k))
                     value += log(x)
                     odds[k] = (1.0 - x) / x
             peak = value if j == n == 0 else peak
@@ -230,6 +238,12 @@ cdef double integrate_jointly(
                     H[(types + k) * (size + 1)] -= p * f[types + k] * rate[k] * (1.0 + odds[k])
                     H[(loads + k) * size + types + k] += p * z * rate[k] * bent
                     H[last * size + types + k] += p * own * rate[k] * bent
+                if k < shape.heads:
+                    f[starts + k], bent = odds[k], p * odds[k] * (1.0 + odds[k])
+                    H[(starts + k) * (size + 1)] -= bent
+                    H[(starts + k) * size + types + k] -= rate[k] * bent
+                    H[(loads + k) * size + starts + k] -= z * x * bent
+                    H[last * size + starts + k] -= own * x * bent
             add_score(size, p, f, score, H)
     if score != NULL:
         finish(shape, mass, score, H, effects)
@@ -248,7 +262,8 @@ cdef double integrate_subject(
     # Returns the log of the integral. Unless score is NULL, also writes the derivatives in the
     # local variables, and the posterior means of z and of each y.
     cdef const Lanes* lanes = current_lanes()
-    cdef Py_ssize_t types = shape.types, loads = types + shape.censored, scales = loads + types
+    cdef Py_ssize_t types = shape.types, starts = types + shape.censored
+    cdef Py_ssize_t loads = starts + shape.heads, scales = loads + types
     cdef Py_ssize_t size = scales + shape.groups, i, j, k, other, g
     cdef double[MOST_TYPES] group_count, t, total, rate, odds
     cdef Inner[MOST_TYPES] inner
@@ -283,7 +298,7 @@ cdef double integrate_subject(
             else:
                 total[shape.group[k]] += rate[k] * local[k]
             if k < shape.censored and hit[k]:
-                x = -expm1(-rate[k] * local[types + k])
+                x = -expm1(-rate[k] * local[types + k] - head_start(shape, local, k))
                 value += log(x)
                 odds[k] = (1.0 - x) / x
         for g in range(shape.groups):
@@ -316,6 +331,13 @@ cdef double integrate_subject(
                     H[(types + k) * (size + 1)] -= p * f[types + k] * rate[k] * (1.0 + odds[k])
                     H[(loads + k) * size + types + k] += z * rate[k] * bent
                     H[(loads + k) * (size + 1)] += z * z * x * bent
+                if k < shape.heads:
+                    f[starts + k] = odds[k] if hit[k] else 0.0
+                    if hit[k]:
+                        bent = p * odds[k] * (1.0 + odds[k])
+                        H[(starts + k) * (size + 1)] -= bent
+                        H[(starts + k) * size + types + k] -= rate[k] * bent
+                        H[(loads + k) * size + starts + k] -= z * x * bent
             if g >= 0:
                 H[(scales + g) * size + k] += p * inner[g].ts * rate[k]
                 H[(scales + g) * size + loads + k] += p * inner[g].ts * rate[k] * a
@@ -351,11 +373,19 @@ cdef class Quadrature:
     """Nested rules of `outer` and `inner` nodes, for types in the given groups."""
 
     def __init__(
-        self, const Py_ssize_t[::1] group, Py_ssize_t censored, Py_ssize_t outer, Py_ssize_t inner
+        self,
+        const Py_ssize_t[::1] group,
+        Py_ssize_t censored,
+        Py_ssize_t outer,
+        Py_ssize_t inner,
+        Py_ssize_t heads=0,
     ):
         cdef Py_ssize_t k
         if not 0 <= censored <= group.shape[0] <= MOST_TYPES:
             raise ValueError("there may be at most 16 types")
+        if not 0 <= heads <= censored:
+            raise ValueError("only a window can have a head start")
+        self.shape.heads = heads
         self.shape.types, self.shape.censored, self.shape.groups = group.shape[0], censored, 0
         for k in range(group.shape[0]):
             if not -1 <= group[k] < (1 if k < censored else group.shape[0]):
@@ -382,7 +412,7 @@ cdef class Quadrature:
     ):
         """Write the log integral for a range of subjects and, if asked, the other three arrays."""
         cdef const Shape* shape = &self.shape
-        cdef Py_ssize_t i, size = 2 * shape.types + shape.censored + shape.groups
+        cdef Py_ssize_t i, size = 2 * shape.types + shape.censored + shape.heads + shape.groups
         cdef bint full = score is not None
         if not (
             0 <= start <= stop <= min(local.shape[0], count.shape[0], hit.shape[0], value.shape[0])

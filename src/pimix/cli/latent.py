@@ -1,5 +1,6 @@
 """The commands that fit several kinds of event together."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -67,10 +68,15 @@ def _report(fit: Any, frame: Any, options: flags.Options) -> None:
 @click.command()
 @click.argument("file", type=flags.INPUT)
 @click.option(
-    "--interval", multiple=True, metavar="NAME=LEFT,RIGHT", help="An interval-censored event."
+    "--interval",
+    multiple=True,
+    metavar="NAME=LEFT,RIGHT[,PREVALENT]",
+    help="An interval-censored event, and its status at entry.",
 )
 @click.option("--event", multiple=True, metavar="NAME=TIME,EVENT", help="A right-censored event.")
 @click.option("--terminal", metavar="NAME", help="The event that prevents all others.")
+@flags.column("--entry", "Time of delayed entry, for every event.")
+@click.option("--prevalence", metavar="TERMS", help="Terms of prevalence.  [default: the event's]")
 @flags.column("--id", "The subject.")
 @click.option(
     "--ties", type=click.Choice(["breslow", "grouped"]), default="breslow", show_default=True
@@ -86,11 +92,13 @@ def joint(file: Path, **options: Any) -> None:
     outcomes: dict[str, Any] = {}
     for flag, kind in [("interval", pimix.Intervals), ("event", pimix.RightCensored)]:
         for name, text in _pairs(options[flag], f"--{flag}").items():
-            if text.count(",") != 1 or name in outcomes:
+            status = flag == "interval"
+            if not 1 <= text.count(",") <= 1 + status or name in outcomes:
+                more = " A third is the status at entry." * status
                 raise click.UsageError(
-                    f"--{flag} takes a new name and two columns, such as a=L1,R1."
+                    f"--{flag} takes a new name and two columns, such as a=L1,R1.{more}"
                 )
-            outcomes[name] = kind(*text.split(","))
+            outcomes[name] = replace(kind(*text.split(",")), entry=options["entry"])
     if not outcomes:
         raise click.UsageError("Name the events with --interval and --event.")
     frame, design = inputs.design(inputs.table(file, options, narrow=False), options)

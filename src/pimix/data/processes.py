@@ -1,6 +1,6 @@
 """Several kinds of event on the same subjects, each as exposure and windows that hold events."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,7 +12,7 @@ from pimix._types import Floats, Indices
 from pimix.data.outcomes import BEFORE_BASELINE, ColumnNames, Intervals, Kind, RightCensored
 from pimix.data.rounding import tied, tying
 from pimix.data.subjects import Subjects, starts_of, take_runs
-from pimix.frames.columns import SUBJECT, column, groups, numbers, refuse, rows_at
+from pimix.frames.columns import SUBJECT, coded, column, groups, numbers, refuse, rows_at
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,9 @@ class Process:
 
     Window (left, right] of a subject holds `count` events inside the exposure or, where the count
     is 0, a first event after it. An exact time's window starts at the previous float.
+
+    Exposure begins at `entry`, which is NaN where missing, and negative for the earliest there is.
+    `status` is 1 for a prevalent case, 0 for someone free at entry, and NaN where it is unknown.
     """
 
     followed: Floats
@@ -28,25 +31,57 @@ class Process:
     left: Floats
     right: Floats
     count: Floats
+    entry: Floats | None = None
+    status: Floats | None = None
 
     def take(self, subjects: Indices) -> Self:
         """Return the given subjects, who may repeat."""
         lengths = np.bincount(self.subject, minlength=len(self.followed))
         rows = take_runs(starts_of(lengths), subjects)[1]
         owner = np.repeat(np.arange(len(subjects)), lengths[subjects])
-        return replace(self.windows(rows), followed=self.followed[subjects], subject=owner)
+        entry, status = (None if x is None else x[subjects] for x in (self.entry, self.status))
+        return replace(
+            self.windows(rows),
+            followed=self.followed[subjects],
+            subject=owner,
+            entry=entry,
+            status=status,
+        )
 
     def windows(self, rows: Indices) -> Self:
         """Return the process with only some of its windows."""
-        return type(self)(
-            self.followed, self.subject[rows], self.left[rows], self.right[rows], self.count[rows]
+        return replace(
+            self,
+            subject=self.subject[rows],
+            left=self.left[rows],
+            right=self.right[rows],
+            count=self.count[rows],
         )
+
+    def origins(self) -> Floats:
+        """Return each subject's time of entry, or 0."""
+        return np.zeros(len(self.followed)) if self.entry is None else np.fmax(self.entry, 0.0)
+
+    def begins(self) -> Floats:
+        """Return the open left end of each exposure. From time 0, it holds that time itself."""
+        origins = self.origins()
+        return np.where(origins > 0, np.minimum(origins, self.followed), BEFORE_BASELINE)
+
+    def prevalent(self) -> Indices:
+        """Return the subjects who are known to have had the event by entry."""
+        return self.subject[:0] if self.status is None else np.flatnonzero(self.status == 1)
 
     def last_times(self) -> Floats:
         """Return the last time at which each subject was observed."""
         last = self.followed.copy()
         np.maximum.at(last, self.subject, self.right)
         return last
+
+
+def first_entries(processes: Sequence[Process]) -> Floats:
+    """Return the time from which each subject needs covariates, or infinity if none is given."""
+    entries = [p.origins() if p.entry is None else p.entry for p in processes]
+    return np.asarray(np.min([np.where(x >= 0, x, np.inf) for x in entries], axis=0))
 
 
 def by_subject(frame: pd.DataFrame, id: str | None) -> pd.DataFrame:
@@ -75,22 +110,32 @@ def event_processes(
         _, onsets, missing, _ = outcome._observe(people, [])
         onsets = tied(onsets)
         known = np.ones(len(people), dtype=bool) if missing is None else ~missing
-        cases = np.flatnonzero(known & (onsets.right < np.inf))
+        prevalent, silent = onsets.kind == Kind.PREVALENT, onsets.kind == Kind.SILENT
+        cases = np.flatnonzero(known & (onsets.right < np.inf) & ~prevalent & ~silent)
         exact = onsets.kind[cases] == Kind.EXACT
         left = np.where(exact, np.nextafter(onsets.right[cases], -np.inf), onsets.left[cases])
         unseen = ~known if missing is not None else onsets.kind == Kind.FREE
+        entry = status = None
+        if onsets.entry is not None:
+            entry = np.where(coded(numbers(people, str(outcome.entry))) >= 0, onsets.entry, np.nan)
+        if onsets.has_prevalence:
+            status = np.where(~known | silent | (onsets.kind == Kind.UNKNOWN), np.nan, prevalent)
+        if entry is not None or status is not None:
+            unseen = (
+                ~known | silent | (onsets.left <= onsets.origins()) & (onsets.kind != Kind.EXACT)
+            )
         followed = np.where(unseen, BEFORE_BASELINE, onsets.left)
         if grouped:
             followed[cases[exact]] = left[exact]
         count = (exact & (not grouped)).astype(float)
-        processes[name] = Process(followed, cases, left, onsets.right[cases], count)
+        processes[name] = Process(followed, cases, left, onsets.right[cases], count, entry, status)
     if terminal is not None:
         ended = np.full(len(people), np.inf)
         ended[processes[terminal].subject] = processes[terminal].right
         for name, process in processes.items():
             refuse(
                 people,
-                process.last_times() > ended * (1 + 1e-10),
+                np.maximum(process.last_times(), process.origins()) > ended * (1 + 1e-10),
                 f"{name!r} is recorded, or still followed, after the terminal event {terminal!r}",
                 "Correct the times, or end follow-up at the terminal event.",
             )

@@ -24,6 +24,7 @@ def fit_joint(
     outcomes: Mapping[str, Intervals | RightCensored],
     formula: Formula,
     *,
+    prevalence: Formula | None = None,
     id: str | None = None,
     terminal: str | None = None,
     covariates: Data | None = None,
@@ -46,9 +47,13 @@ def fit_joint(
     data
         A table with a row per subject. Empty outcome columns mean no information on that event.
     outcomes
-        The events by name, each `Intervals` or `RightCensored`.
+        The events by name, each `Intervals` or `RightCensored`. Any may have an `entry`, and
+        `Intervals` a `prevalent` column.
     formula
         The terms for every event, or a formula for each by name.
+    prevalence
+        The terms of the log odds of disease at entry, for every event that has a `prevalent`
+        column, or for some of them by name. By default, the event's formula.
     id
         Column that identifies the subject.
     terminal
@@ -82,10 +87,6 @@ def fit_joint(
     for name, outcome in outcomes.items():
         if not isinstance(outcome, Intervals | RightCensored):
             raise TypeError(f"The outcome {name!r} must be Intervals or RightCensored.")
-        if getattr(outcome, "prevalent", None) or getattr(outcome, "entry", None):
-            raise ValueError(
-                f"{name!r}: a joint model has no prevalence part and no delayed entry."
-            )
     if terminal is not None and not isinstance(outcomes.get(terminal), RightCensored):
         raise ValueError(
             f"terminal must name a right-censored event. {suggestion(terminal, outcomes)}"
@@ -101,14 +102,39 @@ def fit_joint(
     structure, notes = _joint_structure(names, censored, wanted)
     if grouped := ties == "grouped":
         structure = replace(structure, censored=len(names))
-    uses = Uses(id, formulas=by_name(formula, names), conditions=domain) | design_uses(design)
+    formulas = by_name(formula, names)
+    usual = {
+        k: f
+        for k, f in zip(names, formulas, strict=True)
+        if getattr(outcomes[k], "prevalent", None) is not None
+    }
+    opening = _prevalence_formulas(prevalence, usual)
+    uses = Uses(id, formulas=[*formulas, *opening.values()], conditions=domain) | design_uses(
+        design
+    )
     people = by_subject(as_frame(data, uses), id)
     processes = event_processes(people, {name: outcomes[name] for name in names}, terminal, grouped)
     layout = Layout(dict(outcomes), id, (), (), terminal, grouped, design, domain)
     spans = None if covariates is None else as_frame(covariates, uses)
-    table = Table(people, processes, spans, None, by_name(formula, names))
+    table = Table(people, processes, spans, None, formulas, opening)
     constants = ["1"] * len(structure.effects)
     return run_latent(JointFit, "joint", table, layout, structure, constants, effort, notes)
+
+
+def _prevalence_formulas(prevalence: Formula | None, usual: dict[str, str]) -> dict[str, str]:
+    """Return the formula of each event that has a prevalence, given those of its hazard."""
+    if prevalence is None:
+        return usual
+    if not usual:
+        raise ValueError("prevalence needs an event whose Intervals name a prevalent column.")
+    if not isinstance(prevalence, Mapping):
+        return dict.fromkeys(usual, prevalence)
+    if others := [repr(name) for name in prevalence if name not in usual]:
+        raise ValueError(
+            f"prevalence names {listing(others)}, but the events with a prevalent column are "
+            f"{listing(map(repr, usual), 16)}."
+        )
+    return usual | dict(prevalence)
 
 
 def _joint_structure(

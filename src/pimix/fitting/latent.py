@@ -1,7 +1,7 @@
 """The path that joint and panel fits share, from subjects and their events to a result."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from pimix._errors import DataError, Note, listing
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
-from pimix.data.processes import MOST_TYPES, Process
+from pimix.data.processes import MOST_TYPES, Process, first_entries
 from pimix.data.segments import segments_of
 from pimix.data.selection import Formulas, Selection, leave_out
 from pimix.fitting.pipeline import announced, fitted
@@ -24,7 +24,7 @@ from pimix.frames.categories import incomplete, suspect_codes
 from pimix.models.design import Design
 from pimix.models.latent.effects import Structure
 from pimix.models.latent.estimation import Latent
-from pimix.models.latent.layout import Layout
+from pimix.models.latent.layout import Layout, at_entry
 from pimix.models.predictors import Predictors, Scaling
 from pimix.results.latent import LatentFit
 from pimix.sampling.analysis import Sample
@@ -54,10 +54,15 @@ class Table:
     covariates: pd.DataFrame | None
     sizes: Indices | None
     formulas: list[str]
+    prevalence: dict[str, str] = field(default_factory=dict)
 
 
 def _learn(
-    formula: str, frame: pd.DataFrame, count: Floats | None, has_baseline: bool
+    formula: str,
+    frame: pd.DataFrame,
+    count: Floats | None,
+    has_baseline: bool,
+    prevalence: bool = False,
 ) -> tuple[Terms, Scaling]:
     terms, matrix = Terms.learn(formula, frame, count)
     if has_baseline and INTERCEPT not in matrix.names:
@@ -68,8 +73,20 @@ def _learn(
         raise DataError("A formula has no terms. Use '1', or None to leave a random effect out.")
     scaling = Scaling.of(matrix, count, Workers())
     rows = scaling.rows(matrix, len(frame))
-    Predictors(None, scaling).correlations(Design.of(rows), Workers())
+    parts = Predictors(scaling, scaling.only([])) if prevalence else Predictors(None, scaling)
+    parts.correlations(Design.of(rows), Workers())
     return terms, scaling.without_intercept() if has_baseline else scaling
+
+
+def _learn_prevalence(
+    name: str, formula: str, frame: pd.DataFrame, count: Floats | None
+) -> tuple[Terms, Scaling]:
+    try:
+        return _learn(formula, frame, count, False, prevalence=True)
+    except DataError as error:
+        raise DataError(
+            f"In the prevalence of {name!r}, whose terms prevalence= sets: {error}"
+        ) from None
 
 
 def run_latent(
@@ -89,10 +106,13 @@ def run_latent(
     known = [*table.people.columns, *([] if table.covariates is None else table.covariates.columns)]
     table = replace(table, formulas=[quoted(terms, known) for terms in table.formulas])
     random = [quoted(terms, known) for terms in random]
-    needed = list({name: 0 for terms in table.formulas + random for name in variables(terms)})
-    until = np.max([process.last_times() for process in processes], axis=0)
+    opening = {name: quoted(terms, known) for name, terms in table.prevalence.items()}
+    formulas = [*table.formulas, *random, *opening.values()]
+    needed = list({name: 0 for terms in formulas for name in variables(terms)})
+    entries = [process.entry for process in processes if process.entry is not None]
+    until = np.fmax.reduce([process.last_times() for process in processes] + entries)
     case = np.zeros(len(until), dtype=bool)
-    case[np.concatenate([process.subject for process in processes])] = True
+    case[np.concatenate([np.append(p.subject, p.prevalent()) for p in processes])] = True
     plan = (
         Drawn(None, len(case))
         if layout.design is None
@@ -107,7 +127,12 @@ def run_latent(
     kept = leave_out(table.people, reasons, [], table.sizes)[0]
     kept = np.arange(len(case)) if kept is None else kept  # only these need covariates
     segments, frame = segments_of(
-        table.people.take(kept), table.covariates, layout.id, needed, until[kept]
+        table.people.take(kept),
+        table.covariates,
+        layout.id,
+        needed,
+        until[kept],
+        first_entries(processes)[kept],
     )
     gaps, lacking = incomplete(frame, needed), np.zeros(len(until), dtype=bool)
     for missing in gaps.values():
@@ -129,22 +154,44 @@ def run_latent(
         counts[f"events_{name}"] = round(
             np.sum(np.maximum(process.count, 1) * people[process.subject])
         )
+        if process.status is not None:
+            counts[f"prevalent_{name}"] = round(people[process.prevalent()].sum())
     fixed = {formula: _learn(formula, frame, heads, True) for formula in set(table.formulas)}
     varied = {formula: _learn(formula, frame, heads, False) for formula in set(random)}
+    logistic = {
+        name: _learn_prevalence(
+            name,
+            formula,
+            at_entry(frame, segments, processes[names.index(name)]),
+            weight if people is weight else None,
+        )
+        for name, formula in opening.items()
+    }
+    prevalence = {name: scaling for name, (_, scaling) in logistic.items()} or None
     layout = replace(
         layout,
         terms=tuple(fixed[f][0] for f in table.formulas),
         random=tuple(varied[f][0] for f in random),
+        prevalence={name: terms for name, (terms, _) in logistic.items()} or None,
     )
     scalings = tuple(fixed[formula][1] for formula in table.formulas)
     effects = tuple(
         replace(e, terms=varied[f][1]) for e, f in zip(structure.effects, random, strict=True)
     )
-    study = layout.study(processes, segments, frame, scalings, [effect.terms for effect in effects])
+    study = layout.study(
+        processes,
+        segments,
+        frame,
+        scalings,
+        [effect.terms for effect in effects],
+        names,
+        prevalence,
+    )
     notes = [*notes, *dropped, *suspect_codes(frame, needed)]
     cohort: Any = replace(study, weight=weight)
     selection = Selection(cohort, Formulas(layout.terms[0], None), used, counts, notes)
-    latent = Latent(replace(structure, effects=effects), names, scalings, model == "panel")
+    structure = replace(structure, effects=effects, heads=len(study.prevalence))
+    latent = Latent(structure, names, scalings, model == "panel", prevalence)
     result = partial(
         kind, model=model, _recipe=layout, _average=Covariates(0, Matrix((), ()), None)
     )

@@ -10,21 +10,24 @@ from numpy.typing import ArrayLike
 
 from pimix._errors import DataError, ExtrapolationWarning, suggestion, warn
 from pimix._threads import Workers
-from pimix._types import Data, Floats
-from pimix.data.processes import Process
+from pimix._types import Data, Flags, Floats
+from pimix.data.outcomes import BEFORE_BASELINE
+from pimix.data.processes import Process, first_entries
 from pimix.data.segments import segments_of
 from pimix.formulas.conditions import expression_on, members, with_groups
+from pimix.formulas.matrix import INTERCEPT
 from pimix.formulas.terms import Terms
 from pimix.formulas.uses import Uses
 from pimix.frames.columns import find, numbers, refuse
 from pimix.frames.sources import as_frame
+from pimix.models.curve import Label
 from pimix.models.latent.estimation import LatentCurve
 from pimix.models.latent.layout import Layout
 from pimix.models.latent.prediction import Forecast
 from pimix.models.latent.problem import Study
 from pimix.models.reference import normal_quantile
 from pimix.results import plots
-from pimix.results.coefficients import coefficient_view, percentiles
+from pimix.results.coefficients import coefficient_view, label_index, percentiles
 from pimix.results.fit import Fit, Part, check_part
 from pimix.results.population import settings_of, subgroups
 from pimix.results.risk import beside, checked_times
@@ -42,11 +45,15 @@ _SEVERAL = "A joint or panel fit has a risk for each event and history, and no o
 
 @dataclass(frozen=True)
 class Request:
-    """The subjects of a prediction: as the user sees them, as arrays, and their landmarks."""
+    """The subjects of a prediction: as the user sees them, as arrays, and their landmarks.
+
+    Those who are `unscreened` stand at entry, and may have the event already.
+    """
 
     frame: pd.DataFrame
     study: Study
     landmark: Floats
+    unscreened: Flags
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,9 +94,17 @@ class LatentFit(Fit):
         landmark: Landmark,
         covariates: Data | None,
         k: int | None,
+        from_earliest: bool = False,
     ) -> Request:
         frame, people, processes = self._histories(newdata, history)
+        since = first_entries(processes)
+        if from_earliest:
+            earliest = np.full(len(people), BEFORE_BASELINE)
+            processes = [p if p.entry is None else replace(p, entry=earliest) for p in processes]
         latest = np.maximum(np.max([p.last_times() for p in processes], axis=0), 0.0)
+        entry = np.zeros(len(people)) if k is None else processes[k].origins()
+        status = None if k is None or landmark is not None else processes[k].status
+        unscreened = (latest <= entry) & (status is not None and np.isnan(status))
         if landmark is not None:
             named = isinstance(landmark, str)
             given = (
@@ -98,7 +113,9 @@ class LatentFit(Fit):
             refuse(
                 people, ~(given >= latest), "The history runs past the landmark", "Cut it there."
             )
+            refuse(people, given < entry, "The landmark is before entry", "Use a later one.")
             latest = given
+        latest = np.maximum(latest, entry)
         for name, process, steps in zip(
             self._curve.names, processes, self._curve.baselines, strict=True
         ):
@@ -112,11 +129,14 @@ class LatentFit(Fit):
             self._condition(processes, k, people, latest)
         layout, curve = self._recipe, self._curve
         covariates = None if covariates is None else self._table(covariates)
-        segments, table = segments_of(people, covariates, layout.id, layout.columns(), latest)
-        random = [effect.terms for effect in curve.structure.effects]
-        return Request(
-            frame, layout.study(processes, segments, table, curve.scalings, random), latest
+        segments, table = segments_of(
+            people, covariates, layout.id, layout.columns(), latest, since
         )
+        random = [effect.terms for effect in curve.structure.effects]
+        study = layout.study(
+            processes, segments, table, curve.scalings, random, curve.names, curve.prevalence
+        )
+        return Request(frame, study, latest, unscreened)
 
     def _table(self, data: Data, by: Columns | None = None) -> pd.DataFrame:
         uses = Uses(groups=by)
@@ -138,10 +158,19 @@ class LatentFit(Fit):
             draws = np.array([measure(Forecast(c, request.study, workers)) for c in curves])
         return np.where(np.tile(times > horizon, len(request.landmark)), np.nan, draws)
 
-    def _risk_draws(self, request: Request, k: int, times: Floats) -> Floats:
+    def _risk_draws(self, request: Request, k: int, times: Floats, part: Part = "total") -> Floats:
         names, terminal = self._curve.names, self._recipe.terminal
         end = None if terminal is None else names.index(terminal)
-        return self._draws(request, k, times, lambda f: f.risk(k, end, request.landmark, times))
+
+        def measure(forecast: Forecast) -> Floats:
+            risk = forecast.risk(k, end, request.landmark, times)
+            if not request.unscreened.any():
+                return risk
+            chance = (forecast.prevalence(k) * request.unscreened)[:, None]
+            counted = (times >= request.landmark[:, None]) & (part == "total")
+            return np.ravel(chance * counted + (1 - chance) * risk.reshape(counted.shape))
+
+        return self._draws(request, k, times, measure)
 
     def risk(
         self,
@@ -174,13 +203,14 @@ class LatentFit(Fit):
             random effects have their population distribution.
         landmark
             The time of the prediction, or a column that holds it. By default, the last time in
-            each subject's history.
+            each subject's history, or else entry. Without its column, that is the earliest entry.
         covariates
             Time-varying covariates up to the landmark at least. The last values carry on.
         start
             Another name for `landmark`, as in `Fit.risk`.
         part
-            As in `Fit.risk`. These models have no prevalence, so all of the risk is incident.
+            ``"incident"`` leaves out the prevalence. That is part of the risk only where no
+            landmark is given, and the history holds neither the status at entry nor a later time.
         """
         check_part(part)
         if start is not None and landmark is not None:
@@ -189,7 +219,7 @@ class LatentFit(Fit):
         self._curves(interpolate)
         k, moments = self._type(event), checked_times(times)
         request = self._request(newdata, history, landmark, covariates, k)
-        columns = summarised(self._risk_draws(request, k, moments), "risk", level)
+        columns = summarised(self._risk_draws(request, k, moments, part), "risk", level)
         return beside(
             request.frame, len(moments), {"time": np.tile(moments, len(request.frame)), **columns}
         )
@@ -208,13 +238,14 @@ class LatentFit(Fit):
     ) -> pd.DataFrame:
         """Return risk from baseline, averaged over subjects who count as a fixed population.
 
+        It includes any prevalence and, with delayed entry, runs from the earliest entry.
         The parameters are those of `Fit.marginal_risk` and `risk`. Limits need a bootstrap.
         """
         k, moments, tables = self._type(event), checked_times(times), []
         settings = settings_of(at, self._recipe.columns())
         people, weight = self._standard(self._table(data, by), as_list(by), weights)
         for setting in settings:
-            request = self._request(people.assign(**setting), None, None, covariates, k)
+            request = self._request(people.assign(**setting), None, None, covariates, k, True)
             draws = self._risk_draws(request, k, moments).reshape(-1, len(people), len(moments))
             for labels, rows in subgroups(people, by):
                 mean = np.average(draws[:, rows], axis=1, weights=weight[rows])
@@ -238,7 +269,7 @@ class LatentFit(Fit):
         raise ValueError("A joint or panel fit has no residuals. See its random_effects.")
 
     def _terms(self) -> list[Terms]:
-        return list(self._recipe.terms)
+        return [*self._recipe.terms, *(self._recipe.prevalence or {}).values()]
 
     def _standard(
         self, frame: pd.DataFrame, by: list[str], weights: str | None
@@ -286,9 +317,28 @@ class LatentFit(Fit):
     @property
     def hazard_ratios(self) -> pd.DataFrame:
         """Hazard or rate ratios at fixed random effects, by event and term."""
-        size = len(self._curve.theta) - len(self._curve.raw)
+        size = sum(map(len, self._curve.slopes()))
         inference = self._inference(lambda c: (coefficient_view(c)[0][:size], c.reporting()[:size]))
         return inference.table(["log"] * size, self.coefficients.index[:size])
+
+    @property
+    def odds_ratios(self) -> pd.DataFrame:
+        """Odds ratios for disease at entry, by event and term."""
+        if (parts := self._curve.prevalence) is None:
+            raise AttributeError("This model has no prevalence part, and so no odds ratios.")
+        labels = [Label(name, term) for name, scaling in parts.items() for term in scaling.names]
+        first = sum(map(len, self._curve.slopes()))
+        rows = [j for j, label in enumerate(labels, first) if label.term != INTERCEPT]
+        inference = self._inference(lambda c: (coefficient_view(c)[0][rows], c.reporting()[rows]))
+        return inference.table(["log"] * len(rows), label_index([labels[j - first] for j in rows]))
+
+    def prevalent_probability(
+        self, data: Data, *, covariates: Data | None = None
+    ) -> "pd.Series[float]":
+        """Not available: `risk` at entry is an event's prevalence."""
+        if self._curve.prevalence is None:
+            raise ValueError("This model has no prevalence part.")
+        raise ValueError("A joint fit has a prevalence for each event. Ask risk for it, at entry.")
 
     @property
     def support(self) -> pd.DataFrame:
@@ -361,7 +411,10 @@ class LatentFit(Fit):
         ax = plots.new_axes(ax)
         for row, label in enumerate(labels):
             one = replace(
-                request, study=request.study.take(np.array([row])), landmark=request.landmark[[row]]
+                request,
+                study=request.study.take(np.array([row])),
+                landmark=request.landmark[[row]],
+                unscreened=request.unscreened[[row]],
             )
             ahead = grid[grid >= one.landmark[0]]
             columns = summarised(self._risk_draws(one, k, ahead), "risk", level)

@@ -68,13 +68,16 @@ RECORDS = {
         "models.curve.Precision", "covariance flat room steps profile reference thin early"
     ),
     "Effect": Record("models.latent.effects.Effect", "name slots terms is_shared is_loading"),
-    "Structure": Record("models.latent.effects.Structure", "group censored effects"),
+    "Structure": Record("models.latent.effects.Structure", "group censored effects", "heads"),
     "LatentCurve": Record(
         "models.latent.estimation.LatentCurve",
         "theta horizon names scalings baselines structure raw nodes",
+        "prevalence",
     ),
     "Layout": Record(
-        "models.latent.layout.Layout", "outcome id terms random terminal grouped design domain"
+        "models.latent.layout.Layout",
+        "outcome id terms random terminal grouped design domain",
+        "prevalence",
     ),
     "ParametricCurve": Record(
         "models.mixture.families.ParametricCurve", "theta horizon family predictors", "scaling"

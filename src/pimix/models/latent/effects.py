@@ -64,11 +64,15 @@ class Effect:
 
 @dataclass(frozen=True)
 class Structure:
-    """The random effects of types whose first `censored` are interval-censored."""
+    """The random effects of types whose first `censored` are interval-censored.
+
+    Only the first `heads` of those may have a prevalence.
+    """
 
     group: Indices  # of each type, for its own effect; -1 for none
     censored: int
     effects: tuple[Effect, ...]
+    heads: int = 0
 
     @property
     def slots(self) -> int:
@@ -78,12 +82,12 @@ class Structure:
     @property
     def width(self) -> int:
         """The number of a subject's local variables."""
-        return len(self.group) + self.censored + self.slots
+        return len(self.group) + self.censored + self.heads + self.slots
 
     def quadrature(self, nodes: int) -> Quadrature:
         """Return rules of so many nodes."""
         shared = any(effect.is_shared for effect in self.effects)
-        return Quadrature(self.group, self.censored, nodes if shared else 1, nodes)
+        return Quadrature(self.group, self.censored, nodes if shared else 1, nodes, self.heads)
 
     def _spans(self) -> list[tuple[Effect, slice]]:
         ends = accumulate((len(effect.pairs()[0]) for effect in self.effects), initial=0)

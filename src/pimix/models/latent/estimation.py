@@ -28,8 +28,8 @@ _LARGEST_DEVIATION = 15.0  # of a random effect; a hazard ratio of three million
 class LatentCurve(Curve):
     """Each type's slopes and baseline, and the random effects.
 
-    `theta` holds the standardised slopes and then the effects as reported; `raw` holds the effects
-    as the solver sees them.
+    `theta` holds the standardised slopes, the coefficients of prevalence, and then the effects as
+    reported; `raw` holds the effects as the solver sees them.
     """
 
     names: tuple[str, ...]
@@ -38,6 +38,7 @@ class LatentCurve(Curve):
     structure: Structure
     raw: Floats
     nodes: int
+    prevalence: dict[str, Scaling] | None = None
 
     @property
     def is_step(self) -> bool:
@@ -48,17 +49,29 @@ class LatentCurve(Curve):
         """Return each type's standardised slopes."""
         return np.split(self.theta, np.cumsum([len(s.names) for s in self.scalings]))[:-1]
 
+    def fixed(self) -> Floats:
+        """Return the standardised coefficients: the slopes, and then those of prevalence."""
+        return self.theta[: len(self.theta) - len(self.raw)]
+
+    def of_prevalence(self) -> Floats:
+        """Return the standardised coefficients of prevalence."""
+        return self.fixed()[sum(len(s.names) for s in self.scalings) :]
+
     def labels(self) -> list[Label]:
         """Name the coefficients."""
         pairs = zip(self.names, self.scalings, strict=True)
         slopes = [Label(name, term) for name, scaling in pairs for term in scaling.names]
+        for name, scaling in (self.prevalence or {}).items():
+            slopes += [Label(f"prevalence[{name}]", term) for term in scaling.names]
         return slopes + [label for effect in self.structure.effects for label in effect.labels()]
 
     def reporting(self) -> Floats:
         """Return the matrix that takes `theta` to the user's scale."""
-        return np.diag(
-            1 / np.concatenate([*(s.spread for s in self.scalings), np.ones(len(self.raw))])
-        )
+        matrix, first = np.eye(len(self.theta)), 0
+        for scaling in (*self.scalings, *(self.prevalence or {}).values()):
+            span = slice(first, first := first + len(scaling.names))
+            matrix[span, span] = scaling.reporting()
+        return matrix
 
     def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
         """Refuse: risk depends on the event and on a history. See `prediction`."""
@@ -73,8 +86,8 @@ def _first_guess(
     study: Study, structure: Structure, workers: Workers, original: LatentCurve | None
 ) -> Floats:
     """Return coefficients to start from: the original fit's, or a large study's sample's."""
-    plain = np.append(np.zeros(sum(map(len, study.terms))), structure.start())
-    if original and _is_safe(found := np.concatenate([*original.slopes(), original.raw]), plain):
+    plain = np.append(np.zeros(sum(map(len, study.terms + study.prevalence))), structure.start())
+    if original and _is_safe(found := np.append(original.fixed(), original.raw), plain):
         return found
     if len(study) < 8 * _PILOT:
         return plain
@@ -168,6 +181,24 @@ def _tie_notes(problem: LatentProblem, at: Position[Work], names: tuple[str, ...
     return [Note(message)] if heavy else []
 
 
+def _entry_notes(problem: LatentProblem, names: tuple[str, ...]) -> list[Note]:
+    """Warn of jumps that were left out, and of a prevalence that no known case supports."""
+    messages = []
+    for name, axis in zip(names, problem.axes, strict=True):
+        if axis.lost is not None:
+            messages.append(
+                f"Everyone under observation for {name!r} just before time {axis.lost:.4g} had it "
+                "about then, so the hazard there has no finite estimate and is left out. Ask for "
+                "risk from a later time, with landmark=."
+            )
+        if axis.process.status is not None and not len(axis.process.prevalent()):
+            messages.append(
+                f"No case of {name!r} is known to be prevalent, so the data can hardly tell "
+                "prevalent from early incident disease. Consider leaving its prevalent column out."
+            )
+    return [Note(message) for message in messages]
+
+
 @dataclass(frozen=True)
 class Latent:
     """A joint or panel model, as `sampling` takes one."""
@@ -176,6 +207,7 @@ class Latent:
     names: tuple[str, ...]
     scalings: tuple[Scaling, ...]
     recurrent: bool
+    prevalence: dict[str, Scaling] | None = None
 
     cost: ClassVar[int] = 100  # of a subject, in rows of other models
 
@@ -183,8 +215,10 @@ class Latent:
         """Fit a `Study`. A bootstrap replicate has a `start`, and gets no standard errors."""
         for name, process in zip(self.names, cohort.processes, strict=True):
             if not len(process.subject):
+                after = " after entry" if len(process.prevalent()) else ""
                 raise DataError(
-                    f"{name!r} never occurs: it has no events, so it has no baseline. Leave it out."
+                    f"{name!r} never occurs{after}: it has no events, so it has no baseline. "
+                    "Leave it out."
                 )
         return _estimate(self, cohort, workers, start if isinstance(start, LatentCurve) else None)
 
@@ -195,7 +229,7 @@ def _estimate(
     """Maximise over the baselines, the slopes and the random effects' parameters together."""
     structure, names, weight = model.structure, model.names, study.weights()
     problem = LatentProblem(study, structure, workers)
-    slopes = int(problem.cuts[-1])
+    slopes = problem.fixed
     solution, nodes, error = _climb(problem, _first_guess(study, structure, workers, original))
     at = solution.at.trimmed()
     zero = structure.at_zero(at.coefficients[slopes:])
@@ -208,7 +242,9 @@ def _estimate(
     )
     theta = np.append(at.coefficients[:slopes], reported)
     horizon = max(s.horizon for s in baselines)
-    curve = LatentCurve(theta, horizon, names, model.scalings, baselines, structure, raw, nodes)
+    curve = LatentCurve(
+        theta, horizon, names, model.scalings, baselines, structure, raw, nodes, model.prevalence
+    )
     free = np.append(np.ones(slopes, dtype=bool), ~zero)
     information = scores = rooted = np.eye(len(theta))
     if original is None:
@@ -241,7 +277,7 @@ def _estimate(
         lambda: np.linalg.pinv(change.T) @ scores,
         not notes,
         diagnostics,
-        notes + tied,
+        notes + tied + _entry_notes(problem, names),
         dispersed=change @ wider.covariance @ change.T,
     )
 

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pimix._types import Floats
 from pimix.data.processes import Process
 from pimix.data.segments import Segments
 from pimix.formulas.terms import Terms
@@ -26,14 +28,19 @@ class Layout:
     grouped: bool = False
     design: Any = None
     domain: str | None = None
+    prevalence: dict[str, Terms] | None = None
+
+    def formulas(self) -> tuple[Terms, ...]:
+        """Return the terms of every part."""
+        return (*self.terms, *self.random, *(self.prevalence or {}).values())
 
     def columns(self) -> list[str]:
         """Return the columns that the terms read."""
-        return list({name: None for terms in self.terms + self.random for name in terms.columns})
+        return list({name: None for terms in self.formulas() for name in terms.columns})
 
     def uses(self) -> Uses:
         """Return what each column of a file is read for."""
-        labels = [terms.categorical() for terms in self.terms + self.random]
+        labels = [terms.categorical() for terms in self.formulas()]
         numbers = set(self.columns()).difference(*labels)
         return Uses(
             self.id,
@@ -49,6 +56,8 @@ class Layout:
         table: pd.DataFrame,
         scalings: tuple[Scaling, ...],
         random_scalings: list[Scaling],
+        names: tuple[str, ...],
+        prevalence: dict[str, Scaling] | None,
     ) -> Study:
         """Return subjects as arrays, given a table with a row per segment."""
         matrices = {
@@ -66,4 +75,17 @@ class Layout:
                 "Random slopes need terms that are constant within a subject.",
             )
         random = [z[:, first] for z in rows[len(scalings) :]]
-        return Study(processes, segments, rows[: len(scalings)], random)
+        opening: list[Floats] = []
+        for name, terms in (self.prevalence or {}).items():
+            assert prevalence is not None
+            k = names.index(name)
+            opening += [np.zeros((0, len(first)))] * (k - len(opening))
+            matrix = terms.matrix(at_entry(table, segments, processes[k]))
+            opening.append(prevalence[name].rows(matrix, len(first)))
+        return Study(processes, segments, rows[: len(scalings)], random, None, opening)
+
+
+def at_entry(table: pd.DataFrame, segments: Segments, process: Process) -> pd.DataFrame:
+    """Return each subject's row that holds just after entry, given a row per segment."""
+    origins = process.origins()
+    return table.take(segments.pieces(np.arange(len(origins)), origins, origins)[1])

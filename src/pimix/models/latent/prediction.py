@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
-from pimix.data.outcomes import BEFORE_BASELINE
 from pimix.models.latent.estimation import LatentCurve
+from pimix.models.latent.prevalence import Prevalence
 from pimix.models.latent.problem import Posterior, Study, integrate
 
 _CERTAIN = 1e30  # stands for an infinite jump
@@ -40,14 +41,24 @@ class Forecast:
         study, structure, size = self.study, self.curve.structure, len(self.study)
         local, everyone = np.zeros((size, structure.width)), np.arange(size)
         for k, p in enumerate(study.processes):
-            local[:, k] = self.hazard(k, everyone, np.full(size, BEFORE_BASELINE), p.followed)
+            local[:, k] = self.hazard(k, everyone, p.begins(), p.followed)
             if k < structure.censored:
                 first = p.windows(np.flatnonzero(p.count == 0))
                 window = self.hazard(k, first.subject, first.left, first.right)
                 # As a window's hazard vanishes, the posterior tends to that of an exact time.
                 local[first.subject, len(study.processes) + k] = np.maximum(window, 1e-9)
+        if structure.heads:
+            part = Prevalence.of(study.processes, study.prevalence)
+            start = len(study.processes) + structure.censored
+            heads = part.heads(part.log_odds(self.curve.of_prevalence()))
+            local[:, start : start + structure.heads] = heads
         local[:, -structure.slots :] = structure.values(self.curve.raw, study.random, size)[0]
         return local
+
+    def prevalence(self, k: int) -> Floats:
+        """Return each subject's chance of having had a type's event by entry, by the terms."""
+        part = Prevalence.of(self.study.processes, self.study.prevalence)
+        return np.asarray(expit(part.log_odds(self.curve.of_prevalence())[:, k]))
 
     def _log_chance(self, local: Floats, subject: Indices) -> Floats:
         (count, hit), rule = self.study.events(), self.curve.structure.quadrature(self.curve.nodes)

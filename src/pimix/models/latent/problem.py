@@ -1,6 +1,6 @@
 """The marginal likelihood of a random-effects model, as a problem for support reduction."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from pimix._threads import Workers
-from pimix._types import Codes, Floats, Indices
+from pimix._types import Codes, Flags, Floats, Indices
 from pimix.data.outcomes import BEFORE_BASELINE
 from pimix.data.processes import Process
 from pimix.data.segments import Segments
 from pimix.models.latent.effects import Structure
+from pimix.models.latent.prevalence import Prevalence
 from pimix.models.step.baselines import Steps
 from pimix.models.step.candidates import Candidates, first_support
 from pimix.solvers.krylov import inner
@@ -30,7 +31,8 @@ _SUBJECTS_PER_TASK = 256
 class Study:
     """Subjects' events and standardised terms, which have a row per term.
 
-    `terms` has each type's, with a column per segment; `random` each effect's, by subject.
+    `terms` has each type's, with a column per segment; `random` each effect's, by subject; and
+    `prevalence` those of the leading types at entry.
     """
 
     processes: list[Process]
@@ -38,6 +40,7 @@ class Study:
     terms: list[Floats]
     random: list[Floats]
     weight: Floats | None = None
+    prevalence: list[Floats] = field(default_factory=list)
 
     prior: ClassVar[float] = 0.0
     case_weight: ClassVar[float] = 0.0
@@ -55,6 +58,7 @@ class Study:
             [x[:, rows] for x in self.terms],
             [z[:, subjects] for z in self.random],
             None if self.weight is None else self.weight[subjects],
+            [z[:, subjects] for z in self.prevalence],
         )
 
     # What `sampling` asks of a cohort.
@@ -127,6 +131,7 @@ class Axis:
     process: Process
     tail: float | None  # the time of an infinite jump, after all exposure
     horizon: float
+    lost: float | None = None  # the last infinite jump before that, which is left out
 
     @classmethod
     def of(cls, process: Process, covariates_vary: bool) -> Self:
@@ -136,9 +141,32 @@ class Axis:
         tail = float(process.right[beyond].min()) if beyond.any() else None
         process = process.windows(np.flatnonzero(~beyond))
         lefts, rights = np.append(process.left, process.followed), process.right
+        entries = process.begins()
+        if len(entries := entries[entries > 0]):  # a jump just before one spares those who enter
+            rights = np.append(rights, entries)
         if covariates_vary and (np.nextafter(process.left, np.inf) < process.right).any():
-            lefts = rights = np.append(np.append(lefts, process.right), BEFORE_BASELINE)
-        return cls(Candidates.between(lefts, rights, Workers()), process, tail, horizon)
+            lefts = rights = np.append(np.append(lefts, rights), BEFORE_BASELINE)
+        axis = cls(Candidates.between(lefts, rights, Workers()), process, tail, horizon)
+        return axis._without_gaps() if process.entry is not None else axis
+
+    def _covered(self, left: Floats, right: Floats) -> Flags:
+        size = len(self.candidates)
+        low, high = (
+            np.bincount(x, None, size + 1) for x in self.candidates.before([left, right], Workers())
+        )
+        return np.asarray(np.cumsum(low - high)[:-1] > 0)
+
+    def _without_gaps(self) -> Self:
+        """Set aside the jumps that nobody survives, and the windows that they make certain."""
+        found, p = self.candidates, self.process
+        endured = self._covered(p.begins(), p.followed)
+        endless = found.right[self._covered(p.left, p.right) & ~endured]
+        low, high = np.searchsorted(endless, [p.left, p.right], "right")
+        p = p.windows(np.flatnonzero(low == high))
+        kept, lost = self._covered(p.left, p.right), float(endless[-1]) if len(endless) else None
+        return replace(
+            self, candidates=Candidates(found.left[kept], found.right[kept]), process=p, lost=lost
+        )
 
     def steps(self, support: Indices, jumps: Floats) -> Steps:
         """Return the baseline that has these jumps."""
@@ -161,7 +189,10 @@ class Work(NamedTuple):
 
 
 class LatentProblem:
-    """All types' jumps laid end to end; the coefficients are the slopes, then the effects' own."""
+    """All types' jumps laid end to end.
+
+    The coefficients are the slopes, those of prevalence, and then the effects' own.
+    """
 
     tolerance = 1e-10
     noise = 1e-5  # the nodes move with the parameters, and the quadrature's error with them
@@ -174,6 +205,8 @@ class LatentProblem:
         self.candidates, self.events = int(self.starts[-1]), study.events()
         self.locals, self.groups = len(study) * structure.width, structure.slots - len(self.axes)
         self.cuts = np.cumsum([0, *map(len, study.terms)])
+        self.fixed = int(self.cuts[-1]) + sum(map(len, study.prevalence))
+        self.prevalence = Prevalence.of(study.processes, study.prevalence)
         rows = len(study.segments.stop)
         self.terms = np.zeros((len(self.axes) * rows, max(map(len, study.terms))))
         for k, terms in enumerate(study.terms):
@@ -193,7 +226,7 @@ class LatentProblem:
             following += int(counted.sum())
             source, row, *ends = self.study.segments.pieces(
                 np.append(np.arange(size), p.subject),
-                np.append(np.full(size, BEFORE_BASELINE), p.left),
+                np.append(p.begins(), p.left),
                 np.append(p.followed, p.right),
             )
             low, high = axis.candidates.before(ends, Workers())
@@ -239,9 +272,12 @@ class LatentProblem:
             local = quantity[: self.locals].reshape(len(study), -1)
             windows = quantity[self.locals :]
             local[:, -structure.slots :], jacobian = structure.values(
-                slopes[-1], study.random, len(study)
+                coefficients[self.fixed :], study.random, len(study)
             )
-            posterior = integrate(self.rule, local, self.events, self.groups, self.workers)
+            if structure.heads:
+                posterior, jacobian = self._with_prevalence(local, slopes[-1], jacobian)
+            else:
+                posterior = integrate(self.rule, local, self.events, self.groups, self.workers)
             if study.weight is not None:
                 for terms in posterior[:3]:
                     terms.T[...] *= study.weight
@@ -250,6 +286,19 @@ class LatentProblem:
         work = Work(relative, baseline, quantity, score, posterior, jacobian)
         usable = np.isfinite(value) and np.isfinite(score).all()
         return Position(support, jumps, coefficients, float(value) if usable else -np.inf, work)
+
+    def _with_prevalence(
+        self, local: Floats, coefficients: Floats, jacobian: Floats
+    ) -> tuple[Posterior, Floats]:
+        """Return the posterior and the Jacobian, with log odds in the head starts' places."""
+        heads, first = self.structure.heads, len(self.axes) + self.structure.censored
+        log_odds, own = self.prevalence.log_odds(coefficients), self.prevalence.jacobian()
+        local[:, first : first + heads] = self.prevalence.heads(log_odds)
+        posterior = integrate(self.rule, local, self.events, self.groups, self.workers)
+        self.prevalence.complete(log_odds, first, *posterior[:3])
+        whole = np.pad(jacobian, [(0, 0), (heads, 0), (own.shape[2], 0)])
+        whole[:, :heads, : own.shape[2]] = own
+        return posterior, whole
 
     def _over_candidates(self, by_piece: Floats) -> Floats:
         low, high = (np.bincount(end, by_piece, self.candidates + 1) for end in self.index[2:])
@@ -292,14 +341,18 @@ class LatentProblem:
 
     def system(self, at: Position[Work], support: Indices) -> System:
         """Return the exact information as a product, and a cheap approximation to steer by."""
-        work, slots, linear = at.work, self.structure.slots, self.linearise(at, support)
+        work, slots, linear = at.work, at.work.jacobian.shape[1], self.linearise(at, support)
         people = self.study.weights()
         exposed, size, slopes = self._exposed(work), len(support), int(self.cuts[-1])
         # Squared exposure outgrows the information, and a ridge that did would slow the last steps.
         share = 1e-9 * min(1.0, 2000 / people.sum())
         ridge = share * self._over_candidates(exposed)[support] ** 2 + 1e-12
         slot_score = work.posterior.score[:, -slots:]
-        bend = self.structure.bend(at.coefficients[slopes:], self.study.random, slot_score)
+        bend = self.structure.bend(
+            at.coefficients[self.fixed :], self.study.random, slot_score[:, self.structure.heads :]
+        )
+        if self.structure.heads:
+            bend = np.pad(bend, (self.fixed - slopes, 0))
 
         def product(change: Floats, shift: Floats) -> tuple[Floats, Floats]:
             _, by_jump, by_coefficient = linear.apply(change, shift, True)
@@ -312,7 +365,9 @@ class LatentProblem:
         weight = slope * (slope - work.score[own] * (place < self.locals))
         weight[place >= self.locals] /= self.count
         weight[place < self.locals] /= people[own[place < self.locals] // self.structure.width]
-        weight *= (work.quantity[place] / covered_mass(node[low], node[high], at.on(support))) ** 2
+        mass = covered_mass(node[low], node[high], at.on(support))
+        # Only the window of a case that may be prevalent can be empty.
+        weight *= np.divide(work.quantity[place], mass, out=np.ones_like(mass), where=mass > 0) ** 2
         links = np.arange(size + 1, dtype=np.int32)
         low, high, weight = merge_rows(low, high, weight, node, False)
         edges = np.append(low, links[:-1]), np.append(high, links[1:]), np.append(weight, ridge)

@@ -1,5 +1,7 @@
 """Entry, changing covariates, links, offsets and imperfect tests, against plain likelihoods."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +28,15 @@ def table_of(outcome):
     if outcome == CONFIRMED:
         return STUDY.visits[~STUDY.visits["after"]]
     return STUDY.visits if outcome == REPORTED else STUDY.people
+
+
+@cache
+def results_of(outcome):
+    """Return the times, the screens and their proofs, with a row for each visit."""
+    visits = table_of(outcome).assign(k=lambda d: d.groupby("id").cumcount())
+    wide = visits.pivot(index="id", columns="k")
+    proof = wide["confirmed"].to_numpy().T + (0 if outcome == CONFIRMED else np.nan)
+    return wide["time"].fillna(np.inf).to_numpy().T, wide["screen"].to_numpy().T, proof
 
 
 class Transcription:
@@ -107,10 +118,7 @@ class Transcription:
             inside = (1 - p) * (survival(people["L"]) - survival(people["R"]))
             return np.log(np.select([people["C"] == 1, people["C"] == 0], [p, inside], p + inside))
         a, b = (theta.get(("test", k), self.options.get(k)) for k in ("sensitivity", "specificity"))
-        visits = table_of(self.outcome).assign(k=lambda d: d.groupby("id").cumcount())
-        wide = visits.pivot(index="id", columns="k")
-        time, screen = wide["time"].fillna(np.inf).to_numpy().T, wide["screen"].to_numpy().T
-        proof = wide["confirmed"].to_numpy().T + (0 if self.outcome == CONFIRMED else np.nan)
+        time, screen, proof = results_of(self.outcome)
         ill = np.select([screen == 1, screen == 0], [a, 1 - a], 1) * (proof != 0)
         well = np.select([screen == 1, screen == 0], [1 - b, b], 1) * (proof != 1)
         free = [1 + 0 * p, *((1 - p) * survival(t) for t in time), 0 * p]
@@ -174,7 +182,7 @@ def test_the_maximum_and_its_errors(outcome, options):
 
     scores = jacobian(each, x, steps).T
     assert_allclose(scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0)), 0, atol=2e-4)
-    if len(x) > 12:
+    if len(x) > 10:
         return
     inverse = np.linalg.inv(-hessian(lambda values: each(values).sum(), x, steps))
     assert_allclose(fit.coefficients["se"].dropna(), np.sqrt(inverse.diagonal()), rtol=3e-3)

@@ -2,6 +2,7 @@
 
 from bench import pages
 from bench.speed import (
+    causes,
     cluster,
     designs,
     job,
@@ -28,6 +29,7 @@ STUDIES = {
     "screens-growth": onset.screens_growth,
     "piecewise": onset.piecewise,
     "piecewise-growth": onset.piecewise_growth,
+    "two-causes": causes.two_causes,
     "latent": latent.races,
     "latent-growth": latent.growth,
     "records": onset.records,

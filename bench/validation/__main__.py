@@ -5,6 +5,7 @@ from functools import partial
 from bench import pages
 from bench.validation import (
     awkward,
+    causes,
     cheung,
     coverage,
     hyun,
@@ -44,6 +45,7 @@ STUDIES = {
     "awkward": partial(steps.several, awkward.STUDIES),
     "questions-nulls": questions.nulls,
     "questions-coverage": questions.coverage,
+    "competing": causes.competing,
     "verdicts": awkward.verdicts,
     "coverage": partial(coverage.table, coverage.WALD),
     "coverage-bootstrap": partial(coverage.table, coverage.RESAMPLED),

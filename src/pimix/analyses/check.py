@@ -23,6 +23,7 @@ from pimix.models.step.npmle import Npmle
 from pimix.models.step.product_limit import product_limit
 from pimix.models.step.semiparametric import Semiparametric
 from pimix.results import marginal, plots
+from pimix.results.causes import require_one_event
 from pimix.results.fit import Fit
 from pimix.results.population import cells_of
 from pimix.sampling.analysis import Sample
@@ -114,6 +115,7 @@ def check_fit(
     >>> bool(pimix.check_fit(fit, cohort, plot=False).table["outside"].mean() > 0.5)
     True
     """
+    require_one_event(fit, "check_fit")
     if fit._curve.is_step:
         raise ValueError("check_fit takes a parametric or spline fit, not a step estimate.")
     if naive and newdata is not None:

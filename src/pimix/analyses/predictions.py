@@ -17,6 +17,7 @@ from pimix.formulas.uses import Uses
 from pimix.frames.categories import incomplete
 from pimix.frames.columns import column, find, numbers, positions, refuse
 from pimix.frames.sources import as_frame
+from pimix.results.causes import require_one_event
 from pimix.results.fit import Fit
 from pimix.results.latent import LatentFit
 from pimix.results.risk import past_the_data
@@ -42,6 +43,7 @@ class Source:
         if isinstance(source, LatentFit):
             raise TypeError("A joint or panel fit has several risks: validate a column of one.")
         if isinstance(source, Fit):
+            require_one_event(source, "validate")
             source._warn_if_unsettled()
             return cls(time, fit=source)
         if isinstance(source, str):

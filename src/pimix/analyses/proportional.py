@@ -15,6 +15,7 @@ from pimix.data.varying import event_cuts
 from pimix.models.predictors import Predictors
 from pimix.models.reference import NORMAL, Reference
 from pimix.models.windows import period_scores
+from pimix.results.causes import require_one_event
 from pimix.results.fit import Fit
 from pimix.results.latent import LatentFit
 from pimix.results.varying import draw_ratios
@@ -52,6 +53,7 @@ def check_proportional(
     >>> pimix.check_proportional(fit, cohort)["df"].to_dict()
     {'x1': 1, 'x2': 1, 'overall': 2}
     """
+    require_one_event(fit, "check_proportional")
     if isinstance(fit, LatentFit) or (ratios := fit._curve.log_hazard_ratios()) is None:
         raise ValueError("check_proportional takes a fit of one event that has hazard ratios.")
     varying = fit._formulas.varying

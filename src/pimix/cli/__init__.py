@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from pimix.cli import latent, lists, onset, options, piecewise, questions, records, tables
+from pimix.cli import causes, latent, lists, onset, options, piecewise, questions, records, tables
 
 
 class _Commands(click.Group):
@@ -43,6 +43,7 @@ class _Commands(click.Group):
 _ALL = [
     *onset.COMMANDS,
     piecewise.piecewise,
+    *causes.COMMANDS,
     latent.joint,
     latent.panel,
     *records.COMMANDS,

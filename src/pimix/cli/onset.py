@@ -133,7 +133,7 @@ def compare(file: Path, **options: Any) -> None:
 @flags.interpolate
 @flags.risk_questions
 @flags.test
-@click.option("--event", metavar="NAME", help="Joint and panel fits: the event to predict.")
+@click.option("--event", metavar="NAME", help="In a fit of several events, the one to predict.")
 @click.option("--history", type=flags.INPUT, help="Joint and panel fits: what was observed so far.")
 @click.option("--landmark", type=float, help="Joint and panel fits: the time of the prediction.")
 @click.option("--covariates", type=flags.INPUT, help="Values that change over time.")
@@ -142,12 +142,16 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     """Print risk from a saved fit for each row of NEWDATA."""
     from pimix.cli import output
     from pimix.cli.reading import read
+    from pimix.results.causes import CausesFit
 
     result: Any = pimix.load(saved)
     uses = result._recipe.uses() if result.model in ("joint", "panel") else result._uses()
     people = None if newdata is None else read(newdata, uses)
+    if isinstance(result, CausesFit):
+        result = result._about(options.pop("event"))
     if result.model not in ("joint", "panel"):
-        flags.refuse(options, "event history landmark", "goes with a joint or panel fit")
+        flags.refuse(options, "history landmark", "goes with a joint or panel fit")
+        flags.refuse(options, "event", "goes with a joint or panel fit, or one of several causes")
     more = output.answers(result, options, people)
     if more and not options["times"] and (options["test"] or layout == "csv"):
         tables = more

@@ -17,7 +17,8 @@ Decorator = Callable[[Any], Any]
 
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
-MODELS = [*NAMES, "spline", "piecewise", "semiparametric"]
+HAZARDS = [*NAMES, "spline", "piecewise"]
+MODELS = [*HAZARDS, "semiparametric"]
 
 
 def combine(*decorators: Decorator) -> Callable[[Command], Command]:

@@ -115,19 +115,22 @@ def titled(tables: dict[str, pd.DataFrame]) -> str:
     )
 
 
-def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.DataFrame) -> None:
-    """Save a fit, draw it, and print its summary and risk table."""
-    if options["save"] is not None:
-        fit.save(options["save"])
-    times, level = options["times"] or round_times(fit, options["start"]), options["level"]
-    newdata, title = None, "Cumulative risk"
-    style: Options = {"interpolate": True} if options.get("interpolate") else {}
-    if options.get("newdata") is not None:
-        refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
-        newdata = as_frame(options["newdata"], fit._uses())
-        subject = fit._recipe.variables.spans_id
-        if subject is not None and find(newdata, subject) is None:  # constant values
-            options = options | {"covariates": None}
+def _newdata(fit: pimix.Fit, options: Options) -> tuple[pd.DataFrame | None, Options]:
+    """Return the rows of --newdata, and the options that go with them."""
+    if options.get("newdata") is None:
+        return None, options
+    refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
+    newdata, subject = as_frame(options["newdata"], fit._uses()), fit._recipe.variables.spans_id
+    is_constant = subject is not None and find(newdata, subject) is None
+    return newdata, options | ({"covariates": None} if is_constant else {})
+
+
+def tabulated(
+    fit: pimix.Fit, frame: pd.DataFrame, options: Options
+) -> tuple[pd.DataFrame, str, dict[str, pd.DataFrame]]:
+    """Return a fit's risk table, its title, and the further tables that flags ask for."""
+    times, title = options["times"] or round_times(fit, options["start"]), "Cumulative risk"
+    (newdata, options), more = _newdata(fit, options), {}
     if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
         refuse(options, "start part time_to_risk", "needs --newdata if the model has covariates")
         at = inputs.settings(frame, options.get("at", ()))
@@ -141,11 +144,21 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
         refuse(options, "contrast", "compares the settings of --at, or the groups of --by")
         risk = call(fit.risk, options, times, newdata)
         title += " of new disease" * (options.get("part") == "incident")
-    more |= answers(fit, options, newdata)
+    return risk, title, more | answers(fit, options, newdata)
+
+
+def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.DataFrame) -> None:
+    """Save a fit, draw it, and print its summary and risk table."""
+    if options["save"] is not None:
+        fit.save(options["save"])
+    risk, title, asked = tabulated(fit, frame, options)
     if options["plot"] is not None:
+        newdata, options = _newdata(fit, options)
+        style: Options = {"interpolate": True} if options.get("interpolate") else {}
         style |= {} if newdata is None else {"covariates": options.get("covariates")}
-        save_figure(fit.plot(newdata, level=level, ax=blank_axes(), **style), options["plot"])
-    echo_fit(fit, risk, title, options, **more)
+        axes = fit.plot(newdata, level=options["level"], ax=blank_axes(), **style)
+        save_figure(axes, options["plot"])
+    echo_fit(fit, risk, title, options, **more | asked)
 
 
 def echo_fit(

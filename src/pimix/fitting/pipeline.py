@@ -43,12 +43,12 @@ def run_as(
     """Fit one event's model, or a variant `recipe` of it. Its warnings are not yet issued."""
     recipe = recipe or asked.recipe
     sample = recipe.prepare(recipe.table(data), spans=recipe.spans(covariates))
-    _refuse_onsets_at_zero(recipe, sample)
+    refuse_onsets_at_zero(recipe, sample)
 
     def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:
         risks = risk_precision(recipe.model, analysis, precision)
         risks = replace(risks, early=early_time(sample.selection.cohort))
-        return {"_risk_precision": risks, "_average": _average(sample.selection)}
+        return {"_risk_precision": risks, "_average": average(sample.selection)}
 
     return fitted(
         partial(kind, model=asked.model, _recipe=recipe),
@@ -96,7 +96,7 @@ def fitted(
     )
 
 
-def _refuse_onsets_at_zero(recipe: Recipe, sample: Sample) -> None:
+def refuse_onsets_at_zero(recipe: Recipe, sample: Sample) -> None:
     """Name the rows that a parametric model refuses, while they still have their labels."""
     onsets = sample.selection.cohort.onsets
     if isinstance(recipe.model, Parametric) and (exact := onsets.kind == Kind.EXACT.value).any():
@@ -111,7 +111,8 @@ def announced(fit: Result) -> Result:
     return fit
 
 
-def _average(selection: Selection) -> Covariates:
+def average(selection: Selection) -> Covariates:
+    """Return the mean of every term, once for each baseline."""
     people, weight = selection.cohort.covariates, selection.cohort.weight
     size = max(1, len(selection.formulas.stratum_labels))
     means = people.mean(weight).take(np.zeros(size, dtype=np.intp))

@@ -250,6 +250,7 @@ class Precision:
         """
         touched = np.zeros(gradient.shape[1], dtype=bool)
         prevalent = np.array([label.part == "prevalence" for label in curve.labels()], dtype=bool)
+        prevalent = np.pad(prevalent, (0, max(len(gradient) - len(prevalent), 0)))
         for part in (prevalent, ~prevalent) if self.flat.size else ():
             own = np.where(part[:, None] & np.isfinite(gradient), gradient, 0.0)
             touched |= self.undetermined(own / np.maximum(np.abs(own).max(axis=0), 1e-300))

@@ -113,7 +113,9 @@ def _inverse(values: Floats, links: Sequence[str]) -> Floats:
 def coefficient_view(curve: Curve) -> tuple[Floats, Floats]:
     """Return the coefficients on their link scales."""
     matrix, finite = curve.reporting(), np.isfinite(curve.theta)
-    return np.where(finite, matrix @ np.where(finite, curve.theta, 0.0), curve.theta), matrix
+    own = slice(len(matrix))  # any further parameters are those of step baselines
+    values = matrix @ np.where(finite, curve.theta, 0.0)
+    return np.where(finite[own], values, curve.theta[own]), matrix
 
 
 def label_index(labels: Sequence[Label]) -> pd.MultiIndex:

@@ -499,6 +499,9 @@ class Fit:
     def _describe(self) -> list[str]:
         return summary.describe(self)
 
+    def _ratios_title(self) -> str:
+        return "Hazard ratios for incident disease"
+
     def summary(self) -> summary.Summary:
         """Return a readable account of the fit, which also shows as tables in a notebook."""
         return summary.summarise(self)

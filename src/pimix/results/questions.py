@@ -1,6 +1,8 @@
 """The part of a fit's risk that is new disease, and the time at which a threshold is reached."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from pimix._errors import DataError, ExtrapolationWarning, warn
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.data.pieces import at_start
+from pimix.models.causes.curve import EventCurve
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.reference import normal_quantile
 from pimix.results.recovery import product_limits
@@ -31,6 +34,8 @@ def split_columns(
     """
     curve, precision, _ = curves
     entry = np.zeros(people.size) if entry is None else entry
+    if isinstance(curve, EventCurve):
+        return _of_event(curves, people, times, level, entry, incident)
     entering = at_start(people, entry)
     later = risk_columns(*curves, people, times, level, entry)
     person = np.repeat(np.arange(people.size), len(times))
@@ -56,6 +61,17 @@ def split_columns(
     if not incident:
         risk, lower, upper = 1 - risk, 1 - upper, 1 - lower
     return later | {"risk": risk, "se": np.sqrt(variance), "lower": lower, "upper": upper}
+
+
+def _of_event(
+    curves: Curves, people: Covariates, times: Floats, level: float, entry: Floats, incident: bool
+) -> dict[str, Floats]:
+    """Return the same for one of several events, whose curve puts the parts together."""
+    if incident and getattr(curves[0], "is_of_death", False):
+        raise ValueError("part='incident' is new disease. For death among the well, give start=.")
+    every: Any = curves[0], *curves[2]
+    curve, *replicates = (replace(x, part="incident" if incident else "total") for x in every)
+    return risk_columns(curve, curves[1], replicates, people, times, level, entry)
 
 
 def _first(reached: Callable[[Indices, Indices], Floats], size: int, steps: int) -> Indices:

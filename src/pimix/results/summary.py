@@ -106,7 +106,7 @@ def summarise(fit: Any) -> Summary:
     tables = {
         "Coefficients (95% limits)": fit.coefficients,
         "Odds ratios for prevalent disease": getattr(fit, "odds_ratios", None),
-        "Hazard ratios for incident disease": getattr(fit, "hazard_ratios", None),
+        fit._ratios_title(): getattr(fit, "hazard_ratios", None),
     }
     if (varying := getattr(fit, "varying_ratios", None)) is not None:
         tables["Hazard ratios over time"] = varying.set_index(["term", "start", "stop"])

@@ -185,7 +185,8 @@ class Analysis:
 
     def doubts(self, precision: Precision) -> list[Note]:
         """Warn if the design leaves some combination of the parameters with no variance."""
-        own = self.estimate.precision.covariance
+        named = slice(len(self.estimate.curve.labels()))
+        own = self.estimate.precision.covariance[named, named]
         if not (self.sample.is_weighted and self.estimate.converged and own.any()):
             return []
         free = np.flatnonzero(own.diagonal())

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pimix._errors import DataError
 from pimix._types import Data, Flags
-from pimix.data.outcomes import RightCensored
+from pimix.data.outcomes import Observed, RightCensored
 from pimix.data.rounding import tied
 from pimix.data.selection import Variables, select
 from pimix.data.subjects import Subjects
@@ -124,10 +124,11 @@ class Recipe:
                 "This fit's covariates change over time: give their table as covariates=."
             )
         observed = wanted.observe(frame, design_columns(self.design) + as_list(others), spans)
+        observed = self._ended(observed)
         if spans is not None and observed.sizes is None:
             repeated = column(frame, str(wanted.spans_id)).duplicated().to_numpy()
             refuse(frame, repeated, "An id is repeated", "With covariates, a subject has one row.")
-        frame, onsets, case = observed.frame, observed.onsets, observed.onsets.right < np.inf
+        frame, onsets, case = observed.frame, observed.onsets, self._cases(observed)
         is_late = onsets.entry is None or onsets.entry.any()
         if not is_late and not isinstance(wanted.outcome, RightCensored):
             observed = observed._replace(onsets=(onsets := replace(onsets, entry=None)))
@@ -161,6 +162,13 @@ class Recipe:
             sample.count_subjects()
         self._check(sample)
         return sample
+
+    def _ended(self, observed: Observed) -> Observed:
+        """Return the outcome, with whatever else says how follow-up ended."""
+        return observed
+
+    def _cases(self, observed: Observed) -> Flags:
+        return observed.onsets.right < np.inf
 
     def _check(self, sample: "Sample") -> None:
         """Refuse rows that contradict the model, while they still have their labels."""

@@ -115,6 +115,38 @@ RECORDS = {
     "Npmle": Record("models.step.npmle.Npmle", ""),
     "Semiparametric": Record("models.step.semiparametric.Semiparametric", "ties", "link test"),
     "Thin": Record("models.thin.Thin", "stratum start stop people"),
+    "CauseCovariates": Record(
+        "data.endings.CauseCovariates", "size incidence prevalence stratum others", "scale varying"
+    ),
+    "CauseFormulas": Record(
+        "data.endings.CauseFormulas",
+        "incidence prevalence strata stratum_labels others",
+        "scale varying",
+    ),
+    "CauseRecipe": Record(
+        "sampling.causes.CauseRecipe", "model variables design prior ending disease formulas"
+    ),
+    "Hazards": Record("models.causes.smooth.Hazards", "base"),
+    "StepHazards": Record("models.causes.steps.StepHazards", "is_product"),
+    "CauseNpmle": Record("models.causes.npmle.CauseNpmle", ""),
+    "HazardsCurve": Record(
+        "models.causes.smooth_curve.HazardsCurve",
+        "theta horizon events names hazards rule",
+        "event part",
+    ),
+    "Rule": Record("models.causes.paths.Rule", "order powers"),
+    "JumpsCurve": Record(
+        "models.causes.steps.JumpsCurve",
+        "theta horizon events times baselines is_product",
+        "event part",
+    ),
+    "Jumps": Record("models.causes.steps.Jumps", "predictors jump cuts means"),
+    "MassesCurve": Record(
+        "models.causes.npmle.MassesCurve",
+        "theta horizon events cause left right mass",
+        "event part",
+    ),
+    "CausesFit": Record("results.causes.CausesFit", _FIT),
     "Fit": Record("results.fit.Fit", _FIT),
     "JointFit": Record("results.joint.JointFit", _FIT),
     "PanelFit": Record("results.panel.PanelFit", _FIT),

@@ -1,0 +1,70 @@
+"""Bias and coverage of cumulative incidence, where something else can happen first."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import pimix
+from bench.validation import ended
+
+VISITS, EXACT = pimix.Intervals("L", "R", "C"), pimix.RightCensored("time", "ended")
+DESIGNS = {"none": None, "TwoPhase": pimix.TwoPhase("weight", "stratum")}
+PEOPLE, COHORTS, TIMES = 3_000, 600, [2, 8]
+
+
+def summarised(name, draw, fit, truths, cohorts=COHORTS):
+    """Return a row for each design, event and time. Risks are for x = 1."""
+    rows = []
+    for label, design in DESIGNS.items():
+        found = []
+        for seed in range(1, cohorts + 1):
+            people = draw(seed) if design is None else ended.two_phase(draw(seed), seed + cohorts)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pimix.DataWarning)
+                fitted = fit(people, design)
+            asked = [{} if event is None else {"event": event} for event in truths]
+            found.append(pd.concat([fitted.risk(TIMES, {"x": [1]}, **x) for x in asked]))
+        risk, se, lower, upper = np.array([x.iloc[:, -4:] for x in found]).transpose(2, 1, 0)
+        for j, (event, time) in enumerate((k, t) for k in truths for t in TIMES):
+            true, spread = truths[event](time), risk[j].std(ddof=1)
+            rows.append(
+                {
+                    "model": name,
+                    "design": label,
+                    "event": event or "disease",
+                    "time": time,
+                    "true": f"{true:.4f}",
+                    "bias": f"{risk[j].mean() - true:.4f} ({1e4 * spread / cohorts**0.5:.0f})",
+                    "spread": f"{spread:.4f}",
+                    "mean se": f"{se[j].mean():.4f}",
+                    "coverage": f"{np.mean((lower[j] <= true) & (true <= upper[j])):.3f}",
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def _truths(events, prevalent=True):
+    return {k: lambda time, k=k: ended.truth(time, 1, k, prevalent) for k in events}
+
+
+def competing():
+    def at_visits(people, design):
+        return pimix.fit_competing(people, VISITS, "cause", "x", disease="disease", design=design)
+
+    def cox(people, design):
+        options = {"model": "semiparametric", "design": design}
+        return pimix.fit_competing(people, EXACT, "cause", "x", **options)
+
+    events = ["disease", "other"]
+    return pd.concat(
+        [
+            summarised("Weibull", lambda k: ended.cohort(PEOPLE, k), at_visits, _truths(events)),
+            summarised(
+                "Cox",
+                lambda k: ended.cohort(PEOPLE, k, prevalent=False),
+                cox,
+                _truths(events, False),
+            ),
+        ]
+    )

@@ -1,0 +1,80 @@
+"""The commands that fit onset where something else can happen first."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pimix
+from pimix.cli import lists
+from pimix.cli import options as flags
+
+_shared = flags.combine(
+    click.option("--formula", default="1", show_default=True, help="Terms for every hazard."),
+    click.option(
+        "--formula-for", multiple=True, metavar="PART=TERMS", help="Terms for each hazard in turn."
+    ),
+    click.option("--prevalence", help="Terms for prevalence.  [default: those of the disease]"),
+    flags.knots,
+    lists.listed("--breaks", lists.numbers, help="Of --model piecewise."),
+    flags.design,
+    flags.effort,
+    flags.subjects,
+    flags.output,
+    flags.regression_questions,
+)
+
+
+def _run(function: Any, file: Path, options: flags.Options, ending: Any, uses: Any) -> None:
+    """Fit, and print the risk of every event."""
+    import pandas as pd
+
+    from pimix.cli import inputs, output
+    from pimix.frames.sources import as_frame
+
+    flags.protect([file, options["newdata"]], [options["save"], options["plot"]])
+    flags.refuse(options, "sensitivity specificity", "goes with screens, which this command lacks")
+    if pairs := [text.partition("=") for text in options["formula_for"]]:
+        if options["formula"] != "1" or not all(equals for _, equals, _ in pairs):
+            raise click.UsageError("--formula-for takes PART=TERMS, and replaces --formula.")
+        options["formula_of"] = {name.strip(): terms for name, _, terms in pairs}
+    outcome = inputs.outcome(frame := inputs.table(file, options, more=uses), options)
+    frame, design = inputs.design(frame, options, outcome)
+    formula = options.get("formula_of", options["formula"])
+    fit = flags.call(function, options, frame, outcome, ending, design=design, formula=formula)
+    if options["save"] is not None:
+        fit.save(options["save"])
+    tables: dict[str, list[pd.DataFrame]] = {}
+    for event in fit._curve.events[: 1 if options["part"] == "incident" else None]:
+        asked = options | {"event": None, "test": options["test"] and not tables}
+        risk, title, more = output.tabulated(fit._about(event), frame, asked)
+        for name, table in ({"risk": risk} | more).items():
+            if name != "tests":
+                table.insert(0, "event", event, allow_duplicates=True)
+            tables.setdefault(name, []).append(table)
+    if options["plot"] is not None:
+        people = options["newdata"] and as_frame(options["newdata"], fit._uses())
+        is_stacked = isinstance(ending, str) and (people is None or len(people) == 1)
+        style = {} if is_stacked else {"level": options["level"], "event": fit._curve.events[0]}
+        output.save_figure(fit.plot(people, ax=output.blank_axes(), **style), options["plot"])
+    joined = {name: pd.concat(own, ignore_index=True) for name, own in tables.items()}
+    output.echo_fit(fit, joined.pop("risk"), title, options, **joined)
+
+
+@click.command()
+@click.argument("file", type=flags.INPUT)
+@flags.outcome
+@click.option("--cause", metavar="COLUMN", required=True, help="The label of each event's cause.")
+@click.option("--disease", metavar="LABEL", help="The cause that may be prevalent.")
+@click.option(
+    "--model", type=click.Choice([*flags.HAZARDS, "semiparametric", "npmle"]), default="weibull"
+)
+@_shared
+def competing(file: Path, **options: Any) -> None:
+    """Fit competing causes, and print the cumulative incidence of each."""
+    from pimix.formulas.uses import Uses
+
+    _run(pimix.fit_competing, file, options, options["cause"], Uses(labels=options["cause"]))
+
+
+COMMANDS = [competing]

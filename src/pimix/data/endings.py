@@ -1,0 +1,186 @@
+"""How each person's follow-up ended, where there is more than one way, and the terms of each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pimix._errors import DataError, suggestion
+from pimix._types import Flags, Floats, Indices
+from pimix.data.cohort import Covariates
+from pimix.data.outcomes import ROUNDING, Kind, Observed, Onsets, RightCensored
+from pimix.data.selection import Formulas
+from pimix.formulas.matrix import Matrix
+from pimix.formulas.terms import Terms
+from pimix.frames.columns import column, refuse
+
+ILLNESS_DEATH = ("incidence", "death", "death_after")
+"""The hazards of the illness-death model."""
+
+
+def label_of(value: object) -> str:
+    """Return a cause's name. A whole number has one name, whatever its type."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+@dataclass(frozen=True)
+class Endings(Onsets):
+    """Onsets of a `cause`: its place in `names`, or -1. Only the first can be prevalent.
+
+    In the illness-death model every onset is of the first, and follow-up runs on to `end`.
+    """
+
+    names: tuple[str, ...]
+    cause: NDArray[np.int32]
+    end: Floats | None = None
+    died: Flags | None = None
+
+    def take(self, rows: Indices) -> Self:
+        """Return the given rows."""
+        own: Any = {
+            k: x[rows] for k in ("cause", "end", "died") if (x := vars(self)[k]) is not None
+        }
+        return replace(super().take(rows), **own)
+
+    def keys(self) -> list[NDArray[Any]]:
+        """Return arrays that are all equal in two rows only if the rows say the same."""
+        return [*super().keys(), *(x for x in (self.cause, self.end, self.died) if x is not None)]
+
+    def never_at_risk(self) -> Flags | None:
+        """Return which rows left as soon as they entered, if rows enter."""
+        idle = super().never_at_risk()
+        return idle if idle is None or self.end is None else idle & (self.end <= self.origins())
+
+    def last_time(self) -> float:
+        """Return the last time that the data speak of."""
+        return super().last_time() if self.end is None else float(self.end.max())
+
+    def counts(self, weight: Floats | None) -> dict[str, int]:
+        """Return the number of people of each kind, and of each ending."""
+        ill = self.cause == 0
+        ended = {f"events_{name}": self.cause == k for k, name in enumerate(self.names)}
+        if self.died is not None:
+            ended = {"died_undiagnosed": self.died & ~ill, "died_after_diagnosis": self.died & ill}
+        return super().counts(weight) | {
+            name: round(float(x.sum() if weight is None else weight @ x))
+            for name, x in ended.items()
+        }
+
+    def without_unseen(self) -> Self:
+        """Return the rows without the causes that none of them has, but for one in `names[0]`."""
+        seen = np.bincount(self.cause + 1, minlength=len(self.names) + 1)[1:] > 0
+        seen[0] = True
+        if seen.all() or self.end is not None:
+            return self
+        place = np.append(np.cumsum(seen) - 1, -1).astype(np.int32)
+        names = tuple(name for name, kept in zip(self.names, seen, strict=True) if kept)
+        return replace(self, names=names, cause=place[self.cause])
+
+
+def with_causes(observed: Observed, name: str, disease: str | None) -> Observed:
+    """Read the cause of each event from a column."""
+    frame, onsets = observed.frame, observed.onsets
+    codes, values = pd.factorize(column(frame, name))
+    prevalent = onsets.kind == Kind.PREVALENT.value
+    ended = (onsets.right < np.inf) | prevalent
+    ended &= True if observed.missing is None else ~observed.missing
+    labels = [label_of(x) for x in values.tolist()] + [""]
+    seen = np.flatnonzero(np.bincount(codes[ended] + 1, minlength=len(labels))) - 1
+    names = sorted({labels[j] for j in seen} - {""})
+    if disease is not None and disease not in names and not prevalent.any():
+        raise DataError(f"No event has the cause {disease!r}. {suggestion(disease, names)}")
+    names = names if disease is None else [disease, *(x for x in names if x != disease)]
+    if "prevalence" in names:
+        raise DataError("'prevalence' is a part of the model: give that cause another label.")
+    place = np.array([names.index(x) if x in names else -1 for x in labels], np.int32)
+    cause = np.where(ended, place[codes], np.int32(-1))
+    refuse(
+        frame,
+        ended & ~prevalent & (cause < 0),
+        f"Column {name!r} is missing for an event",
+        "Leaving such rows out would lower every risk: give them a label, such as 'other'.",
+    )
+    refuse(
+        frame,
+        prevalent & (cause > 0),
+        f"A prevalent case has a cause other than {disease!r} in column {name!r}",
+        "Only the disease can be prevalent.",
+    )
+    cause[prevalent] = 0
+    kind = onsets.kind.copy()
+    others = np.flatnonzero((kind == Kind.UNKNOWN.value) & (cause > 0))  # the disease was not first
+    kind[others] = np.where(onsets.left[others] > 0, Kind.INTERVAL, Kind.FIRST)
+    ends = onsets.left, onsets.right, onsets.entry, onsets.has_prevalence
+    return observed._replace(onsets=Endings(kind, *ends, tuple(names), cause))
+
+
+def with_deaths(observed: Observed, death: RightCensored) -> Observed:
+    """Read when follow-up ended, and whether by death."""
+    frame, onsets = observed.frame, observed.onsets
+    _, deaths, missing, _ = replace(death, entry=None)._observe(frame, [])
+    assert missing is not None
+    missing = missing if observed.missing is None else missing | observed.missing
+    end, died, exits = deaths.left, deaths.right < np.inf, onsets.exits()
+    refuse(
+        frame,
+        ~missing & (exits > end * (1 + ROUNDING)),
+        f"A visit or the entry is after column {death.time!r}",
+        "That is the time of death, or the last at which the person was known to be alive.",
+    )
+    refuse(
+        frame,
+        ~missing & died & (end <= onsets.origins() * (1 + ROUNDING)),
+        "A death is at the very start of follow-up",
+        "Give it a later time, or remove the row.",
+    )
+    ill = (onsets.right < np.inf) | (onsets.kind == Kind.PREVALENT.value)
+    own = onsets.kind, onsets.left, onsets.right, onsets.entry, onsets.has_prevalence
+    endings = Endings(*own, ILLNESS_DEATH, ill.astype(np.int32) - 1, np.fmax(end, exits), died)
+    return observed._replace(onsets=endings, missing=missing)
+
+
+@dataclass(frozen=True)
+class CauseCovariates(Covariates):
+    """Covariates with `others`: the matrices of the hazards after the first."""
+
+    others: tuple[Matrix, ...] = ()
+
+    def _each(self, change: Callable[[Matrix], Matrix], size: int, stratum: Indices | None) -> Self:
+        first = super()._each(change, size, stratum)
+        others = (first.incidence if x is self.incidence else change(x) for x in self.others)
+        return replace(first, others=tuple(others))
+
+    def keys(self) -> list[NDArray[Any]]:
+        """Return every distinct array."""
+        own = [x for other in self.others if other is not self.incidence for x in other.stored()]
+        return [*super().keys(), *own]
+
+
+def of_hazard(people: Covariates, index: int) -> Covariates:
+    """Return the terms of one hazard. The first has those of the prevalence too."""
+    if index and isinstance(people, CauseCovariates):
+        return Covariates(people.size, people.others[index - 1], None)
+    return Covariates(people.size, people.incidence, None if index else people.prevalence)
+
+
+@dataclass(frozen=True)
+class CauseFormulas(Formulas):
+    """Formulas with `others`: the terms of the hazards after the first."""
+
+    others: tuple[Terms, ...] = ()
+
+    def parts(self) -> list[Terms]:
+        """Return the terms of each part that the model has."""
+        return [*super().parts(), *self.others]
+
+    def covariates(self, frame: pd.DataFrame) -> Covariates:
+        """Return the model matrices of a table's rows."""
+        first = super().covariates(frame)
+        others = tuple(
+            first.incidence if x.formula == self.incidence.formula else x.matrix(frame)
+            for x in self.others
+        )
+        return CauseCovariates(first.size, first.incidence, first.prevalence, others=others)

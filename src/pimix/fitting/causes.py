@@ -1,0 +1,131 @@
+"""Fitting onset where something else can happen first."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pimix._errors import DataError
+from pimix._types import Data, Progress
+from pimix.data.endings import label_of
+from pimix.data.outcomes import Intervals, Kind, RightCensored
+from pimix.data.screens import Screens
+from pimix.fitting.pipeline import announced, average, fitted, refuse_onsets_at_zero
+from pimix.fitting.specification import Specification, require_model
+from pimix.models.causes.npmle import CauseNpmle
+from pimix.models.causes.smooth import Hazards
+from pimix.models.causes.steps import StepHazards
+from pimix.models.curve import Precision
+from pimix.models.mixture.families import FAMILIES
+from pimix.models.mixture.spline import Knots
+from pimix.models.thin import early_time
+from pimix.results.causes import CausesFit
+from pimix.sampling.analysis import Analysis
+from pimix.sampling.bootstrap import Seed
+from pimix.sampling.causes import CauseRecipe
+from pimix.sampling.limits import thin_of
+from pimix.sampling.recipe import Design
+
+SMOOTH = (*FAMILIES, "spline", "piecewise")
+
+
+def fit_competing(
+    data: Data,
+    outcome: Intervals | RightCensored,
+    cause: str,
+    formula: str | Mapping[Any, str] = "1",
+    *,
+    disease: object = None,
+    prevalence: str | None = None,
+    model: str = "weibull",
+    design: Design | None = None,
+    knots: Knots = "auto",
+    breaks: Sequence[float] | None = None,
+    domain: str | None = None,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> CausesFit:
+    """Fit the hazards of several causes, of which each person has at most the first.
+
+    ``risk(..., event=label)`` of the result is a cause's cumulative incidence. If the other cause
+    is death and onset is seen only at visits, use `fit_illness_death`.
+
+    Parameters
+    ----------
+    outcome
+        The time of the first event of any cause: `Intervals` or `RightCensored`.
+    cause
+        The column of labels. It is read where a row has an event.
+    formula
+        The terms of every hazard, or a mapping with those of each label.
+    disease
+        The label of the one cause that may be prevalent. It is the default `event`.
+    prevalence
+        The terms for prevalence. By default, those of the disease.
+    model
+        A parametric family, ``"spline"`` or ``"piecewise"``; ``"semiparametric"`` for exact times;
+        or ``"npmle"`` with no terms. The other parameters are those of `fit`.
+
+    Examples
+    --------
+    >>> rows = {"time": [1, 2, 3, 4], "ended": [1, 1, 0, 1], "why": ["ill", "died", None, "ill"]}
+    >>> fit = pimix.fit_competing(rows, pimix.RightCensored("time", "ended"), "why", model="npmle")
+    >>> fit.risk([1, 4], event="ill")["risk"].round(2).tolist()
+    [0.25, 0.75]
+    """
+    require_model(model, (*SMOOTH, "semiparametric", "npmle"))
+    if not isinstance(cause, str):
+        raise TypeError(f"cause is the name of a column, not {type(cause).__name__}.")
+    if disease is None and getattr(outcome, "prevalent", None) is not None:
+        raise ValueError("With a prevalent column, say which cause it is the status of: disease=.")
+    return _fit(locals(), cause, None if disease is None else label_of(disease))
+
+
+def _fit(arguments: dict[str, Any], ending: str | RightCensored, disease: str | None) -> CausesFit:
+    """Fit several hazards, given the arguments of a public function."""
+    formula, formulas = arguments["formula"], None
+    if isinstance(arguments["outcome"], Screens):
+        raise ValueError(
+            "Screens does not go with several hazards, whose likelihood takes each result as true. "
+            "Use Intervals."
+        )
+    if not isinstance(formula, str):
+        formulas = {label_of(name): terms for name, terms in formula.items()}
+        formula = " + ".join(f"({terms})" for terms in dict.fromkeys(formulas.values())) or "1"
+    asked = Specification.of(arguments, formula=formula, is_regression=True)
+    plain = asked.recipe
+    base: Any = plain.model
+    steps: dict[str, Any] = {"npmle": CauseNpmle(), "semiparametric": StepHazards(False)}
+    model = steps.get(asked.model) or Hazards(base)
+    recipe = CauseRecipe(model, plain.variables, plain.design, None, ending, disease, formulas)
+    if asked.model == "npmle" and plain.variables.covariates():
+        raise ValueError("The nonparametric estimate takes no terms. For a group, use domain=.")
+    sample = recipe.prepare(recipe.table(arguments["data"]))
+    cohort = sample.selection.cohort
+    refuse_onsets_at_zero(plain, sample)
+    if asked.model == "semiparametric" and (
+        cohort.onsets.has_prevalence
+        or cohort.onsets.totals(None)[[Kind.FIRST, Kind.INTERVAL]].any()
+    ):
+        raise DataError(
+            "Cox's model of competing causes needs exact times and no prevalence. For intervals, "
+            "model='spline' has the same hazard ratios over a smooth baseline."
+        )
+
+    def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:
+        curve, loose = analysis.estimate.curve, analysis.for_risk()
+        weights = np.array([label.link == "weight" for label in curve.labels()], dtype=bool)
+        precision = replace(
+            precision if loose is analysis else loose.precision(),
+            room=np.where(weights, curve.theta, np.inf) if weights.any() else None,
+            thin=thin_of(base, cohort),
+            early=early_time(cohort),
+        )
+        return {"_risk_precision": precision, "_average": average(sample.selection)}
+
+    result = partial(CausesFit, model=asked.model, _recipe=recipe)
+    return announced(fitted(result, model, sample, asked.effort, for_risk))

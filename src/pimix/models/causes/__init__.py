@@ -1,0 +1,1 @@
+"""Several ways to leave the disease-free state: competing causes, and death."""

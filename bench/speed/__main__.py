@@ -30,6 +30,7 @@ STUDIES = {
     "piecewise": onset.piecewise,
     "piecewise-growth": onset.piecewise_growth,
     "two-causes": causes.two_causes,
+    "illness-death": causes.illness_death,
     "latent": latent.races,
     "latent-growth": latent.growth,
     "records": onset.records,

@@ -46,6 +46,8 @@ STUDIES = {
     "questions-nulls": questions.nulls,
     "questions-coverage": questions.coverage,
     "competing": causes.competing,
+    "illness-death": causes.illness_death,
+    "death-ignored": causes.death_ignored,
     "verdicts": awkward.verdicts,
     "coverage": partial(coverage.table, coverage.WALD),
     "coverage-bootstrap": partial(coverage.table, coverage.RESAMPLED),

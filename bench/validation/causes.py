@@ -9,6 +9,7 @@ import pimix
 from bench.validation import ended
 
 VISITS, EXACT = pimix.Intervals("L", "R", "C"), pimix.RightCensored("time", "ended")
+DEATH = pimix.RightCensored("end", "died")
 DESIGNS = {"none": None, "TwoPhase": pimix.TwoPhase("weight", "stratum")}
 PEOPLE, COHORTS, TIMES = 3_000, 600, [2, 8]
 
@@ -68,3 +69,36 @@ def competing():
             ),
         ]
     )
+
+
+def illness_death():
+    def fit(people, design):
+        return pimix.fit_illness_death(people, VISITS, DEATH, "x", design=design)
+
+    def draw(seed):
+        return ended.cohort(PEOPLE, seed, death=True)
+
+    return summarised("Weibull", draw, fit, _truths(["disease", "death"]))
+
+
+def death_ignored():
+    people, times = ended.cohort(100_000, 1, death=True), [2, 5, 10]
+    unseen = (people["R"] == np.inf) & (people["died"] == 1)
+    plain = people.assign(
+        L=people["L"].mask(unseen, people["end"]),
+        R=people["R"].mask(unseen, people["end"]),
+        C=people["C"].mask(unseen, 0),
+        cause=np.where(unseen, "death", "disease"),
+    )
+    fits = {
+        "illness-death": pimix.fit_illness_death(people, VISITS, DEATH, "x"),
+        "censoring at death": pimix.fit(people, VISITS, "x"),
+        "death as a plain competitor": pimix.fit_competing(
+            plain, VISITS, "cause", "x", disease="disease"
+        ),
+    }
+    table = {"time": times, "true": [f"{ended.truth(t, 1):.3f}" for t in times]}
+    for name, fit in fits.items():
+        risks = fit.risk(times, {"x": [1]}).itertuples()
+        table[name] = [f"{x.risk:.3f} ({x.lower:.3f} to {x.upper:.3f})" for x in risks]
+    return pd.DataFrame(table)

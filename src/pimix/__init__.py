@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from pimix.data.processes import Counts
     from pimix.data.screens import Screens
     from pimix.files.reading import read
-    from pimix.fitting.causes import fit_competing
+    from pimix.fitting.causes import fit_competing, fit_illness_death
     from pimix.fitting.joint import fit_joint
     from pimix.fitting.onset import fit, fit_npmle
     from pimix.fitting.panel import fit_panel
@@ -47,7 +47,7 @@ _HOMES = {
     "files.reading": "read",
     "data.screens": "Screens",
     "records.visits": "People visits_to_intervals",
-    "fitting.causes": "fit_competing",
+    "fitting.causes": "fit_competing fit_illness_death",
     "fitting.joint": "fit_joint",
     "fitting.onset": "fit fit_npmle",
     "fitting.panel": "fit_panel",
@@ -105,6 +105,7 @@ __all__ = [
     "derive_weights",
     "fit",
     "fit_competing",
+    "fit_illness_death",
     "fit_joint",
     "fit_npmle",
     "fit_panel",

@@ -77,4 +77,19 @@ def competing(file: Path, **options: Any) -> None:
     _run(pimix.fit_competing, file, options, options["cause"], Uses(labels=options["cause"]))
 
 
-COMMANDS = [competing]
+@click.command("illness-death")
+@click.argument("file", type=flags.INPUT)
+@flags.outcome
+@click.option("--end", default="end", show_default=True, help="Time of death, or last known alive.")
+@click.option("--died", default="died", show_default=True, help="1 for a death at that time.")
+@click.option("--model", type=click.Choice(flags.HAZARDS), default="weibull", show_default=True)
+@_shared
+def illness_death(file: Path, **options: Any) -> None:
+    """Fit onset seen at visits, with death before it or after, and print the risk of each."""
+    from pimix.formulas.uses import Uses
+
+    death = pimix.RightCensored(options["end"], options["died"])
+    _run(pimix.fit_illness_death, file, options, death, Uses(numbers=vars(death)))
+
+
+COMMANDS = [competing, illness_death]

@@ -85,6 +85,62 @@ def fit_competing(
     return _fit(locals(), cause, None if disease is None else label_of(disease))
 
 
+def fit_illness_death(
+    data: Data,
+    outcome: Intervals | RightCensored,
+    death: RightCensored,
+    formula: str | Mapping[str, str] = "1",
+    *,
+    prevalence: str | None = None,
+    model: str = "weibull",
+    design: Design | None = None,
+    knots: Knots = "auto",
+    breaks: Sequence[float] | None = None,
+    domain: str | None = None,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: Progress = "auto",
+) -> CausesFit:
+    """Fit onset that is seen only at visits, with death at its exact time.
+
+    Someone last seen well may have fallen ill before dying. The hazards are ``incidence``,
+    ``death`` while disease-free, and ``death_after``, all on the outcome's scale of time.
+    ``risk(..., event="disease")`` is the chance of onset before death, and ``event="death"`` that
+    of death, with or without the disease.
+
+    Parameters
+    ----------
+    outcome
+        What was seen of the disease.
+    death
+        The end of follow-up for death, and whether the person died then. It runs on after a
+        diagnosis.
+    formula
+        The terms of every hazard, or a mapping with those of each of the three.
+    prevalence
+        The terms for prevalence. By default, those of incidence.
+    model
+        A parametric family, ``"spline"`` or ``"piecewise"``. The other parameters are those of
+        `fit`.
+
+    Examples
+    --------
+    >>> rows = {"L": [1, 2, 0, 3, 1], "R": [2, None, 1, None, None], "end": [4, 3, 5, 6, 2]}
+    >>> rows["died"] = [1, 1, 0, 0, 1]
+    >>> outcomes = pimix.Intervals("L", "R"), pimix.RightCensored("end", "died")
+    >>> fit = pimix.fit_illness_death(rows, *outcomes, model="exponential")
+    >>> list(fit.coefficients.index.get_level_values("part"))
+    ['incidence', 'death', 'death_after']
+    """
+    require_model(model, SMOOTH)
+    if not isinstance(death, RightCensored):
+        raise TypeError("death must be a declaration such as pimix.RightCensored('end', 'died').")
+    if death.entry not in (None, getattr(outcome, "entry", None)):
+        raise ValueError(f"A person enters once: give the outcome entry={death.entry!r} too.")
+    return _fit(locals(), death, "disease")
+
+
 def _fit(arguments: dict[str, Any], ending: str | RightCensored, disease: str | None) -> CausesFit:
     """Fit several hazards, given the arguments of a public function."""
     formula, formulas = arguments["formula"], None

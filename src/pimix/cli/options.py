@@ -131,6 +131,7 @@ output = combine(
     click.option("--plot", type=OUTPUT, help="Draw the risk curve into an image file."),
 )
 risk_questions = combine(
+    click.option("--competing", type=INPUT, help="A life table: give risk before death."),
     click.option(
         "--part", type=click.Choice(["total", "incident"]), help="incident leaves prevalence out."
     ),
@@ -205,6 +206,7 @@ def require(options: Options, needed: str, subject: str) -> None:
 
 def protect(inputs: list[Path | None], outputs: list[Path | None]) -> None:
     """Stop before any work if an output would replace another file in use, or cannot be written."""
+    inputs = [*inputs, click.get_current_context().params.get("competing")]
     used = [path for path in inputs if path is not None]
     for path in filter(None, outputs):
         for other in used:

@@ -95,7 +95,7 @@ def answers(fit: pimix.Fit, options: Options, newdata: Any = None) -> dict[str, 
     """Return the tables that --test and --time-to-risk ask for."""
     tables = {"tests": fit.test().reset_index()} if options.get("test") else {}
     if risks := options.get("time_to_risk"):
-        refuse(options, "start part", "does not go with --time-to-risk")
+        refuse(options, "start part competing", "does not go with --time-to-risk")
         tables["time_to_risk"] = call(fit.time_to_risk, options, risks, newdata)
     return tables
 
@@ -131,8 +131,14 @@ def tabulated(
     """Return a fit's risk table, its title, and the further tables that flags ask for."""
     times, title = options["times"] or round_times(fit, options["start"]), "Cumulative risk"
     (newdata, options), more = _newdata(fit, options), {}
+    if options.get("competing") is not None:
+        refuse(options, "plot", "does not go with --competing")
     if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
-        refuse(options, "start part time_to_risk", "needs --newdata if the model has covariates")
+        refuse(
+            options,
+            "start part time_to_risk competing",
+            "needs --newdata if the model has covariates",
+        )
         at = inputs.settings(frame, options.get("at", ()))
         risk = call(fit.marginal_risk, options | {"weights": None}, frame, times, at=at)
         title += ", averaged over the cohort"
@@ -144,6 +150,7 @@ def tabulated(
         refuse(options, "contrast", "compares the settings of --at, or the groups of --by")
         risk = call(fit.risk, options, times, newdata)
         title += " of new disease" * (options.get("part") == "incident")
+        title += " before death" * (options.get("competing") is not None)
     return risk, title, more | answers(fit, options, newdata)
 
 
@@ -169,7 +176,9 @@ def echo_fit(
     if options["layout"] == "json":
         click.echo(as_document(fit, risk=risk, **more))
     elif options["layout"] == "csv":
-        asked = any(options.get(name) for name in ("times", "newdata", "at", "by", "part"))
+        asked = any(
+            options.get(name) for name in ("times", "newdata", "at", "by", "part", "competing")
+        )
         usual = risk if asked or fit.model == "npmle" else fit.coefficients.reset_index()
         echo_table(only_answer(more, usual), "csv")
     else:

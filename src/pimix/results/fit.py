@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,8 +24,9 @@ from pimix.frames.sources import as_frame
 from pimix.models.curve import Curve, Limits, Precision
 from pimix.results import marginal, plots, summary
 from pimix.results.coefficients import Inference, View, coefficient_view, label_index
+from pimix.results.life_tables import Mortality, is_by_age, outliving
 from pimix.results.population import as_fitted, as_standard, cells_of, settings_of
-from pimix.results.questions import crossing_columns, split_columns
+from pimix.results.questions import crossing_columns, own_risk, split_columns
 from pimix.results.recovery import Contrast
 from pimix.results.residuals import check_residuals, residuals
 from pimix.results.risk import beside, checked_times, risk_columns
@@ -208,6 +210,7 @@ class Fit:
         start: float | str | None = None,
         part: Part = "total",
         covariates: Data | None = None,
+        competing: Data | None = None,
     ) -> pd.DataFrame:
         """Return the cumulative risk of disease, prevalent or incident, by each time.
 
@@ -232,6 +235,11 @@ class Fit:
         covariates
             For a fit whose covariates change: the subjects' paths, as a table like the fitted one.
             The first and the last span reach on. Without it, `newdata` holds constant values.
+        competing
+            A life table of known death rates, so that risk is that of disease before death. Beside
+            ``rate`` it has ``start`` and ``stop`` on the fit's scale of time; or else the ``age``
+            at which each band begins, and `newdata` has the age at time 0. Any other column that
+            `newdata` has too, such as sex, picks each subject's rates.
 
         Returns
         -------
@@ -247,19 +255,46 @@ class Fit:
         """
         moments, (frame, people) = checked_times(times), self._subjects(newdata, covariates)
         entry, is_incident = self._entry(frame), check_part(part) == "incident"
-        if (is_incident or entry is not None) and start is None and people.prevalence is not None:
-            columns = split_columns(
-                self._curves(interpolate), people, moments, level, entry, is_incident
-            )
-            return beside(frame, len(moments), columns)
-        starts = None
+        curves, starts = self._curves(interpolate), None
         if start is not None:
             named = isinstance(start, str)
             starts = numbers(frame, str(start)) if named else np.full(len(frame), float(start))
             if not ((starts >= 0) & (starts <= moments.min(initial=np.inf))).all():
                 raise DataError("start must lie between 0 and every time.")
-        columns = risk_columns(*self._curves(interpolate), people, moments, level, starts)
+        is_split = start is None and people.prevalence is not None
+
+        def columns_at(at: Floats) -> dict[str, Floats]:
+            if is_split and (is_incident or entry is not None):
+                return split_columns(curves, people, at, level, entry, is_incident)
+            return risk_columns(*curves, people, at, level, starts)
+
+        if competing is None:
+            return beside(frame, len(moments), columns_at(moments))
+        tables = Mortality.all_of(self._life_table(competing), frame)
+        own = partial(
+            own_risk, curves[0], part if is_split else "total" if start is None else "free"
+        )
+        begun = next((x for x in (starts, entry) if x is not None), np.zeros(len(frame)))
+        columns = outliving(columns_at, own, curves[0], people, moments, begun, tables)
         return beside(frame, len(moments), columns)
+
+    def _life_table(self, competing: Data) -> pd.DataFrame:
+        if isinstance(competing, Fit):
+            raise TypeError(
+                "competing is a table of known rates. To estimate them too, use fit_competing or "
+                "fit_illness_death."
+            )
+        if not isinstance(getattr(self._recipe, "ending", ""), str):
+            raise ValueError(
+                "This fit allows for death already: a life table would count it twice."
+            )
+        table = as_frame(competing)
+        if is_by_age(table) and getattr(self._recipe.variables.outcome, "entry", None) is not None:
+            raise DataError(
+                "With delayed entry, time may be age itself. Give the life table the columns start "
+                "and stop, on the fit's scale of time, in place of age."
+            )
+        return table
 
     def _entry(self, frame: pd.DataFrame) -> Floats | None:
         """Return the subjects' times of entry, if they have them and prevalence is at entry."""

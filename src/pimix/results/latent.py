@@ -156,6 +156,7 @@ class LatentFit(Fit):
         covariates: Data | None = None,
         start: Landmark = None,
         part: Part = "total",
+        competing: Data | None = None,
     ) -> pd.DataFrame:
         """Return the chance of an event after the landmark and by each time, given a history.
 
@@ -182,6 +183,8 @@ class LatentFit(Fit):
         part
             As in `Fit.risk`. These models have no prevalence, so all of the risk is incident.
         """
+        if competing is not None:
+            raise ValueError("A joint or panel fit takes no life table. Fit death as terminal=.")
         check_part(part)
         if start is not None and landmark is not None:
             raise ValueError("start is another name for landmark: give one of them.")

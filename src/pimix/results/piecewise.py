@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from pimix._errors import DataError
 from pimix._types import Data, Floats, Indices
 from pimix.frames.columns import numbers
+from pimix.frames.sources import as_frame
 from pimix.models.curve import Precision
 from pimix.models.piecewise.rates import PiecewiseCurve
 from pimix.results import marginal
 from pimix.results.competing import cumulative_incidence, rate_table
 from pimix.results.fit import Fit, Part, check_part
+from pimix.results.life_tables import is_by_age, keys_of
 from pimix.results.margins import Measure, contrast_table, margin_table
 from pimix.results.population import Cell, cells_of, settings_of
 from pimix.results.recovery import Contrast
@@ -63,8 +65,8 @@ class PiecewiseFit(Fit):
             A time, or a column of `newdata` that holds one. By default, the first break.
         competing
             The rate of another cause that prevents the event: a piecewise fit, whose uncertainty
-            is added as if independent, or a table of known rates with the columns start, stop and
-            rate. Without it, risk is that in a world with no other cause.
+            is added as if independent, or a life table of known rates, as in `Fit.risk`. Without
+            it, risk is that in a world with no other cause.
 
         Examples
         --------
@@ -77,6 +79,18 @@ class PiecewiseFit(Fit):
         """
         check_part(part)
         self._recipe.spans(covariates)
+        if competing is not None and not isinstance(competing, Fit):
+            competing = as_frame(competing)
+            if is_by_age(competing) or keys_of(competing, self._subjects(newdata)[0]):
+                start = self._curve.breaks[0] if start is None else start
+                return super().risk(
+                    times,
+                    newdata,
+                    level=level,
+                    interpolate=interpolate,
+                    start=start,
+                    competing=competing,
+                )
         on_boundary = self._risk_precision.profile is not None
         if interpolate or (competing is None and (start is None or on_boundary)):
             return super().risk(times, newdata, level=level, interpolate=interpolate, start=start)

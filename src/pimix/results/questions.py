@@ -38,7 +38,7 @@ def split_columns(
         return _of_event(curves, people, times, level, entry, incident)
     entering = at_start(people, entry)
     later = risk_columns(*curves, people, times, level, entry)
-    person = np.repeat(np.arange(people.size), len(times))
+    person = np.repeat(np.arange(people.size), times.shape[-1])
     first = risk_at(*curves, Asked(entering, np.zeros(people.size)), level)
     free = 1 - np.array([first[name][person] for name in ("risk", "upper", "lower")])
     rest = np.array([later[name] for name in ("risk", "lower", "upper")])
@@ -72,6 +72,19 @@ def _of_event(
     every: Any = curves[0], *curves[2]
     curve, *replicates = (replace(x, part="incident" if incident else "total") for x in every)
     return risk_columns(curve, curves[1], replicates, people, times, level, entry)
+
+
+def own_risk(curve: Curve, part: str, people: Covariates, time: Floats, start: Floats) -> Floats:
+    """Return risk with no limits: of those "free" at a start, or the `part` from an entry then."""
+    if isinstance(curve, EventCurve):
+        hazard = replace(curve, part=part).since(people, time, start)[0]
+    elif part == "free":
+        hazard = curve.since(people, time, start)[0]
+    else:
+        hazard = curve.from_entry(people, time, start if start.any() else None)
+        if part == "incident":
+            return np.asarray(np.exp(-curve.from_entry(people, start, start)) - np.exp(-hazard))
+    return np.asarray(-np.expm1(-hazard))
 
 
 def _first(reached: Callable[[Indices, Indices], Floats], size: int, steps: int) -> Indices:

@@ -120,9 +120,13 @@ def risk_columns(
     level: float,
     starts: Floats | None = None,
 ) -> dict[str, Floats]:
-    """Return the table's columns for every person at every time, from each person's start."""
+    """Return the table's columns for every person at every time, from each person's start.
+
+    The times are everyone's, or a row for each person.
+    """
     normal_quantile(level)
-    person, time = np.repeat(np.arange(people.size), len(times)), np.tile(times, people.size)
+    person = np.repeat(np.arange(people.size), times.shape[-1])
+    time = np.broadcast_to(times, (people.size, times.shape[-1])).flatten()
     columns = {name: np.empty(len(time)) for name in COLUMNS} | {"time": time}
     step = max(1, _CHUNK // (len(curve.theta) + len(replicates) + 1))
     for first in range(0, len(time), step):

@@ -38,13 +38,18 @@ def _counted(count: Indices) -> tuple[Indices, Indices]:
     return owner, np.arange(len(owner)) - (np.cumsum(count) - count)[owner]
 
 
-def between_cuts(left: Floats, right: Floats, order: int, cuts: Floats) -> Nodes:
-    """Return a rule for functions that are smooth between some times."""
+def panels(left: Floats, right: Floats, cuts: Floats) -> tuple[Indices, Floats, Floats]:
+    """Cut intervals at some times, and return each panel's interval and ends."""
     first = np.searchsorted(cuts, left, "right")
     owner, rank = _counted(np.maximum(np.searchsorted(cuts, right) - first, 0) + 1)
     ends, place = np.concatenate([[-np.inf], cuts, [np.inf]]), first[owner] + rank
-    low = np.maximum(ends[place], left[owner])
-    return _on(owner, low, np.minimum(ends[place + 1], right[owner]) - low, order)
+    return owner, np.maximum(ends[place], left[owner]), np.minimum(ends[place + 1], right[owner])
+
+
+def between_cuts(left: Floats, right: Floats, order: int, cuts: Floats) -> Nodes:
+    """Return a rule for functions that are smooth between some times."""
+    owner, low, high = panels(left, right, cuts)
+    return _on(owner, low, high - low, order)
 
 
 def crowded(left: Floats, right: Floats, order: int, power: float) -> list[Nodes]:

@@ -48,6 +48,7 @@ STUDIES = {
     "competing": causes.competing,
     "illness-death": causes.illness_death,
     "death-ignored": causes.death_ignored,
+    "clearance": causes.clearance,
     "verdicts": awkward.verdicts,
     "coverage": partial(coverage.table, coverage.WALD),
     "coverage-bootstrap": partial(coverage.table, coverage.RESAMPLED),

@@ -102,3 +102,11 @@ def death_ignored():
         risks = fit.risk(times, {"x": [1]}).itertuples()
         table[name] = [f"{x.risk:.3f} ({x.lower:.3f} to {x.upper:.3f})" for x in risks]
     return pd.DataFrame(table)
+
+
+def clearance():
+    def fit(people, design):
+        return pimix.fit(people, VISITS, "x", model="clearance", clearance="x", design=design)
+
+    truths = {None: lambda time: ended.clearing_truth(time, 1)}
+    return summarised("clearance", lambda k: ended.clearing(PEOPLE, k), fit, truths)

@@ -90,3 +90,23 @@ def two_phase(people, seed):
     taken = np.ceil(sizes * np.array([0.25, 0.5, 1.0]))
     table = people.assign(stratum=stratum, weight=(sizes / taken)[stratum])
     return table[rank.to_numpy() <= taken[stratum]]
+
+
+def clearing_truth(time, x, background=0.01):
+    a, b = 0.1 * np.exp(0.6 * x), 0.5 * np.exp(-0.3 * x)
+    free = np.exp(-background * time) * (1 + a / (a + b) * np.expm1(-(a + b) * time))
+    return 1 - (1 - prevalence(x)) * free
+
+
+def clearing(n, seed, background=0.01):
+    """An infection progresses or clears, unseen. Visits are yearly, for 4 to 12 years."""
+    random = np.random.default_rng(seed)
+    x, last = random.integers(0, 2, n), random.integers(4, 13, n)
+    onset, cleared = random.exponential([10 * np.exp(-0.6 * x), 2 * np.exp(0.3 * x)])
+    new = random.exponential(1 / max(background, 1e-100), n)
+    ill_at_first = random.random(n) < prevalence(x)
+    visit = np.ceil(np.minimum(np.where(onset < cleared, onset, np.inf), new)) * ~ill_at_first
+    status = np.where((random.random(n) < 0.6) | (visit > 1), ill_at_first, np.nan)
+    right = np.where(status == 1, 0, np.where(visit <= last, np.maximum(visit, 1), np.inf))
+    left = np.clip(visit - 1, 0, last)
+    return pd.DataFrame({"x": x, "C": status, "L": left, "R": right, "cause": "disease"})

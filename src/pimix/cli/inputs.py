@@ -49,7 +49,9 @@ def table(
         ):
             if options.get(name):
                 options[name] = rejoined(options[name], columns)
-        formulas = given("formula prevalence scale varying sampling_formula random shared")
+        formulas = given(
+            "formula prevalence scale clearance varying sampling_formula random shared"
+        )
         formulas += [text.partition("=")[2] for text in options.get("formula_for", ())]
         outcome = given("prevalent left right time event entry screen confirmed markers")
         uses = Uses(

@@ -36,12 +36,15 @@ regression = flags.combine(
 @click.command()
 @click.argument("file", type=flags.INPUT)
 @flags.outcome
-@click.option("--model", type=click.Choice(flags.MODELS), default="weibull", show_default=True)
+@click.option(
+    "--model", type=click.Choice([*flags.MODELS, "clearance"]), default="weibull", show_default=True
+)
 @regression
 @flags.columns("--baseline-strata", "Groups that each get their own baseline.")
 @lists.listed("--breaks", lists.numbers, help="Of --model piecewise, and of --varying.")
 @click.option("--link", type=click.Choice(["hazards", "odds"]), help="What is proportional.")
 @click.option("--scale", metavar="TERMS", help="Terms for a parametric family's log scale.")
+@click.option("--clearance", metavar="TERMS", help="Terms for the rate of --model clearance.")
 @click.option("--varying", metavar="TERMS", help="Terms whose hazard ratios change with time.")
 @click.option("--covariates", type=flags.INPUT, help="File with the id, start, stop and values.")
 @click.option(

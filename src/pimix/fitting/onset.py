@@ -31,6 +31,7 @@ def fit(
     link: str = "hazards",
     breaks: Sequence[float] | None = None,
     scale: str | None = None,
+    clearance: str | None = None,
     varying: str | None = None,
     id: str | None = None,
     covariates: Data | None = None,
@@ -60,7 +61,8 @@ def fit(
     model
         ``"exponential"``, ``"weibull"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"`` or
         ``"gengamma"``, whose incidence coefficients act on log time; or ``"spline"``,
-        ``"piecewise"`` or ``"semiparametric"``, whose coefficients are log hazard ratios.
+        ``"piecewise"`` or ``"semiparametric"``, whose coefficients are log hazard ratios; or
+        ``"clearance"``, whose incidence coefficients act on the log rate of progression.
     design
         How the rows were sampled. None is a whole cohort or a simple random sample.
     knots
@@ -78,6 +80,8 @@ def fit(
         The ends of the piecewise model's intervals, and the times at which `varying` changes.
     scale
         The terms for the log scale of a parametric family.
+    clearance
+        The terms for the log rate of clearance, in that model. By default it has none.
     varying
         Terms whose log hazard ratio changes with time: at `breaks`, or else smoothly.
     id, covariates
@@ -118,7 +122,7 @@ def fit(
     >>> fit.coefficients.loc["baseline", "estimate"].round(1).to_dict()
     {'scale': 0.5}
     """
-    require_model(model, REGRESSIONS)
+    require_model(model, (*REGRESSIONS, "clearance"))
     asked = Specification.of(locals(), has_spans=covariates is not None, is_regression=True)
     return announced(
         fit_partitions(asked, data)

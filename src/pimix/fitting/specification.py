@@ -12,6 +12,7 @@ from pimix._types import Progress
 from pimix.data.outcomes import Intervals, RightCensored
 from pimix.data.screens import Screens
 from pimix.data.selection import Outcome, Variables
+from pimix.models.mixture.clearance import Clearance
 from pimix.models.mixture.families import FAMILIES, SCALE
 from pimix.models.mixture.parametric import Parametric
 from pimix.models.mixture.spline import Knots, Spline, is_default
@@ -32,6 +33,7 @@ _FREE = ("spline", "piecewise", "semiparametric")
 OWNERS = {
     "knots": (("spline",), ""),
     "baseline_strata": (_FREE, " For a parametric one, put the group in formula and scale."),
+    "clearance": (("clearance",), ""),
     "ties": (("semiparametric",), ""),
     "link": (("spline", "semiparametric"), " The loglogistic model has proportional odds."),
     "scale": (
@@ -66,6 +68,7 @@ class Specification:
     ties: str = "breslow"
     link: str = "hazards"
     scale: str | None = None
+    clearance: str | None = None
     varying: str | None = None
     has_spans: bool = False  # whether covariates that change come in a second table
     is_regression: bool = False  # whether constant rates are those of `fit`, a stepped spline
@@ -93,7 +96,7 @@ class Specification:
     @cached_property
     def recipe(self) -> Recipe:
         """Everything that defines the fit but the rows."""
-        require_model(self.model, (*REGRESSIONS, "npmle"))
+        require_model(self.model, (*REGRESSIONS, "npmle", *["clearance"] * self.is_regression))
         self._check_options()
         if self.ties not in TIES:
             raise ValueError(f"There are no ties {self.ties!r}. {suggestion(self.ties, TIES)}")
@@ -106,7 +109,7 @@ class Specification:
             )
         names = tuple(dict.fromkeys(as_list(self.baseline_strata)))
         strata = names if len(names) > 1 else next(iter(names), None)
-        has_baseline = self.model not in (*FAMILIES, "npmle")
+        has_baseline = self.model not in (*FAMILIES, "npmle", "clearance")
         subject = self.id or getattr(self.outcome, "id", None)
         variables = Variables(
             self.outcome,
@@ -116,7 +119,7 @@ class Specification:
             self.domain,
             has_baseline or self._is_pieced_npmle(),
             self.id if isinstance(self.outcome, RightCensored) and not self.has_spans else None,
-            self.scale,
+            self.clearance or "1" if self.model == "clearance" else self.scale,
             self.varying,
             None if self.varying is None or self.breaks is None else _periods(self.breaks),
             subject if self.has_spans else None,
@@ -134,6 +137,7 @@ class Specification:
             "link": self.link == "odds",
             "scale": self.scale is not None,
             "varying": self.varying is not None,
+            "clearance": self.clearance is not None,
         }
         for option, (owners, reason) in OWNERS.items():
             if given[option] and self.model not in owners:
@@ -155,6 +159,12 @@ class Specification:
         if self.breaks is not None and self.model != "piecewise" and not given["varying"]:
             raise ValueError("breaks goes with model='piecewise', or with varying.")
         own = getattr(self.outcome, "id", None)
+        is_late = getattr(self.outcome, "entry", None) is not None
+        if self.model == "clearance" and (is_late or own or self.has_spans or self.prior):
+            raise ValueError(
+                "The clearance model follows an infection from time 0, at fixed rates and with "
+                "true results. It takes no entry, Screens, covariates that change, or prior."
+            )
         if self.has_spans and (self.id or own) is None:
             raise ValueError("covariates needs id=, the column that names the subject.")
         if own is not None and self.id not in (None, own):
@@ -178,6 +188,8 @@ class Specification:
             return Spline(checked.breaks, stepped=True)
         if self.model == "spline":
             return replace(Spline.checked(self.knots), link=self.link)
+        if self.model == "clearance":
+            return Clearance()
         if self.model == "semiparametric":
             return Semiparametric(self.ties, self.link)
         if self._is_pieced_npmle():

@@ -188,6 +188,11 @@ def _cause(lost: list[Label], totals: Floats) -> str:
         )
     if "incidence" in parts and not totals[[Kind.FIRST, Kind.INTERVAL, Kind.EXACT]].any():
         return "no case is known to be incident, and incidence runs to 0 or cannot be estimated."
+    if parts & {"clearance", "background"}:
+        return (
+            "the data cannot tell progression from clearance and the background rate. Give "
+            "clearance fewer terms, or use the Weibull model."
+        )
     if "test" in parts:
         return "the data cannot tell the test's accuracy from the risk. Give it a value."
     terms = [x for x in lost if x.part in ("prevalence", "incidence") and x.term != "Intercept"]

@@ -76,6 +76,10 @@ RECORDS = {
     "Layout": Record(
         "models.latent.layout.Layout", "outcome id terms random terminal grouped design domain"
     ),
+    "Clearance": Record("models.mixture.clearance.Clearance", ""),
+    "ClearanceCurve": Record(
+        "models.mixture.clearance.ClearanceCurve", "theta horizon predictors clearance unit"
+    ),
     "ParametricCurve": Record(
         "models.mixture.families.ParametricCurve", "theta horizon family predictors", "scaling"
     ),

@@ -49,6 +49,7 @@ STUDIES = {
     "illness-death": causes.illness_death,
     "death-ignored": causes.death_ignored,
     "clearance": causes.clearance,
+    "sparse-causes": causes.small_groups,
     "verdicts": awkward.verdicts,
     "coverage": partial(coverage.table, coverage.WALD),
     "coverage-bootstrap": partial(coverage.table, coverage.RESAMPLED),

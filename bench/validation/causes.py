@@ -1,6 +1,7 @@
 """Bias and coverage of cumulative incidence, where something else can happen first."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -110,3 +111,31 @@ def clearance():
 
     truths = {None: lambda time: ended.clearing_truth(time, 1)}
     return summarised("clearance", lambda k: ended.clearing(PEOPLE, k), fit, truths)
+
+
+def small_groups(groups=400):
+    endings, rows = (
+        {"cause": {"cause": "cause", "disease": "disease"}, "death": {"death": DEATH}},
+        [],
+    )
+    for (name, ending), (size, rarity) in product(endings.items(), [(10, 1), (60, 1), (400, 20)]):
+        people = ended.cohort(3 * size * groups, 1, name == "death", rarity=rarity).query("x == 0")
+        people = people[: size * groups].assign(group=np.arange(size * groups) // size)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            own = pimix.risk_table(people, VISITS, "group", [8], **ending).table
+        true, error = ended.truth(8, 0, rarity=rarity), 1e4 * own["risk"].std() / groups**0.5
+        low, high = (own["upper"] < true).mean(), (own["lower"] > true).mean()
+        rows.append(
+            {
+                "competitor": name,
+                "people": size,
+                "mean cases": f"{own.eval('prevalent + incident + undetermined').mean():.1f}",
+                "true": f"{true:.4f}",
+                "bias": f"{own['risk'].mean() - true:.4f} ({error:.0f})",
+                "below": f"{low:.3f}",
+                "above": f"{high:.3f}",
+                "coverage": f"{1 - low - high:.3f}",
+            }
+        )
+    return pd.DataFrame(rows)

@@ -17,12 +17,17 @@ def prevalence(x):
     return expit(-2.5 + 0.5 * x)
 
 
-def truth(time, x, event="disease", prevalent=True):
+def _onset(rarity):
+    return ONSET[0] * rarity ** (1 / ONSET[1]), *ONSET[1:]
+
+
+def truth(time, x, event="disease", prevalent=True, rarity=1):
     """Return the chance of the disease first, of the other cause first, or of death by any path."""
+    onset = _onset(rarity)
 
     def first(law, then=lambda t: 1.0):
         def density(t):
-            free = np.exp(-cumulative(ONSET, t, x) - cumulative(OTHER, t, x))
+            free = np.exp(-cumulative(onset, t, x) - cumulative(OTHER, t, x))
             return law[1] / t * cumulative(law, t, x) * free * then(t)
 
         return quad(density, 0, time)[0]
@@ -30,18 +35,18 @@ def truth(time, x, event="disease", prevalent=True):
     def dying(t):
         return -np.expm1(cumulative(AFTER, t, x) - cumulative(AFTER, time, x))
 
-    p = prevalence(x) * prevalent
+    p = prevalence(x) * prevalent / rarity
     if event == "disease":
-        return p + (1 - p) * first(ONSET)
+        return p + (1 - p) * first(onset)
     other = (1 - p) * first(OTHER)
-    return other if event == "other" else other + p * dying(0.0) + (1 - p) * first(ONSET, dying)
+    return other if event == "other" else other + p * dying(0.0) + (1 - p) * first(onset, dying)
 
 
-def cohort(n, seed, death=False, prevalent=True, entry=False):
+def cohort(n, seed, death=False, prevalent=True, entry=False, rarity=1):
     """Visits are 1 to 3 years apart, for 4 to 12 years, and 60% are examined at baseline.
 
     The other cause is seen at visits too, unless it is `death`. The columns time and ended hold the
-    first event as it truly came.
+    first event as it truly came. `rarity` divides the prevalence and the hazard of onset.
     """
     random = np.random.default_rng(seed)
     x, z = random.integers(0, 2, n), random.normal(size=n)
@@ -51,8 +56,8 @@ def cohort(n, seed, death=False, prevalent=True, entry=False):
         goal = cumulative(law, since, x) + random.exponential(size=n)
         return law[0] * (goal * np.exp(-law[2] * x)) ** (1 / law[1])
 
-    ill_at_first = random.random(n) < prevalence(x) * prevalent
-    onset, other = np.where(ill_at_first, begun, drawn(ONSET, begun)), drawn(OTHER, begun)
+    ill_at_first = random.random(n) < prevalence(x) * prevalent / rarity
+    onset, other = np.where(ill_at_first, begun, drawn(_onset(rarity), begun)), drawn(OTHER, begun)
     first, ill, closed = np.minimum(onset, other), onset < other, begun + random.uniform(4, 12, n)
     dies = np.where(ill, drawn(AFTER, onset), other) if death else np.inf
     end = np.minimum(dies, closed)

@@ -6,18 +6,22 @@ Each measure is a smooth function of those chances, and its variance allows for 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Flags, Floats, Indices
+from pimix.analyses.causes import CauseFitter
 from pimix.analyses.figures import AMPLE
 from pimix.analyses.groups import GroupFitter
 from pimix.analyses.sparse import SparseEstimate
 from pimix.data.cohort import Covariates
 from pimix.formulas.matrix import INTERCEPT, Matrix
+from pimix.models.causes.cases import case_chances
+from pimix.models.causes.smooth import Hazards
+from pimix.models.causes.smooth_curve import HazardsCurve
 from pimix.models.curve import Model
 from pimix.models.windows import Windows
 from pimix.sampling.analysis import Sample
@@ -66,6 +70,8 @@ class Cases:
         people = Covariates(len(cohort), matrix, matrix if cohort.onsets.has_prevalence else None)
         heads = np.ones(len(cohort)) if sample.is_weighted else cohort.weights()
         model = fitter.model if heads @ ((right > 0) & (right < np.inf)) >= AMPLE else simple
+        if isinstance(fitter, CauseFitter):
+            return cls._of_causes(fitter.ended, [model, simple], people, time)
         rows = replace(cohort, covariates=people, prior=cohort.case_weight or 1.0)
         try:
             with Workers(None) as workers:
@@ -79,6 +85,29 @@ class Cases:
         chance, doubtful, gradient = spans.case_chances(
             lambda own, at: curve.hazard(people.take(own), at), time
         )
+        scores = analysis.scores()(np.arange(len(cohort)))
+        return cls(
+            chance, lambda slopes: slopes[:, doubtful] @ gradient.T @ analysis.model_based @ scores
+        )
+
+    @classmethod
+    def _of_causes(cls, sample: Sample, bases: list[Any], people: Covariates, time: float) -> Self:
+        """Refit every hazard: by the first model that converges, or else the last with no terms."""
+        cohort = sample.selection.cohort
+        for base, terms in [*((x, people) for x in dict.fromkeys(bases)), (bases[-1], None)]:
+            rows = replace(cohort, covariates=terms or cohort.covariates)
+            try:
+                with Workers(None) as workers:
+                    own = replace(sample, selection=replace(sample.selection, cohort=rows))
+                    analysis = own.analyse(Hazards(base), workers)
+            except DataError:
+                if terms is None:
+                    raise
+                continue
+            if analysis.estimate.converged:
+                break
+        assert isinstance(analysis.estimate.curve, HazardsCurve)
+        chance, doubtful, gradient = case_chances(rows, analysis.estimate.curve, time)
         scores = analysis.scores()(np.arange(len(cohort)))
         return cls(
             chance, lambda slopes: slopes[:, doubtful] @ gradient.T @ analysis.model_based @ scores

@@ -17,10 +17,10 @@ from pimix.analyses.figures import (
 )
 from pimix.analyses.sparse import Pooled, SparseEstimate, family_of
 from pimix.data.outcomes import Kind
-from pimix.models.curve import Curve, Model
+from pimix.models.curve import Curve, Model, Precision
 from pimix.models.identification import baseline_notes
 from pimix.models.mixture.parametric import Parametric
-from pimix.sampling.analysis import Sample
+from pimix.sampling.analysis import Analysis, Sample
 from pimix.sampling.bootstrap import Effort, replicates
 from pimix.sampling.limits import risk_precision, thin_of
 
@@ -90,7 +90,7 @@ class GroupFitter:
             group = replace(group, unexamined=(first, caveat))
         if ample(counts["incident"] + counts["undetermined"]):
             try:
-                group = self._with_model(group, sample)
+                group = self._with_model(group, rows)
             except DataError as error:
                 group.notes.append(_reason(str(error)))
         own = group.own
@@ -98,15 +98,35 @@ class GroupFitter:
         if own is not None and not (own.leans_on_sparse or extended):
             return group
         group.notes.extend(self.pooled.accuracy[2])
-        return replace(group, sparse=SparseEstimate.of(sample, self.pooled))
+        return replace(group, sparse=self._sparse(rows))
 
-    def _with_model(self, group: GroupFit, sample: Sample) -> GroupFit:
+    @property
+    def has_step_estimate(self) -> bool:
+        """Whether the NPMLE of one event estimates the same risk."""
+        return True
+
+    @property
+    def _is_like_sparse(self) -> bool:
+        """Whether the few-events estimate stands in for the model's profile likelihood."""
+        return family_of(self.model) in ("exponential", "weibull")
+
+    @property
+    def _own_model(self) -> Model:
+        return self.model
+
+    def _analysis(self, rows: Indices) -> Analysis:
+        return self.subset(rows).analyse(self.model, Workers(), self.start)
+
+    def _precision(self, analysis: Analysis) -> Precision:
+        return risk_precision(self.model, analysis)
+
+    def _sparse(self, rows: Indices) -> SparseEstimate:
+        return SparseEstimate.of(self.subset(rows), self.pooled)
+
+    def _with_model(self, group: GroupFit, rows: Indices) -> GroupFit:
         """Add the model's own fit, with the share of the figures that the events earn it."""
-        analysis = sample.analyse(self.model, Workers(), self.start)
-        estimate, is_weibull = (
-            analysis.estimate,
-            family_of(self.model) in ("exponential", "weibull"),
-        )
+        sample, analysis = self.subset(rows), self._analysis(rows)
+        estimate, is_weibull = analysis.estimate, self._is_like_sparse
         curve = estimate.curve
         share = ample(group.counts["incident"])
         if share < 1:
@@ -115,7 +135,7 @@ class GroupFitter:
             return group
         if not estimate.converged and not estimate.precision.flat.size:
             return replace(group, notes=[_reason(estimate.notes[0].message)])
-        precision = risk_precision(self.model, analysis)
+        precision = self._precision(analysis)
         cohort = sample.selection.cohort
         cases = np.flatnonzero(cohort.onsets.right < np.inf)
         heads = 1 if sample.is_weighted else np.minimum(cohort.weights()[cases], AMPLE).astype(int)
@@ -131,7 +151,7 @@ class GroupFitter:
         notes = [*estimate.notes, *analysis.for_risk().doubts(precision)]
         notes = [note for note in notes if note not in said and not note.about_convergence]
         if self.effort.bootstrap and estimate.converged:
-            curves, _, about = replicates(self.model, analysis, self.effort)
+            curves, _, about = replicates(self._own_model, analysis, self.effort)
             own, notes = replace(own, replicates=curves), notes + about
         own = replace(own, precision=precision)
         return replace(group, own=own, notes=[note.message for note in notes])

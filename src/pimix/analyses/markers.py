@@ -10,7 +10,9 @@ import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Data, Flags, Floats, Indices, Progress
+from pimix.analyses.causes import fitter_of, recipe_with
 from pimix.analyses.groups import GroupFitter
+from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
 from pimix.fitting.specification import Specification, require_classical
 from pimix.frames.columns import indicator, refuse
@@ -74,6 +76,9 @@ def rank_markers(
     bands: Sequence[float] = (),
     model: str = "weibull",
     design: Design | None = None,
+    cause: str | None = None,
+    disease: object = None,
+    death: RightCensored | None = None,
     knots: Knots = "auto",
     breaks: Sequence[float] | None = None,
     sensitivity: float | None = None,
@@ -112,9 +117,9 @@ def rank_markers(
         raise ValueError("Give a list of markers, and bands as risks between 0 and 1.")
     require_classical(outcome, "rank_markers")
     asked = Specification.of(locals())
-    recipe, effort = asked.recipe, asked.effort
+    recipe, effort = recipe_with(asked, cause, disease, death), asked.effort
     sample = recipe.prepare(recipe.narrow_table(data, None, names), names)
-    fitter = GroupFitter.of(recipe.model, sample, effort, time)
+    fitter = fitter_of(recipe, sample, effort, time)
     frame = sample.used(sample.frame)
     positive = {name: _marker(frame, name) for name in names}
 

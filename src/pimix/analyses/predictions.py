@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,7 +17,7 @@ from pimix.formulas.uses import Uses
 from pimix.frames.categories import incomplete
 from pimix.frames.columns import column, find, numbers, positions, refuse
 from pimix.frames.sources import as_frame
-from pimix.results.causes import require_one_event
+from pimix.results.causes import CausesFit
 from pimix.results.fit import Fit
 from pimix.results.latent import LatentFit
 from pimix.results.risk import past_the_data
@@ -34,6 +34,7 @@ class Source:
     keys: pd.DataFrame | None = None
     risks: Floats | None = None
     name: str | None = None
+    ending: dict[str, Any] = field(default_factory=dict)  # the source's cause, disease and death
 
     @classmethod
     def of(cls, source: Any, time: float) -> Self:
@@ -43,7 +44,6 @@ class Source:
         if isinstance(source, LatentFit):
             raise TypeError("A joint or panel fit has several risks: validate a column of one.")
         if isinstance(source, Fit):
-            require_one_event(source, "validate")
             source._warn_if_unsettled()
             return cls(time, fit=source)
         if isinstance(source, str):
@@ -51,8 +51,9 @@ class Source:
         if isinstance(source, RiskTable):
             by, times = source.settings["by"], np.array([time, 0.0])
             risks = np.array([fit.figures(times, 0.95).values[0] for fit in source._fits]).T
+            ending = {k: source.settings.get(k) for k in ("cause", "disease", "death")}
             keys = source._per_group().iloc[:, : len(by)].set_axis(by, axis="columns")
-            return cls(time, by=tuple(by), keys=keys, risks=risks)
+            return cls(time, by=tuple(by), keys=keys, risks=risks, ending=ending)
         if isinstance(source, os.PathLike) and Path(source).suffix.lower() == ".xlsx":
             with suppress(DataError):  # the workbook that `RiskTable.save` writes
                 source = read(source, sheet="risk")
@@ -76,9 +77,29 @@ class Source:
             raise DataError(f"The table has no risk at time {time:g}. Its times are {known}.")
         return cls(time, by=tuple(by), keys=table[by].take(groups.member), risks=found)
 
+    def _own_ending(self) -> dict[str, Any]:
+        if not isinstance(self.fit, CausesFit):
+            return self.ending
+        own, disease = self.fit._recipe.ending, self.fit._recipe.disease
+        return {"cause": own, "disease": disease} if isinstance(own, str) else {"death": own}
+
+    def under(self, **given: Any) -> tuple[Self, dict[str, Any]]:
+        """Return the source of one event's risks, and the cause, disease and death in force."""
+        own = self._own_ending()
+        if given["cause"] is None and given["death"] is None:
+            given = given | own | {k: x for k, x in given.items() if x is not None}
+        elif given["cause"] is not None and given["disease"] is None:
+            given["disease"] = own.get("disease")
+        fit = self.fit
+        if isinstance(fit, CausesFit):
+            fit = fit._about(given["disease"] if "cause" in own else None)
+        return replace(self, fit=fit), given
+
     def uses(self) -> Uses:
         """Return what each column of the new cohort is read for."""
-        return Uses(numbers=self.name) if self.fit is None else self.fit._formulas.uses()
+        own = self._own_ending()
+        more = Uses(labels=own.get("cause"), numbers=own.get("death") and vars(own["death"]))
+        return more | (Uses(numbers=self.name) if self.fit is None else self.fit._formulas.uses())
 
     def columns(self) -> list[str]:
         """Return the columns that predictions read."""

@@ -15,6 +15,7 @@ from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
 from pimix._types import Data, Flags, Floats, Indices, Progress
 from pimix.analyses import suppression
 from pimix.analyses.actions import checked_thresholds
+from pimix.analyses.causes import fitter_of, recipe_with
 from pimix.analyses.contrasts import Contrast, group_contrasts, place_of
 from pimix.analyses.entries import Entry, columns_of
 from pimix.analyses.figures import METHODS, GroupFit
@@ -23,6 +24,7 @@ from pimix.analyses.group_curves import GroupCurve
 from pimix.analyses.groups import GroupFitter
 from pimix.analyses.ordering import Order, arranged, checked_order, ranks_of
 from pimix.analyses.provenance import nouns_of, words_of
+from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
 from pimix.fitting.specification import Specification, require_classical
 from pimix.frames.columns import subset
@@ -198,6 +200,7 @@ class RiskTable:
         said = ["Counts are of screening rounds, not of people."] * (
             self._words.counted == "rounds"
         )
+        said += [methods.kind_of_risk(self)] * (not self._fitter.has_step_estimate)
         least = self.settings.get("suppress")
         return [*said, methods.suppression(least)] if least else said
 
@@ -219,6 +222,9 @@ def risk_table(
     *,
     model: str = "weibull",
     design: Design | None = None,
+    cause: str | None = None,
+    disease: object = None,
+    death: RightCensored | None = None,
     thresholds: Sequence[tuple[float, float, str]] = (),
     otherwise: str = "routine",
     order: Order | None = None,
@@ -252,6 +258,9 @@ def risk_table(
         The times of the risks.
     model
         Any model of `fit`, ``"npmle"``, or ``"piecewise"`` with `breaks`.
+    cause, disease, death
+        As in `fit_competing`, or in `fit_illness_death`. Risk is then that of the disease before
+        any other cause, or before death. The model must be a smooth one.
     thresholds
         Rules (time, risk, action), tried in order. A group gets the first action whose risk it
         reaches by that time, or else `otherwise`.
@@ -276,21 +285,22 @@ def risk_table(
     require_classical(outcome, "risk_table")
     asked, moments = Specification.of(locals()), checked_times(times)
     rules = checked_thresholds(thresholds)
-    recipe, effort = asked.recipe, asked.effort
+    recipe, effort = recipe_with(asked, cause, disease, death), asked.effort
     if not len(moments) or not normal_quantile(level):
         raise ValueError("Give at least one time.")
     names = list(dict.fromkeys(as_list(by)))
     listed, least = checked_order(order, names), suppression.checked_least(suppress)
     rows_given = data.table if isinstance(data, People) else data
     sample = recipe.prepare(recipe.narrow_table(rows_given, by), by)
+    latest = max([moments.max(), *(rule.time for rule in rules)])
+    fitter = fitter_of(recipe, sample, effort, latest)
+    sample = fitter.sample
     counts, (row, counted) = sample.selection.counts, nouns_of(data, sample, outcome, design)
     words = words_of(data, names, labels, counted)
     flow = flow_of(counts, data.counts if isinstance(data, People) else {}, row, counted)
     keys = sample.used(subset(sample.frame, names))
     rows = [x for _, x in subgroups(keys, by, missing_is_a_group=True, most=MOST_GROUPS)]
     rows = [rows[j] for j in arranged(keys.take([members[0] for members in rows]), listed)]
-    latest = max([moments.max(), *(rule.time for rule in rules)])
-    fitter = GroupFitter.of(recipe.model, sample, effort, latest)
     task = partial(Entry.of, fitter, moments, level, rules, otherwise, least)
     entries = list(effort.map(task, rows, len(keys) // len(rows), "groups"))
     fits = [entry.fit for entry in entries]
@@ -311,6 +321,9 @@ def risk_table(
         "times": moments.tolist(),
         "model": model,
         "design": design,
+        "cause": cause,
+        "disease": disease,
+        "death": death,
         "domain": domain,
         "level": level,
     }

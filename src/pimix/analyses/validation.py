@@ -12,9 +12,11 @@ import pandas as pd
 from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
 from pimix._types import Data, Floats, Indices
 from pimix.analyses.accuracy import MEASURES, Cases, measures
+from pimix.analyses.causes import fitter_of, recipe_with
 from pimix.analyses.figures import AMPLE, GroupFit
 from pimix.analyses.groups import GroupFitter
 from pimix.analyses.predictions import Source
+from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
 from pimix.fitting.specification import Specification, require_classical
 from pimix.frames.columns import subset
@@ -81,6 +83,9 @@ def validate(
     time: float,
     *,
     design: Design | None = None,
+    cause: str | None = None,
+    disease: object = None,
+    death: RightCensored | None = None,
     domain: str | None = None,
     sensitivity: float | None = None,
     specificity: float | None = None,
@@ -98,7 +103,10 @@ def validate(
     data, outcome
         The new cohort, and what was observed in it.
     time
-        The time by which the risks are predicted. The other parameters are those of `fit`.
+        The time by which the risks are predicted.
+    cause, disease, death
+        As in `risk_table`: the observed risk then allows for a competing cause, or for death. By
+        default they are the source's own. The other parameters are those of `fit`.
 
     Examples
     --------
@@ -109,7 +117,8 @@ def validate(
     1.0
     """
     asked, (moment,) = Specification.of(locals(), model="spline"), checked_times([time])
-    given, recipe = Source.of(source, moment), asked.recipe
+    given, ending = Source.of(source, moment).under(cause=cause, disease=disease, death=death)
+    recipe = recipe_with(asked, **ending)
     normal_quantile(level)
     if getattr(outcome, "entry", None) is not None:
         raise ValueError(
@@ -121,7 +130,8 @@ def validate(
     sample = recipe.prepare(recipe.table(data, by, given.uses()), given.columns())
     sample, predicted, said = _predicted(sample, given)
     said += unit_doubt(early_time(sample.selection.cohort), moment)
-    fitter = GroupFitter.of(recipe.model, sample, asked.effort, moment)
+    fitter = fitter_of(recipe, sample, asked.effort, moment)
+    sample = fitter.sample
     whole = fitter(np.arange(len(predicted[0])))
     if whole.is_blank:
         raise DataError("Nobody in the cohort has a result.")
@@ -150,7 +160,7 @@ def validate(
         "design": design,
         "domain": domain,
     }
-    settings |= {"sensitivity": sensitivity, "specificity": specificity, "level": level}
+    settings |= {"sensitivity": sensitivity, "specificity": specificity, "level": level} | ending
     return Validation(
         pd.DataFrame(found, list(MEASURES), ["estimate", "se", "lower", "upper"]),
         _calibration(fitter, whole, predicted[0], by, moment, level),

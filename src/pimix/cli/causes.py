@@ -25,7 +25,7 @@ _shared = flags.combine(
 )
 
 
-def _run(function: Any, file: Path, options: flags.Options, ending: Any, uses: Any) -> None:
+def _run(function: Any, file: Path, options: flags.Options, ending: Any) -> None:
     """Fit, and print the risk of every event."""
     import pandas as pd
 
@@ -38,7 +38,7 @@ def _run(function: Any, file: Path, options: flags.Options, ending: Any, uses: A
         if options["formula"] != "1" or not all(equals for _, equals, _ in pairs):
             raise click.UsageError("--formula-for takes PART=TERMS, and replaces --formula.")
         options["formula_of"] = {name.strip(): terms for name, _, terms in pairs}
-    outcome = inputs.outcome(frame := inputs.table(file, options, more=uses), options)
+    outcome = inputs.outcome(frame := inputs.table(file, options), options)
     frame, design = inputs.design(frame, options, outcome)
     formula = options.get("formula_of", options["formula"])
     fit = flags.call(function, options, frame, outcome, ending, design=design, formula=formula)
@@ -72,9 +72,7 @@ def _run(function: Any, file: Path, options: flags.Options, ending: Any, uses: A
 @_shared
 def competing(file: Path, **options: Any) -> None:
     """Fit competing causes, and print the cumulative incidence of each."""
-    from pimix.formulas.uses import Uses
-
-    _run(pimix.fit_competing, file, options, options["cause"], Uses(labels=options["cause"]))
+    _run(pimix.fit_competing, file, options, options["cause"])
 
 
 @click.command("illness-death")
@@ -86,10 +84,8 @@ def competing(file: Path, **options: Any) -> None:
 @_shared
 def illness_death(file: Path, **options: Any) -> None:
     """Fit onset seen at visits, with death before it or after, and print the risk of each."""
-    from pimix.formulas.uses import Uses
-
     death = pimix.RightCensored(options["end"], options["died"])
-    _run(pimix.fit_illness_death, file, options, death, Uses(numbers=vars(death)))
+    _run(pimix.fit_illness_death, file, options, death)
 
 
 COMMANDS = [competing, illness_death]

@@ -53,10 +53,10 @@ def table(
             "formula prevalence scale clearance varying sampling_formula random shared"
         )
         formulas += [text.partition("=")[2] for text in options.get("formula_for", ())]
-        outcome = given("prevalent left right time event entry screen confirmed markers")
+        outcome = given("prevalent left right time event entry screen confirmed markers end died")
         uses = Uses(
             ids=options.get("id") or "id",
-            labels=given("strata clusters baseline_strata type"),
+            labels=given("strata clusters baseline_strata type cause"),
             groups=given("by within"),
             formulas=formulas,
             conditions=options.get("domain"),
@@ -112,6 +112,14 @@ def outcome(frame: pd.DataFrame, options: Options) -> Outcome:
         refuse(options, "prevalent", "does not go with --no-prevalence")
         return pimix.Intervals(left, right, entry=options["entry"])
     return pimix.Intervals(left, right, _column(frame, options, "prevalent"), options["entry"])
+
+
+def death(options: Options) -> "pimix.RightCensored | None":
+    """Return the outcome of death, if the flags declare one."""
+    if options["end"] is None and options["died"] is None:
+        return None
+    require(options, "end died", "Risk before death")
+    return pimix.RightCensored(options["end"], options["died"])
 
 
 def design(

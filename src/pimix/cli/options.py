@@ -76,6 +76,12 @@ outcome = combine(
     screens,
     click.option("--sensitivity", type=float, help="Fix the screen's.  [default: estimate it]"),
 )
+ending = combine(
+    column("--cause", "The label of each event's cause, where others compete with --disease."),
+    click.option("--disease", metavar="LABEL", help="The cause whose risk is wanted."),
+    column("--end", "Time of death, or last known alive: gives risk before death."),
+    column("--died", "1 for a death at that time."),
+)
 design = combine(
     click.option(
         "--design",

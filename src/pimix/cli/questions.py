@@ -42,6 +42,7 @@ def curves(file: Path, **options: Any) -> None:
 @flags.column("--risk", "Each row's predicted risk, from anywhere.")
 @flags.times
 @flags.outcome
+@flags.ending
 @flags.design
 @flags.level
 @flags.layout
@@ -72,6 +73,7 @@ def validate(file: Path, output: tuple[Path, ...], **options: Any) -> None:
         file, options, more=read.uses() | Uses(groups=read.by, only=read.columns())
     )
     frame, design = inputs.design(frame, options, outcome := inputs.outcome(frame, options))
+    options["death"] = inputs.death(options)
     result = flags.call(pimix.validate, options, read, frame, outcome, time, design=design)
     for path in output:
         result.save(path)

@@ -130,6 +130,7 @@ def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Op
 @click.command()
 @click.argument("file", type=flags.INPUT)
 @flags.outcome
+@flags.ending
 @flags.columns("--by", "Columns or expressions that define the groups.")
 @flags.times
 @click.option(
@@ -190,6 +191,7 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     if any(path.suffix.lower() not in kinds for path in output):
         raise click.UsageError(f"--output takes a name that ends in {' or '.join(kinds)}.")
     outcome = inputs.outcome(frame := inputs.table(file, options), options)
+    options["death"] = inputs.death(options)
     frame, design = inputs.design(frame, options, outcome)
     if options["markers"] is None:
         flags.refuse(options, "bands", "goes with --markers")

@@ -45,6 +45,12 @@ class Endings(Onsets):
         }
         return replace(super().take(rows), **own)
 
+    def joined(self, other: Self) -> Self:
+        """Return these rows and then the other's."""
+        names = [k for k in ("cause", "end", "died") if vars(self)[k] is not None]
+        own: Any = {k: np.append(vars(self)[k], vars(other)[k]) for k in names}
+        return replace(super().joined(other), **own)
+
     def keys(self) -> list[NDArray[Any]]:
         """Return arrays that are all equal in two rows only if the rows say the same."""
         return [*super().keys(), *(x for x in (self.cause, self.end, self.died) if x is not None)]

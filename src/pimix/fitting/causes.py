@@ -12,12 +12,13 @@ from pimix._types import Data, Progress
 from pimix.data.endings import label_of
 from pimix.data.outcomes import Intervals, Kind, RightCensored
 from pimix.data.screens import Screens
+from pimix.data.selection import Outcome
 from pimix.fitting.pipeline import announced, average, fitted, refuse_onsets_at_zero
 from pimix.fitting.specification import Specification, require_model
 from pimix.models.causes.npmle import CauseNpmle
 from pimix.models.causes.smooth import Hazards
 from pimix.models.causes.steps import StepHazards
-from pimix.models.curve import Precision
+from pimix.models.curve import Model, Precision
 from pimix.models.mixture.families import FAMILIES
 from pimix.models.mixture.spline import Knots
 from pimix.models.thin import early_time
@@ -29,6 +30,8 @@ from pimix.sampling.limits import thin_of
 from pimix.sampling.recipe import Design
 
 SMOOTH = (*FAMILIES, "spline", "piecewise")
+Ending = str | RightCensored
+_NO_DEATH = "death must be a declaration such as pimix.RightCensored('end', 'died')."
 
 
 def fit_competing(
@@ -80,9 +83,7 @@ def fit_competing(
     require_model(model, (*SMOOTH, "semiparametric", "npmle"))
     if not isinstance(cause, str):
         raise TypeError(f"cause is the name of a column, not {type(cause).__name__}.")
-    if disease is None and getattr(outcome, "prevalent", None) is not None:
-        raise ValueError("With a prevalent column, say which cause it is the status of: disease=.")
-    return _fit(locals(), cause, None if disease is None else label_of(disease))
+    return _fit(locals(), *ending_of(outcome, cause, disease))
 
 
 def fit_illness_death(
@@ -134,30 +135,61 @@ def fit_illness_death(
     ['incidence', 'death', 'death_after']
     """
     require_model(model, SMOOTH)
-    if not isinstance(death, RightCensored):
-        raise TypeError("death must be a declaration such as pimix.RightCensored('end', 'died').")
-    if death.entry not in (None, getattr(outcome, "entry", None)):
-        raise ValueError(f"A person enters once: give the outcome entry={death.entry!r} too.")
-    return _fit(locals(), death, "disease")
+    if isinstance(death, str):
+        raise TypeError(_NO_DEATH)
+    return _fit(locals(), *ending_of(outcome, death, None))
 
 
-def _fit(arguments: dict[str, Any], ending: str | RightCensored, disease: str | None) -> CausesFit:
-    """Fit several hazards, given the arguments of a public function."""
-    formula, formulas = arguments["formula"], None
-    if isinstance(arguments["outcome"], Screens):
+def ending_of(outcome: Outcome, ending: object, disease: object) -> tuple[Ending, str | None]:
+    """Check a column of causes, or an outcome of death, and return it with the disease's name."""
+    if isinstance(outcome, Screens):
         raise ValueError(
             "Screens does not go with several hazards, whose likelihood takes each result as true. "
             "Use Intervals."
         )
+    if isinstance(ending, str):
+        if disease is None and getattr(outcome, "prevalent", None) is not None:
+            raise ValueError("With a prevalent column, say which cause it is of: disease=.")
+        return ending, None if disease is None else label_of(disease)
+    if not isinstance(ending, RightCensored):
+        raise TypeError(_NO_DEATH)
+    if ending.entry not in (None, getattr(outcome, "entry", None)):
+        raise ValueError(f"A person enters once: give the outcome entry={ending.entry!r} too.")
+    return ending, "disease"
+
+
+def recipe_of(
+    asked: Specification,
+    ending: Ending,
+    disease: str | None,
+    formulas: dict[str, str] | None = None,
+) -> CauseRecipe:
+    """Return the recipe in which every hazard has the model that was asked for."""
+    plain: Any = asked.recipe
+    steps: dict[str, Any] = {"npmle": CauseNpmle(), "semiparametric": StepHazards(False)}
+    model = steps.get(asked.model) or Hazards(plain.model)
+    return CauseRecipe(model, plain.variables, plain.design, None, ending, disease, formulas)
+
+
+def precision_for_risk(base: Model, analysis: Analysis, precision: Precision) -> Precision:
+    """Return the precision behind Wald limits, in which weights on their bound can rise."""
+    curve, loose = analysis.estimate.curve, analysis.for_risk()
+    weights = np.array([label.link == "weight" for label in curve.labels()], dtype=bool)
+    return replace(
+        precision if loose is analysis else loose.precision(),
+        room=np.where(weights, curve.theta, np.inf) if weights.any() else None,
+        thin=thin_of(base, analysis.sample.selection.cohort),
+    )
+
+
+def _fit(arguments: dict[str, Any], ending: Ending, disease: str | None) -> CausesFit:
+    """Fit several hazards, given the arguments of a public function."""
+    formula, formulas = arguments["formula"], None
     if not isinstance(formula, str):
         formulas = {label_of(name): terms for name, terms in formula.items()}
         formula = " + ".join(f"({terms})" for terms in dict.fromkeys(formulas.values())) or "1"
     asked = Specification.of(arguments, formula=formula, is_regression=True)
-    plain = asked.recipe
-    base: Any = plain.model
-    steps: dict[str, Any] = {"npmle": CauseNpmle(), "semiparametric": StepHazards(False)}
-    model = steps.get(asked.model) or Hazards(base)
-    recipe = CauseRecipe(model, plain.variables, plain.design, None, ending, disease, formulas)
+    plain, recipe = asked.recipe, recipe_of(asked, ending, disease, formulas)
     if asked.model == "npmle" and plain.variables.covariates():
         raise ValueError("The nonparametric estimate takes no terms. For a group, use domain=.")
     sample = recipe.prepare(recipe.table(arguments["data"]))
@@ -173,15 +205,9 @@ def _fit(arguments: dict[str, Any], ending: str | RightCensored, disease: str | 
         )
 
     def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:
-        curve, loose = analysis.estimate.curve, analysis.for_risk()
-        weights = np.array([label.link == "weight" for label in curve.labels()], dtype=bool)
-        precision = replace(
-            precision if loose is analysis else loose.precision(),
-            room=np.where(weights, curve.theta, np.inf) if weights.any() else None,
-            thin=thin_of(base, cohort),
-            early=early_time(cohort),
-        )
+        precision = precision_for_risk(plain.model, analysis, precision)
+        precision = replace(precision, early=early_time(cohort))
         return {"_risk_precision": precision, "_average": average(sample.selection)}
 
     result = partial(CausesFit, model=asked.model, _recipe=recipe)
-    return announced(fitted(result, model, sample, asked.effort, for_risk))
+    return announced(fitted(result, recipe.model, sample, asked.effort, for_risk))

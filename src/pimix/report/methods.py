@@ -42,6 +42,16 @@ _DESIGNS = {
 }
 
 
+def kind_of_risk(result: Any) -> str:
+    """Say whether the risks allow for anything else that can happen first."""
+    if "death" in result.settings:
+        return "Risk is that of onset before death, which may have gone undiagnosed."
+    if "cause" in result.settings:
+        disease, cause = result.settings["disease"], result._words.column(result.settings["cause"])
+        return f"Risk is the cumulative incidence of {disease} before any other event in {cause}."
+    return "Risk is that if nothing else, such as death, came first."
+
+
 def opening(result: Any) -> list[tuple[str, str]]:
     """Return what was estimated, in whom, and in which unit."""
     words, settings = result._words, result.settings
@@ -55,6 +65,7 @@ def opening(result: Any) -> list[tuple[str, str]]:
     level = f"{100 * settings['level']:g}% confidence limits"
     facts = {
         "Estimated": f"Cumulative risk of {words.outcome} {times}, with {level}",
+        "Kind of risk": kind_of_risk(result),
         "Population": words.given("population"),
         "Analysed": whom,
         "Unit of time": words.given("unit") or "That of the data, which was not named",
@@ -145,6 +156,13 @@ def methods(result: Any) -> tuple[str, list[str]]:
         seen = "right-censored" if outcome == "RightCensored" else "interval-censored"
         late = ", with delayed entry" if getattr(settings["outcome"], "entry", None) else ""
         said.append(f"{start} from {seen} times{late}. Time to onset had {shape} {cite(paper)}.")
+    if "death" in settings:
+        said.append(
+            "Death before and after onset each had a hazard of that form too, in an illness-death "
+            "model that allows for onset between the last visit and death."
+        )
+    elif "cause" in settings:
+        said.append("The competing causes together had a cause-specific hazard of that form too.")
     if outcome == "Screens":
         accuracy = [
             f"its {k} " + (f"fixed at {settings[k]:g}" if k in settings else "estimated")
@@ -168,6 +186,11 @@ def methods(result: Any) -> tuple[str, list[str]]:
             "Risks with few events behind them came, wholly or in part, from a Weibull curve whose "
             "shape was drawn towards that of the whole cohort."
         )
+        if "cause" in settings or "death" in settings:
+            said.append(
+                "That curve took competing events as censoring, and was multiplied by the ratio of "
+                "the group's Weibull risks with and without allowance for them."
+            )
     if "extended" in used:
         said.append("Past a group's follow-up, its estimate was continued along a Weibull curve.")
     if "thresholds" in settings:

@@ -120,7 +120,9 @@ def _forest(result: Any, time: float) -> dict[str, Any]:
 
 
 def _panel(name: str, curve: Any) -> dict[str, Any]:
-    step, outside = (None, None) if curve.is_step else curve.check()
+    step, outside = (
+        (None, None) if curve.is_step or not curve.fitter.has_step_estimate else curve.check()
+    )
     figures, time = curve.figures, Axis.linear(curve.end)
     heights = np.concatenate([figures["risk"], figures["upper"], step["risk"] if step else []])
     top = min(1.05 * np.nanmax(heights, initial=0.0), 1.0)

@@ -1,0 +1,163 @@
+"""Groups of a cohort in which another cause, or death, can come before the disease.
+
+A group with ample cases has the model of several hazards. Any other has the few-events estimate
+that takes the rest as censoring, times the factor by which allowing for them changes a curve.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pimix._errors import DataError, listing
+from pimix._threads import Workers
+from pimix._types import Floats, Indices
+from pimix.analyses.groups import GroupFitter
+from pimix.analyses.sparse import Pooled, SparseEstimate
+from pimix.data.cohort import Cohort, Covariates
+from pimix.data.outcomes import RightCensored
+from pimix.fitting.causes import SMOOTH, ending_of, precision_for_risk, recipe_of
+from pimix.fitting.specification import Specification
+from pimix.models.causes.smooth import Hazards, alone, endings_of, require_each
+from pimix.models.curve import Curve, Model, Precision
+from pimix.models.mixture.parametric import Parametric
+from pimix.models.reference import normal_quantile
+from pimix.sampling.analysis import Analysis, Sample
+from pimix.sampling.bootstrap import Effort
+from pimix.sampling.causes import CauseRecipe
+from pimix.sampling.dispersion import case_weight
+from pimix.sampling.recipe import Recipe
+
+_LENT = 40  # rows of each ending
+_WEIBULL = Parametric("weibull")
+
+
+def recipe_with(
+    asked: Specification, cause: str | None, disease: object, death: RightCensored | None
+) -> Recipe:
+    """Return the recipe of an analysis by group, with any competing cause or death."""
+    if cause is None and disease is not None:
+        raise ValueError("disease is a label in the column that cause= names.")
+    if cause is None and death is None:
+        return asked.recipe
+    if cause is not None and (death is not None or disease is None):
+        raise ValueError(
+            "cause goes with disease=, the label whose risk is wanted, not with death."
+        )
+    if asked.model not in SMOOTH:
+        raise ValueError(
+            f"With cause or death, the model is one of {listing(SMOOTH, 9)}. For a step estimate, "
+            "use fit_competing with domain=."
+        )
+    if getattr(asked.outcome, "entry", None) is not None:
+        raise ValueError("With cause or death, groups take no delayed entry. Use a fit with terms.")
+    ending = ending_of(asked.outcome, death if cause is None else cause, disease)
+    return recipe_of(replace(asked, is_regression=True), *ending)
+
+
+def fitter_of(recipe: Recipe, sample: Sample, effort: Effort, latest: float) -> GroupFitter:
+    """Return what fits the groups. Its sample holds the disease alone."""
+    if not isinstance(recipe, CauseRecipe):
+        return GroupFitter.of(recipe.model, sample, effort, latest)
+    assert isinstance(recipe.model, Hazards)
+    cohort, own = sample.selection.cohort, endings_of(sample.selection.cohort)
+    heads = None if sample.is_weighted else cohort.weight
+    gone = own.counts(heads)
+    if own.end is None:  # all other causes are one
+        own = replace(own, names=(own.names[0], "others"), cause=np.minimum(own.cause, 1))
+    require_each(cohort := replace(cohort, onsets=own))
+    rows = alone(cohort, 0)
+    if sample.is_weighted:
+        rows = replace(rows, case_weight=case_weight(rows.weights(), own.cause == 0))
+    counts = {k: n for k, n in sample.selection.counts.items() if k not in gone}
+    selection = replace(sample.selection, cohort=rows, counts=counts | rows.onsets.counts(heads))
+    plain, base = replace(sample, selection=selection), recipe.model.base
+    quiet = replace(effort, seed=effort.entropy(), progress=False, n_jobs=1)
+    whole = replace(sample, selection=replace(sample.selection, cohort=cohort))
+    return CauseFitter(base, plain, quiet, None, Pooled(base, plain), latest, whole, recipe.model)
+
+
+@dataclass(frozen=True)
+class Discounted(SparseEstimate):
+    """A few-events estimate, times the ratio of two `curves`, which rests on so many `events`."""
+
+    curves: tuple[Curve, Curve]
+    person: Covariates
+    events: float
+
+    def hazards(self, time: Floats, level: float) -> Floats:
+        """Return -log(1 - risk) and its two limits, which allow for the ratio's own error."""
+        risks = -np.expm1(-super().hazards(time, level))
+        people = self.person.take(np.zeros(len(time), np.intp))
+        allowed, censored = (-np.expm1(-x.hazard(people, time)[0]) for x in self.curves)
+        ratio = np.divide(allowed, censored, out=np.ones(len(time)), where=allowed * censored > 0)
+        doubt = np.abs(np.log(ratio)) * min(normal_quantile(level) / np.sqrt(self.events), 1.0)
+        arms = np.hypot(risks[1:] - risks[0], risks[1:] * np.expm1(doubt))
+        risks[1:] = risks[0] + np.array([[-1], [1]]) * arms
+        return np.asarray(-np.log1p(-np.clip(risks * ratio, 0.0, 1 - 1e-12)))
+
+
+@dataclass(frozen=True)
+class CauseFitter(GroupFitter):
+    """`ended` has the rows of `sample` with every ending, and `hazards` is their model."""
+
+    ended: Sample
+    hazards: Hazards
+
+    @property
+    def has_step_estimate(self) -> bool:
+        """Whether the NPMLE of one event estimates the same risk."""
+        return False
+
+    @property
+    def _is_like_sparse(self) -> bool:
+        return True
+
+    @property
+    def _own_model(self) -> Model:
+        return self.hazards
+
+    def _analysis(self, rows: Indices) -> Analysis:
+        return self.ended.part(rows).analyse(self.hazards, Workers())
+
+    def _precision(self, analysis: Analysis) -> Precision:
+        return precision_for_risk(self.model, analysis, analysis.precision())
+
+    @cached_property
+    def _lent(self) -> Cohort:
+        """Half a case of each kind, and a person with each other ending, from all groups."""
+        cohort = self.ended.selection.cohort
+        onsets, rows, weights = endings_of(cohort), [], []
+        kind = 2 * onsets.cause + (onsets.right == 0 if onsets.died is None else onsets.died)
+        kind = np.where((onsets.cause == 0) & (onsets.right == 0), 4, kind)
+        for code in np.unique(kind):
+            members = np.flatnonzero(kind == code)
+            members = members[np.lexsort([x[members] for x in onsets.keys()])]  # noqa: SIM118
+            running = np.cumsum(cohort.weights()[members])
+            shares = (np.arange(_LENT) + 0.5) / _LENT * running[-1]
+            rows.append(members[np.searchsorted(running, shares)])
+            weights.append(np.full(_LENT, (0.5 if code in (0, 1, 4) else 1.0) / _LENT))
+        return replace(cohort.take(np.concatenate(rows)), weight=np.concatenate(weights))
+
+    def _sparse(self, rows: Indices) -> SparseEstimate:
+        """Work out the factor in the group, with a few people lent so that it always exists."""
+        group, lent = self.ended.selection.cohort.take(rows), self._lent
+        weight, own = group.weights(), endings_of(group)
+        if self.ended.is_weighted:
+            weight = weight * weight.sum() / (weight @ weight)
+        both = replace(group, weight=weight).joined(lent)
+        both = replace(both, case_weight=0.0)
+        try:
+            fits = (
+                Hazards(_WEIBULL).estimate(both, Workers()),
+                _WEIBULL.estimate(alone(both, 0), Workers()),
+            )
+        except DataError as error:
+            raise DataError(f"A group with few events cannot be estimated. {error}") from None
+        events = 1 + float(weight @ (own.cause > 0 if own.died is None else own.died))
+        plain: dict[str, Any] = vars(super()._sparse(rows))
+        person = lent.covariates.take(np.arange(1))
+        return Discounted(
+            **plain, curves=(fits[0].curve, fits[1].curve), person=person, events=events
+        )

@@ -31,8 +31,8 @@ from pimix.solvers.newton import (
     replicate_tolerance,
 )
 
-_LARGE = 50_000  # rows from which a thinned copy leads the way, and checks the rule
-_PILOT, _NEARER = 2_000, 20_000  # rows of each ending in such copies
+_MANY, _LARGE = 8_000, 50_000  # rows from which a thinned copy checks the rule, and leads the way
+_PILOT, _NEARER = 500, 15_000  # rows of each ending in such copies
 
 
 def endings_of(cohort: Cohort) -> Endings:
@@ -101,7 +101,7 @@ def _thinned(cohort: Cohort, most: int) -> Cohort:
 
 def _last_gain(rows: int) -> float:
     """Return the gain below which a last step is taken unseen. It is short if rows are many."""
-    return 1e-14 if rows < _LARGE else min(5e-8 * rows, 0.05)
+    return 1e-14 if rows < _MANY else min(5e-8 * rows, 0.05)
 
 
 def _centred(curve: SplineCurve, cohort: Cohort, index: int, workers: Workers) -> SplineCurve:
@@ -187,7 +187,7 @@ class Hazards:
         require_each(cohort)
         is_large, people = len(cohort) >= _LARGE, cohort.weights().sum()
         nearer = _thinned(cohort, _NEARER) if is_large else cohort
-        pilot = _thinned(nearer, _PILOT) if is_large else cohort
+        pilot = _thinned(nearer, _PILOT) if len(cohort) >= _MANY else cohort
         most = people * (1e-6 if is_large else 3e-9)
         if isinstance(start, HazardsCurve):
             curve = replace(start, theta=self._lifted(start), horizon=cohort.onsets.last_time())

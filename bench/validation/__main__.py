@@ -5,6 +5,7 @@ from functools import partial
 from bench import pages
 from bench.validation import (
     awkward,
+    causes,
     cheung,
     coverage,
     entrants,
@@ -49,6 +50,11 @@ STUDIES = {
     "questions-coverage": questions.coverage,
     "options": options.coverage,
     "proportional": options.proportional,
+    "competing": causes.competing,
+    "illness-death": causes.illness_death,
+    "death-ignored": causes.death_ignored,
+    "clearance": causes.clearance,
+    "sparse-causes": causes.small_groups,
     "verdicts": awkward.verdicts,
     "coverage": partial(coverage.table, coverage.WALD),
     "coverage-bootstrap": partial(coverage.table, coverage.RESAMPLED),

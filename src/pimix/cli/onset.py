@@ -36,12 +36,15 @@ regression = flags.combine(
 @click.command()
 @click.argument("file", type=flags.INPUT)
 @flags.outcome
-@click.option("--model", type=click.Choice(flags.MODELS), default="weibull", show_default=True)
+@click.option(
+    "--model", type=click.Choice([*flags.MODELS, "clearance"]), default="weibull", show_default=True
+)
 @regression
 @flags.columns("--baseline-strata", "Groups that each get their own baseline.")
 @lists.listed("--breaks", lists.numbers, help="Of --model piecewise, and of --varying.")
 @click.option("--link", type=click.Choice(["hazards", "odds"]), help="What is proportional.")
 @click.option("--scale", metavar="TERMS", help="Terms for a parametric family's log scale.")
+@click.option("--clearance", metavar="TERMS", help="Terms for the rate of --model clearance.")
 @click.option("--varying", metavar="TERMS", help="Terms whose hazard ratios change with time.")
 @click.option("--covariates", type=flags.INPUT, help="File with the id, start, stop and values.")
 @click.option(
@@ -133,7 +136,7 @@ def compare(file: Path, **options: Any) -> None:
 @flags.interpolate
 @flags.risk_questions
 @flags.test
-@click.option("--event", metavar="NAME", help="Joint and panel fits: the event to predict.")
+@click.option("--event", metavar="NAME", help="In a fit of several events, the one to predict.")
 @click.option("--history", type=flags.INPUT, help="Joint and panel fits: what was observed so far.")
 @click.option("--landmark", type=float, help="Joint and panel fits: the time of the prediction.")
 @click.option("--covariates", type=flags.INPUT, help="Values that change over time.")
@@ -142,12 +145,16 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     """Print risk from a saved fit for each row of NEWDATA."""
     from pimix.cli import output
     from pimix.cli.reading import read
+    from pimix.results.causes import CausesFit
 
     result: Any = pimix.load(saved)
     uses = result._recipe.uses() if result.model in ("joint", "panel") else result._uses()
     people = None if newdata is None else read(newdata, uses)
+    if isinstance(result, CausesFit):
+        result = result._about(options.pop("event"))
     if result.model not in ("joint", "panel"):
-        flags.refuse(options, "event history landmark", "goes with a joint or panel fit")
+        flags.refuse(options, "history landmark", "goes with a joint or panel fit")
+        flags.refuse(options, "event", "goes with a joint or panel fit, or one of several causes")
     more = output.answers(result, options, people)
     if more and not options["times"] and (options["test"] or layout == "csv"):
         tables = more

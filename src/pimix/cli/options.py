@@ -17,7 +17,8 @@ Decorator = Callable[[Any], Any]
 
 INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
-MODELS = [*NAMES, "spline", "piecewise", "semiparametric"]
+HAZARDS = [*NAMES, "spline", "piecewise"]
+MODELS = [*HAZARDS, "semiparametric"]
 
 
 def combine(*decorators: Decorator) -> Callable[[Command], Command]:
@@ -75,6 +76,12 @@ outcome = combine(
     screens,
     click.option("--sensitivity", type=float, help="Fix the screen's.  [default: estimate it]"),
 )
+ending = combine(
+    column("--cause", "The label of each event's cause, where others compete with --disease."),
+    click.option("--disease", metavar="LABEL", help="The cause whose risk is wanted."),
+    column("--end", "Time of death, or last known alive: gives risk before death."),
+    column("--died", "1 for a death at that time."),
+)
 design = combine(
     click.option(
         "--design",
@@ -130,6 +137,7 @@ output = combine(
     click.option("--plot", type=OUTPUT, help="Draw the risk curve into an image file."),
 )
 risk_questions = combine(
+    click.option("--competing", type=INPUT, help="A life table: give risk before death."),
     click.option(
         "--part", type=click.Choice(["total", "incident"]), help="incident leaves prevalence out."
     ),
@@ -204,6 +212,7 @@ def require(options: Options, needed: str, subject: str) -> None:
 
 def protect(inputs: list[Path | None], outputs: list[Path | None]) -> None:
     """Stop before any work if an output would replace another file in use, or cannot be written."""
+    inputs = [*inputs, click.get_current_context().params.get("competing")]
     used = [path for path in inputs if path is not None]
     for path in filter(None, outputs):
         for other in used:

@@ -95,7 +95,7 @@ def answers(fit: pimix.Fit, options: Options, newdata: Any = None) -> dict[str, 
     """Return the tables that --test and --time-to-risk ask for."""
     tables = {"tests": fit.test().reset_index()} if options.get("test") else {}
     if risks := options.get("time_to_risk"):
-        refuse(options, "start part", "does not go with --time-to-risk")
+        refuse(options, "start part competing", "does not go with --time-to-risk")
         tables["time_to_risk"] = call(fit.time_to_risk, options, risks, newdata)
     return tables
 
@@ -115,21 +115,30 @@ def titled(tables: dict[str, pd.DataFrame]) -> str:
     )
 
 
-def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.DataFrame) -> None:
-    """Save a fit, draw it, and print its summary and risk table."""
-    if options["save"] is not None:
-        fit.save(options["save"])
-    times, level = options["times"] or round_times(fit, options["start"]), options["level"]
-    newdata, title = None, "Cumulative risk"
-    style: Options = {"interpolate": True} if options.get("interpolate") else {}
-    if options.get("newdata") is not None:
-        refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
-        newdata = as_frame(options["newdata"], fit._uses())
-        subject = fit._recipe.variables.spans_id
-        if subject is not None and find(newdata, subject) is None:  # constant values
-            options = options | {"covariates": None}
+def _newdata(fit: pimix.Fit, options: Options) -> tuple[pd.DataFrame | None, Options]:
+    """Return the rows of --newdata, and the options that go with them."""
+    if options.get("newdata") is None:
+        return None, options
+    refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
+    newdata, subject = as_frame(options["newdata"], fit._uses()), fit._recipe.variables.spans_id
+    is_constant = subject is not None and find(newdata, subject) is None
+    return newdata, options | ({"covariates": None} if is_constant else {})
+
+
+def tabulated(
+    fit: pimix.Fit, frame: pd.DataFrame, options: Options
+) -> tuple[pd.DataFrame, str, dict[str, pd.DataFrame]]:
+    """Return a fit's risk table, its title, and the further tables that flags ask for."""
+    times, title = options["times"] or round_times(fit, options["start"]), "Cumulative risk"
+    (newdata, options), more = _newdata(fit, options), {}
+    if options.get("competing") is not None:
+        refuse(options, "plot", "does not go with --competing")
     if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
-        refuse(options, "start part time_to_risk", "needs --newdata if the model has covariates")
+        refuse(
+            options,
+            "start part time_to_risk competing",
+            "needs --newdata if the model has covariates",
+        )
         at = inputs.settings(frame, options.get("at", ()))
         risk = call(fit.marginal_risk, options | {"weights": None}, frame, times, at=at)
         title += ", averaged over the cohort"
@@ -141,11 +150,22 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
         refuse(options, "contrast", "compares the settings of --at, or the groups of --by")
         risk = call(fit.risk, options, times, newdata)
         title += " of new disease" * (options.get("part") == "incident")
-    more |= answers(fit, options, newdata)
+        title += " before death" * (options.get("competing") is not None)
+    return risk, title, more | answers(fit, options, newdata)
+
+
+def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.DataFrame) -> None:
+    """Save a fit, draw it, and print its summary and risk table."""
+    if options["save"] is not None:
+        fit.save(options["save"])
+    risk, title, asked = tabulated(fit, frame, options)
     if options["plot"] is not None:
+        newdata, options = _newdata(fit, options)
+        style: Options = {"interpolate": True} if options.get("interpolate") else {}
         style |= {} if newdata is None else {"covariates": options.get("covariates")}
-        save_figure(fit.plot(newdata, level=level, ax=blank_axes(), **style), options["plot"])
-    echo_fit(fit, risk, title, options, **more)
+        axes = fit.plot(newdata, level=options["level"], ax=blank_axes(), **style)
+        save_figure(axes, options["plot"])
+    echo_fit(fit, risk, title, options, **more | asked)
 
 
 def echo_fit(
@@ -156,7 +176,9 @@ def echo_fit(
     if options["layout"] == "json":
         click.echo(as_document(fit, risk=risk, **more))
     elif options["layout"] == "csv":
-        asked = any(options.get(name) for name in ("times", "newdata", "at", "by", "part"))
+        asked = any(
+            options.get(name) for name in ("times", "newdata", "at", "by", "part", "competing")
+        )
         usual = risk if asked or fit.model == "npmle" else fit.coefficients.reset_index()
         echo_table(only_answer(more, usual), "csv")
     else:

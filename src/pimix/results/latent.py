@@ -185,6 +185,7 @@ class LatentFit(Fit):
         covariates: Data | None = None,
         start: Landmark = None,
         part: Part = "total",
+        competing: Data | None = None,
     ) -> pd.DataFrame:
         """Return the chance of an event after the landmark and by each time, given a history.
 
@@ -212,6 +213,8 @@ class LatentFit(Fit):
             ``"incident"`` leaves out the prevalence. That is part of the risk only where no
             landmark is given, and the history holds neither the status at entry nor a later time.
         """
+        if competing is not None:
+            raise ValueError("A joint or panel fit takes no life table. Fit death as terminal=.")
         check_part(part)
         if start is not None and landmark is not None:
             raise ValueError("start is another name for landmark: give one of them.")

@@ -109,14 +109,27 @@ def test_what_cannot_be_done_is_refused(people, fit):
 
     refused("after column 'end'", people.assign(end=1.0))
     refused("'death_after'", people.assign(died=people["died"] * (people["R"] == np.inf)))
+    refused("last time known alive", people.assign(end=people["end"].where(people["died"] == 1)))
     refused("enters once", death=pimix.RightCensored("end", "died", "entry"))
     refused("no model 'npmle'", model="npmle")
     with pytest.raises(ValueError, match="new disease"):
         fit.risk([5], ONE, event="death", part="incident")
     with pytest.warns(pimix.DataWarning, match="Dropped 1 of"):
         pimix.fit_illness_death(
-            people.assign(end=people["end"].mask(people.index == 3)), VISITS, DEATH
+            people.assign(died=people["died"].mask(people.index == 3)), VISITS, DEATH
         )
+
+
+def test_from_an_export_of_visits(people):
+    rows, outcome = people[people["C"] == 0].rename_axis("id").reset_index(), ("id", "t", "found")
+    visits = pd.concat(
+        [rows.assign(t=0, found=0), rows.assign(t=rows["L"], found=0)[rows["L"] > 0]]
+    )
+    visits = pd.concat([visits, rows.assign(t=rows["R"], found=1)[rows["R"] < np.inf]])
+    table = pimix.visits_to_intervals(visits, *outcome, end="end", covariates=["died"]).table
+    found = pimix.fit_illness_death(table, pimix.Intervals("left", "right"), DEATH)
+    direct = pimix.fit_illness_death(rows, pimix.Intervals("L", "R"), DEATH)
+    assert found.log_likelihood == pytest.approx(direct.log_likelihood)
 
 
 def test_command_line(run, people, fit):

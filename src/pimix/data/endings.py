@@ -15,7 +15,7 @@ from pimix.data.outcomes import ROUNDING, Kind, Observed, Onsets, RightCensored
 from pimix.data.selection import Formulas
 from pimix.formulas.matrix import Matrix
 from pimix.formulas.terms import Terms
-from pimix.frames.columns import column, refuse
+from pimix.frames.columns import column, indicator, refuse
 
 ILLNESS_DEATH = ("incidence", "death", "death_after")
 """The hazards of the illness-death model."""
@@ -128,6 +128,12 @@ def with_deaths(observed: Observed, death: RightCensored) -> Observed:
     frame, onsets = observed.frame, observed.onsets
     _, deaths, missing, _ = replace(death, entry=None)._observe(frame, [])
     assert missing is not None
+    refuse(
+        frame,
+        missing & (indicator(frame, death.event) == 0),
+        f"Column {death.time!r} is missing for someone who did not die",
+        "Leaving survivors out would bias every risk: give the last time known alive.",
+    )
     missing = missing if observed.missing is None else missing | observed.missing
     end, died, exits = deaths.left, deaths.right < np.inf, onsets.exits()
     refuse(

@@ -72,7 +72,8 @@ def _cells(values: "pd.Series[Any]", delimiter: str, empty: str) -> Cells:
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, found = np.asarray(values.cat.codes), values.cat.categories
     elif values.dtype.kind in "mM" or _repeats(values):
-        codes, found = pd.factorize(values.array, size_hint=1024)
+        array: Any = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        codes, found = pd.factorize(array, size_hint=1024)
         codes = codes.astype(np.min_scalar_type(-len(found) - 1))
     else:
         return afresh

@@ -117,7 +117,8 @@ def test_a_column_whose_type_changes_late(read, table, name, text, role, value, 
 def test_a_column_that_is_empty_at_first_or_stops_repeating(read, table):
     late = table.index >= 4000
     table = table.assign(grade=table["id"].where(late), result=table["note"].where(late))
-    assert_frame_equal(read(written(table, float_format="%.10g")), table)
+    found = read(written(table, float_format="%.10g"))
+    assert_frame_equal(found.mask(found.isna()), table)  # pandas 2 has None beside NaN
 
 
 def test_oddities_in_a_late_block(read, table):

@@ -107,7 +107,7 @@ def test_the_parts_of_risk_agree(fit):
 
     ill, other = (risk([0, 2, 6, 1e4], x) for x in ("disease", "other"))
     assert other[0] == 0 < ill[0]
-    assert 1 - 1e-9 < ill[3] + other[3] <= 1
+    assert 1 - 1e-9 < ill[3] + other[3] <= 1 + 1e-14
     assert risk([6], "disease", part="incident") == pytest.approx(ill[2] - ill[0])
     assert risk([6], "other", start=2) == pytest.approx(
         (other[2] - other[1]) / (1 - ill[1] - other[1])

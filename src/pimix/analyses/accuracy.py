@@ -147,9 +147,7 @@ def measures(sample: Sample, risk: Floats, cases: Cases, level: float) -> Floats
         pulls = np.array(direct) / weight.sum() + cases.carried(np.array(slopes) * share)
         known = np.isfinite(pulls).all(axis=1)
         pulls[~known] = 0.0
-        variance = sample.plan.adds_to_model * (pulls**2 @ weight)
-        if sample.is_weighted:
-            variance = variance + sample.spread(lambda rows: pulls[:, rows]).diagonal()
+        variance = sample.variance(pulls).diagonal()
         error = np.where(known, np.sqrt(np.maximum(variance, 0.0)), np.nan)
         estimate = np.array([observed, expected, ratio, auc, brier])
         arms = sample.reference(lambda rows: pulls[:, rows]).radius(level) * np.array([[-1], [1]])

@@ -24,11 +24,16 @@ def numbers(context: click.Context, option: click.Parameter, value: Any) -> list
         raise click.BadParameter(f"{text!r} is not a list of numbers such as 0,1,3,5.") from None
 
 
+def risk(text: str) -> float:
+    """Read a risk such as 0.04 or 4%."""
+    return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+
+
 def risks(context: click.Context, option: click.Parameter, value: Any) -> list[float] | None:
     """Read a list such as 0.0055,4%."""
     items = [item.strip() for text in _given(value) for item in text.split(",")]
     try:
-        return [float(x.removesuffix("%")) / (100 if "%" in x else 1) for x in items] or None
+        return [risk(x) for x in items] or None
     except ValueError:
         raise click.BadParameter("write risks such as 0.04 or 4%.") from None
 

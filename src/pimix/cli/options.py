@@ -136,6 +136,9 @@ output = combine(
     click.option("--save", type=OUTPUT, help="Write the fit as JSON, for pimix predict."),
     click.option("--plot", type=OUTPUT, help="Draw the risk curve into an image file."),
 )
+reports = click.option(
+    "--output", "-o", type=OUTPUT, multiple=True, help="A .csv, .xlsx or .html file."
+)
 risk_questions = combine(
     click.option("--competing", type=INPUT, help="A life table: give risk before death."),
     click.option(

@@ -46,9 +46,7 @@ def curves(file: Path, **options: Any) -> None:
 @flags.design
 @flags.level
 @flags.layout
-@click.option(
-    "--output", "-o", type=flags.OUTPUT, multiple=True, help="A .csv, .xlsx or .html file."
-)
+@flags.reports
 @click.option("--plot", type=flags.OUTPUT, help="Draw the calibration into an image file.")
 def validate(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     """Compare predicted risks at one time with what happened in the cohort of FILE."""

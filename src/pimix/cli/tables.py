@@ -13,14 +13,10 @@ from pimix.cli import lists
 from pimix.cli import options as flags
 
 
-def _risk(text: str) -> float:
-    return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-
-
 def _thresholds(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
     try:
         rules = (text.split(":", 2) for text in given)
-        return tuple((float(time), _risk(risk), action) for time, risk, action in rules)
+        return tuple((float(time), lists.risk(risk), action) for time, risk, action in rules)
     except ValueError:
         raise click.BadParameter("write TIME:RISK:ACTION, such as 0:4%:refer.") from None
 
@@ -174,9 +170,7 @@ def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Op
 @flags.effort
 @flags.level
 @flags.layout
-@click.option(
-    "--output", "-o", type=flags.OUTPUT, multiple=True, help="A .csv, .xlsx or .html file."
-)
+@flags.reports
 @click.option("--plot", type=flags.OUTPUT, help="Draw the curves into an image file.")
 def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     """Tabulate risk for each group, with its action, and write the report."""
@@ -203,7 +197,7 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
         flags.refuse(options, unwanted, "does not go with --markers")
         if len(options["times"]) != 1:
             raise click.UsageError("--markers ranks by the risk at one time.")
-        bands = [_risk(text) for text in options["bands"] or ()]
+        bands = [lists.risk(text) for text in options["bands"] or ()]
         asked = {"time": options["times"][0], "bands": bands, "design": design}
         result = flags.call(pimix.rank_markers, options, frame, outcome, **asked)
         for path in output:

@@ -60,9 +60,7 @@ class Terms:
     def offsets(self) -> list[str]:
         """Return the factors that have no coefficient."""
         factors = self.skeleton.factors
-        if any(
-            "offset(" in x[1:].removeprefix("ffset(") and x not in self.columns for x in factors
-        ):
+        if any("offset(" in x.removeprefix("offset(") and x not in self.columns for x in factors):
             raise DataError("An offset stands alone in a formula, as in 'age + offset(log(n))'.")
         return [x for x in factors if x.startswith("offset(") and x not in self.columns]
 

@@ -19,6 +19,7 @@ REPORTED = pimix.Screens("id", "time", "screen")
     "options",
     [
         {"model": "weibull"},
+        {"model": "gamma"},
         {"model": "spline", "knots": 2},
         {"model": "semiparametric"},
         {"model": "semiparametric", "link": "odds"},
@@ -26,7 +27,7 @@ REPORTED = pimix.Screens("id", "time", "screen")
     ],
     ids=lambda x: "-".join(map(str, x.values())),
 )
-def test_the_level_of_an_offset_changes_no_fit(options):
+def test_the_level_of_an_offset_changes_no_fit(options, instruction_set):
     data = ended.clearing(400, 1).assign(dose=lambda d: d.index % 5 / 5)
     first, *others = (
         pimix.fit(data.assign(dose=data["dose"] + level), CLR, "x + offset(dose)", **options)
@@ -35,6 +36,8 @@ def test_the_level_of_an_offset_changes_no_fit(options):
     for fit in others:
         assert fit.converged
         assert fit.log_likelihood == pytest.approx(first.log_likelihood, abs=1e-6)
+        if "link" not in options:  # from a start 20 off, rounding would decide where a climb ends
+            assert fit.diagnostics["iterations"] <= first.diagnostics["iterations"] + 4
 
 
 def test_a_rough_fit_that_rules_rows_out_is_no_start():

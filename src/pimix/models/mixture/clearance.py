@@ -19,7 +19,7 @@ from pimix.models.curve import Curve, Estimate, Label
 from pimix.models.design import Design, Term
 from pimix.models.identification import require_events, require_finite, rounding_notes
 from pimix.models.mixture.search import conclude, crude_rates, ranked
-from pimix.models.predictors import Predictors, Scaling
+from pimix.models.predictors import Predictors, Scaling, mean_offset
 from pimix.solvers.newton import Bounds, Objective, Quadratic, maximise, tolerance_for
 from pimix_core.likelihood.design import Given
 
@@ -160,13 +160,14 @@ class Clearance:
         )
         curve = ClearanceCurve(theta, 0.0, predictors, clearance, rate)
         predictors.correlations(_design(cohort, curve), workers)
-        a, b = (
-            [x[:2] == (k, "Intercept") for x in curve.labels()] for k in ("incidence", "clearance")
+        progresses, clears = (
+            np.array([x[:2] == (part, "Intercept") for x in curve.labels()])
+            for part in ("incidence", "clearance")
         )
+        # From rates that an offset puts far off, rounding would decide where a climb ends.
+        theta = theta - progresses * mean_offset(cohort.covariates.incidence)
         return [
-            curve.moved(
-                theta + np.log(rate * (1 + x)) * np.array(a) + np.log(x / time) * np.array(b)
-            )
+            curve.moved(theta + progresses * np.log(rate * (1 + x)) + clears * np.log(x / time))
             for x in (0.5, 2.0, 8.0)
         ]
 

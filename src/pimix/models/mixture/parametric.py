@@ -48,7 +48,9 @@ class Parametric(Smooth):
         metric = predictors.correlations(packed.design, workers)
         bounds = _shape_bounds(packed.design.size) if self.family == "gengamma" else None
         climber = Climber(packed, bounds, workers)
-        explorer = _Explorer(FAMILIES[self.family], order.totals())
+        people = cohort.covariates
+        offsets = mean_offset(people.prevalence), mean_offset(people.incidence)
+        explorer = _Explorer(FAMILIES[self.family], order.totals(), *offsets)
         explore = explorer.generalised if self.family == "gengamma" else explorer.extremes
         found = search(climber, explore, None if start is None else start.theta)
         curve = ParametricCurve(found[0].x, cohort.onsets.last_time(), self.family, predictors)
@@ -133,10 +135,12 @@ def _shape_bounds(size: int, low: float = -_LARGEST_SHAPE, high: float = _LARGES
 
 @dataclass(frozen=True)
 class _Explorer:
-    """Starting values, and climbs from them."""
+    """Starting values, which take back the mean offset of each part, and climbs from them."""
 
     family: Family
     totals: Floats
+    prevalence_offset: float
+    incidence_offset: float
 
     def extremes(self, climber: Climber) -> list[Ascent]:
         """Climb from Cheung's two starts."""
@@ -162,7 +166,8 @@ class _Explorer:
         scale = (
             max(1.0, np.abs(ends - log_time).max() / 15) if 2 in self.family.coordinates() else 1
         )
-        location = log_time - self.family.depth(risk) * scale
+        location = log_time - self.family.depth(risk) * scale - self.incidence_offset
+        log_odds -= self.prevalence_offset
         return np.asarray(
             log_odds * packed.unit(0) + location * packed.unit(1) + np.log(scale) * packed.unit(2)
         )

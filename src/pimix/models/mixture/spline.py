@@ -116,7 +116,7 @@ class Spline(Smooth):
 
         def crude(rows: Packed, share: float) -> Floats:
             log_odds, risk = crude_rates(totals, share, 1.0)
-            theta = log_odds * rows.unit(0)
+            theta = (log_odds - mean_offset(cohort.covariates.prevalence)) * rows.unit(0)
             theta[-curve.count :] = even * risk / crude_rates(totals, 0.5, 1.0)[1]
             return theta
 

@@ -7,12 +7,13 @@ from typing import Literal
 
 from pimix._errors import DataError
 from pimix.analyses.suppression import is_small
+from pimix.records.reduction import ONLY_TESTED
 
 _REASONS = {
     "no_id": "with no id",
     "duplicate": "that repeat another",
     "no_date": "with no date",
-    "no_visit": "of people with no visit",
+    "no_visit": "of people with no visit",  # in the accounts of earlier releases
     "after_end": "after the end of follow-up",
     "no_baseline_date": "with no baseline date",
     "diagnosis_with_no_date": "with an undated diagnosis",
@@ -24,6 +25,11 @@ _REASONS = {
     "outside_domain": "outside the subgroup analysed",
     "missing_outcome": "with a missing outcome",
     "no_time_at_risk": "with no time at risk",
+}
+_ASIDES = {
+    "visits_diseased:_by_condition": "visits taken as diseased by the condition",
+    "visits_disease_free:_by_condition": "visits taken as disease-free by the condition",
+    ONLY_TESTED: "of them with tests and no other visit",
 }
 _KINDS = {
     "prevalent": "diseased at baseline",
@@ -61,11 +67,15 @@ def _from_export(account: Mapping[str, int]) -> list[Step]:
             steps.append(Step("stage", account[f"{noun}_read"], f"{noun} in the export"))
         for key, count in account.items():
             what, _, why = key.partition(":_")
-            if count and why and what.startswith(noun):
+            if count and key in _ASIDES and what.startswith(noun) and noun != "people":
+                steps.append(Step("part", count, _ASIDES[key]))
+            elif count and why and key not in _ASIDES and what.startswith(noun):
                 verb = "excluded" if noun == "people" else "set aside"
                 text = f"{noun} {_reason(why)}, {verb}"
                 steps.append(Step("loss" if noun == "people" else "part", count, text))
     steps.append(Step("stage", account["people"], "people with a baseline"))
+    if count := account.get(ONLY_TESTED, 0):
+        steps.append(Step("part", count, _ASIDES[ONLY_TESTED]))
     if "rounds" in account:
         steps.append(Step("stage", account["rounds"], "screening rounds of those people"))
     return steps
@@ -76,14 +86,15 @@ def flow_of(
 ) -> list[Step]:
     """Return the flow. `rows` says what a row of the data is, and `analysed` what is counted."""
     read, steps = counts["rows_read"], _from_export(account) if account else []
-    made = steps[-1].count if steps else None
+    last = max((j for j, step in enumerate(steps) if step.role == "stage"), default=None)
+    made = None if last is None else steps[last].count
     if made is not None and made < read:
         raise DataError(
             f"The account is of {made:,} rows, but the table has {read:,}. Give the account that "
             "was made with this table."
         )
-    if made == read:
-        steps[-1] = replace(steps[-1], keys=("rows_read",))
+    if last is not None and made == read:
+        steps[last] = replace(steps[last], keys=("rows_read",))
     else:
         steps += [Step("loss", made - read, f"{rows} not in the table given")] if made else []
         steps.append(Step("stage", read, f"{rows} in the table", ("rows_read",)))

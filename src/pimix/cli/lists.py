@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 from typing import Any
 
 import click
@@ -26,7 +27,9 @@ def numbers(context: click.Context, option: click.Parameter, value: Any) -> list
 
 def risk(text: str) -> float:
     """Read a risk such as 0.04 or 4%."""
-    return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    if not text.endswith("%"):
+        return float(text)
+    return float(Decimal(repr(float(text[:-1]))) / 100)  # 0.55 / 100 is not 0.0055
 
 
 def risks(context: click.Context, option: click.Parameter, value: Any) -> list[float] | None:

@@ -13,8 +13,9 @@ from pimix.cli import lists, memory
 from pimix.cli import options as flags
 
 _SIMULATIONS = (
-    "health-records cheung hyun rare-disease witte screening-programme li joint panel".split()
+    "health-records programme cheung hyun rare-disease witte screening-programme li joint panel".split()
 )
+_SWITCHES = "missed regression symptoms recall loss treatment"
 _destination = click.option(
     "--output", "-o", type=flags.OUTPUT, help="The file to write.  [default: standard output]"
 )
@@ -38,15 +39,33 @@ def _write(table: Any, path: Path | None) -> None:
 @_destination
 @click.option("--covariates", type=flags.OUTPUT, help="Where joint writes its time-varying ones.")
 @click.option("--rounds", is_flag=True, help="Health records: results at every screen.")
-@click.option("--tests", type=flags.OUTPUT, help="Health records: write the results apart, here.")
+@click.option("--tests", type=flags.OUTPUT, help="Write the screening results apart, here.")
 @click.option("--ends", is_flag=True, help="Health records: dates on which follow-up ended.")
+@click.option(
+    "--no-referral", is_flag=True, help="Programme: biopsy everyone, whatever the screen."
+)
+@click.option("--missed", type=float, help="Programme: the share of lesions that a biopsy misses.")
+@click.option("--regression", type=float, help="Programme: the yearly rate at which they regress.")
+@click.option("--symptoms", type=float, help="Programme: the yearly rate at which they surface.")
+@click.option("--recall", is_flag=True, help="Programme: the latest result sets the next visit.")
+@click.option("--loss", is_flag=True, help="Programme: more leave after a negative screen.")
+@click.option("--treatment", is_flag=True, help="Programme: lesser lesions are treated too.")
 def simulate(design: str, n: int | None, seed: int, output: Path | None, **options: Any) -> None:
-    """Write simulated data: by default, a health plan's export of visits."""
+    """Write simulated data: by default, a health plan's export of visits.
+
+    The design programme is a screening programme in which only an abnormal screen leads to a biopsy.
+    """
     if (design == "joint") != (options["covariates"] is not None):
         raise click.UsageError("--covariates FILE goes with the joint design, which needs it.")
     if design != "health-records":
-        flags.refuse(options, "rounds tests ends", "goes with health-records")
-    asked = {name: True for name in ("rounds", "tests", "ends") if options[name]}
+        flags.refuse(options, "rounds ends", "goes with health-records")
+    if design not in ("health-records", "programme"):
+        flags.refuse(options, "tests", "goes with health-records or programme")
+    if design != "programme":
+        flags.refuse(options, f"no_referral {_SWITCHES}", "goes with programme")
+    asked = {name: options[name] for name in f"rounds ends {_SWITCHES}".split() if options[name]}
+    asked |= {"tests": True} if options["tests"] else {}
+    asked |= {"referral": False} if options["no_referral"] else {}
     simulation = partial(getattr(pimix.simulate, design.replace("-", "_")), **asked)
     memory.require(simulation, n)
     table = simulation(*[n] * bool(n), seed=seed)
@@ -70,6 +89,12 @@ def simulate(design: str, n: int | None, seed: int, output: Path | None, **optio
 @lists.listed("--diseased", lists.labels, help="Results that mean disease.")
 @lists.listed("--disease-free", lists.labels, help="Results that mean no disease.")
 @lists.listed("--inconclusive", lists.labels, help="Results that mean neither.")
+@click.option("--diseased-when", metavar="CONDITION", help="Other visits that mean disease.")
+@click.option(
+    "--disease-free-when",
+    metavar="CONDITION",
+    help="Other visits that mean no disease, such as \"hpv == 'negative'\".",
+)
 @flags.column("--baseline", "Each person's baseline date.  [default: the first visit]")
 @click.option("--window", default=0.0, help="Days after baseline in which disease is prevalent.")
 @click.option(
@@ -111,6 +136,7 @@ def intervals(
     uses = Uses(
         ids=options["id"],
         labels=options["result"],
+        conditions=(options["diseased_when"], options["disease_free_when"]),
         numbers=(
             options["time"] or ("date", "time"),
             *map(options.get, ("baseline", "end", "death")),

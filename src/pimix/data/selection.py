@@ -211,9 +211,13 @@ def reasons_to_leave(
 ) -> tuple[dict[str, Flags | None], list[str]]:
     """Return the rows that each reason leaves out, and the covariates that have gaps."""
     frame, gaps = observed.frame, incomplete(observed.frame, wanted.fixed(spans))
+    outside = None
+    if wanted.domain is not None:  # people with no result may lack the visits' columns
+        matters = (observed.onsets.kind != Kind.SILENT.value) & (weight is None or weight > 0)
+        outside = ~members(frame, wanted.domain, matters)
     return {
         zero: None if weight is None else weight == 0,
-        "outside_domain": None if wanted.domain is None else ~members(frame, wanted.domain, weight),
+        "outside_domain": outside,
         "missing_outcome": observed.missing,
         "no_time_at_risk": observed.onsets.never_at_risk(),
         "missing_covariate": np.logical_or.reduce(list(gaps.values())) if gaps else None,

@@ -68,6 +68,18 @@ class Subjects:
         first[self.starts] = True
         return first[:-1]
 
+    def with_rows(self) -> Self:
+        """Return the subjects who have a row."""
+        if (has_rows := np.diff(self.starts) > 0).all():
+            return self
+        starts = self.starts[np.append(has_rows, True)]
+        return type(self)(self.labels[has_rows], starts, self.order, self.time)
+
+    def among(self, labels: pd.Index, places: Indices) -> Self:
+        """Return the same rows as those of some of `labels`, each subject at its place there."""
+        starts, rows, time = group_rows(places[self.owner].astype(np.int32), len(labels), self.time)
+        return type(self)(labels, starts, self.order[rows], time)
+
     def is_repeat(self) -> Flags:
         """Return whether each sorted row has the subject and the time of the row before it."""
         same = np.append(False, (self.time[1:] == self.time[:-1]) & (self.time[1:] < np.inf))

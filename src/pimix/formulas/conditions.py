@@ -1,13 +1,15 @@
-"""Expressions that pick a domain's rows, or that define groups."""
+"""Expressions that pick a domain's rows or some visits, or that define groups."""
 
+import ast
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, DataWarning, suggestion, warn
-from pimix._types import Flags, Floats
+from pimix._types import Flags
 from pimix.formulas.expressions import Expression, parse
 from pimix.formulas.operators import as_flags
 from pimix.formulas.syntax import quoted
@@ -40,31 +42,65 @@ def _value(expression: Expression, frame: pd.DataFrame) -> Any:
     return value
 
 
-def members(frame: pd.DataFrame, domain: str, weight: Floats | None) -> Flags:
-    """Return which rows a column of flags, or a condition on columns, picks."""
+def members(frame: pd.DataFrame, domain: str, matters: Flags) -> Flags:
+    """Return which rows a column of flags, or a condition on columns, picks.
+
+    A row that `matters` must have every value. Any other that lacks one is left out.
+    """
     expression = expression_on(frame.columns, domain)
-    for name, missing in incomplete(frame, expression.columns).items():
+    gaps = incomplete(frame, expression.columns)
+    for name, missing in gaps.items():
         refuse(
             frame,
-            missing if weight is None else missing & (weight > 0),
+            missing & matters,
             f"Column {name!r}, which defines the domain, is missing",
             "Say for every row whether it belongs.",
         )
-    return np.asarray(as_flags(_value(expression, frame), f"The domain {domain!r}"))
+    picked = as_flags(_value(expression, frame), f"The domain {domain!r}")
+    return np.asarray(picked & ~np.logical_or.reduce(list(gaps.values())) if gaps else picked)
 
 
-def warn_of_absent_labels(frame: pd.DataFrame, domain: str | None) -> None:
-    """Warn if a domain names a label that its column lacks, since that is mostly a misspelling."""
-    if domain is None:
+def holds(frame: pd.DataFrame, condition: str, argument: str) -> Flags:
+    """Return where a condition is known to be true, by the three-valued logic of R and SQL.
+
+    A comparison with a missing value is unknown, and so is its negation. Unknown or true is true.
+    """
+    whole = expression_on(frame.columns, condition)
+
+    def verdicts(node: ast.expr) -> tuple[Flags, Flags]:
+        """Return where a part is true, and where it is false."""
+        match node:
+            case ast.UnaryOp(op=ast.Invert()):
+                return verdicts(node.operand)[::-1]
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                left, right = verdicts(node.left), verdicts(node.right)
+                if isinstance(node.op, ast.BitAnd):
+                    return left[0] & right[0], left[1] | right[1]
+                return left[0] | right[0], left[1] & right[1]
+        part = replace(whole, tree=node)
+        is_known = np.ones(len(frame), dtype=bool)
+        for missing in incomplete(frame, part.columns).values():
+            is_known &= ~missing
+        if not is_known.any():
+            return is_known, is_known
+        is_true = as_flags(_value(part, frame), f"{argument}={condition!r}")
+        return is_true & is_known, ~is_true & is_known
+
+    return verdicts(whole.tree)[0]
+
+
+def warn_of_absent_labels(
+    frame: pd.DataFrame, condition: str | None, subject: str = "The domain"
+) -> None:
+    """Warn if a condition names a label that its column lacks, which is mostly a misspelling."""
+    if condition is None:
         return
-    for name, labels in expression_on(frame.columns, domain).labels.items():
+    for name, labels in expression_on(frame.columns, condition).labels.items():
         if (series := column(frame, name)).dtype.kind == "O":
             known = distinct(series)[1].tolist()
             for label in (x for x in labels if x not in known):
                 hint = suggestion(label, known)
-                warn(
-                    f"The domain names {label!r}, which no row of {name!r} has. {hint}", DataWarning
-                )
+                warn(f"{subject} names {label!r}, which no row of {name!r} has. {hint}", DataWarning)
 
 
 def is_expression(name: object) -> bool:

@@ -61,7 +61,8 @@ def at_baseline(
             day = Spans(table.reaching(before, table.times(latest, np.inf)), before.high)
             rows = np.where(latest < 0, rows, day.first(filled))
         elif unseen and is_constant is not None and is_constant(name):
-            rows = table.of(baselines.person).low
+            whole = table.of(baselines.person)
+            rows = np.where(whole.low < whole.high, whole.low, -1)
         elif unseen:
             lacking.append(repr(name))
         if len(torn := baselines.person[_torn(table, series, filled, repeats, rows)]):

@@ -18,6 +18,7 @@ from pimix.files.roles import used
 from pimix.frames.columns import column, find
 from pimix.frames.sources import as_frame, is_partitioned
 from pimix.records.covariates import describes_people
+from pimix.records.examination import Examinations
 from pimix.records.reduction import Reduced, reduce_visits
 from pimix.records.request import Request
 
@@ -164,4 +165,5 @@ def reduce_partitions(asked: Request, data: Data, tests: Data | None) -> Reduced
     table = frames.from_delayed(results, meta, verify_meta=False)
     lost = pd.concat([x.excluded for x in accounts if len(x.excluded)] or [accounts[0].excluded])
     lost = lost.sort_values(asked.id, ignore_index=True)
-    return Reduced(table, dict(counts), lost, filled[0].is_date)
+    examinations = Examinations.total(x.examinations for x in accounts)
+    return Reduced(table, dict(counts), lost, filled[0].is_date, examinations)

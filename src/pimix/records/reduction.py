@@ -6,16 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from pimix._errors import DataError
+from pimix._errors import DataError, counted
 from pimix._threads import streamed
 from pimix._types import Flags, Floats
 from pimix.data.outcomes import Intervals
+from pimix.records.contacts import Contacts
 from pimix.records.covariates import at_baseline, describes_people
+from pimix.records.examination import Examinations, FollowUp
 from pimix.records.request import Request
-from pimix.records.results import status_of
+from pimix.records.results import DISEASE_FREE, DISEASED, INCONCLUSIVE
 from pimix.records.rounds import ROUND, numbered, rounds_of, with_previous
-from pimix.records.timeline import Baselines, Spans, Timeline
+from pimix.records.timeline import Baselines, Spans
+
+ONLY_TESTED = "people_included:_only_tests"
 
 
 class Reduced(NamedTuple):
@@ -25,6 +30,7 @@ class Reduced(NamedTuple):
     counts: dict[str, int]
     excluded: pd.DataFrame
     is_date: bool
+    examinations: Examinations
 
 
 @dataclass(frozen=True)
@@ -40,38 +46,23 @@ class _Histories:
     ignored: dict[str, Any]
 
     @classmethod
-    def of(cls, asked: Request, visits: Timeline, is_date: bool) -> "_Histories":
+    def of(cls, contacts: Contacts, status: NDArray[np.int8], is_date: bool) -> "_Histories":
+        asked, visits = contacts.asked, contacts.timeline
         everyone, subjects = visits.of(), visits.subjects
-
-        def given(name: str) -> Floats:
-            times = pd.DataFrame({name: asked.same_clock(visits.frame, name, is_date)}, copy=False)
-            return subjects.table(times, [name])[name].to_numpy(float)
-
-        lists = asked.diseased, asked.disease_free, asked.inconclusive
-        known = asked.elsewhere.get(asked.result)
-        status = status_of(visits.frame, asked.result, *lists, known=known)[subjects.order]
-        start = subjects.time[everyone.low] if asked.baseline is None else given(asked.baseline)
-        ends = [given(name) for name in (asked.end, asked.death) if name is not None]
-        ends += [] if asked.closed is None else [np.full(len(start), asked.closing(is_date))]
-        end, died = np.fmin.reduce(ends) if ends else None, None
-        if end is not None and asked.death is not None:
-            died = (ends[asked.end is not None] == end).astype(float)
-            if np.isnan(end).any():
-                raise DataError(
-                    "The living have no end of follow-up, and their last visit would count too "
-                    "many deaths. Give the date up to which deaths are known, as --closed "
-                    "2020-12-31 (closed= in Python)."
-                )
+        start = subjects.time[everyone.low]
+        if asked.baseline is not None:
+            start = contacts.date_of_each(asked.baseline, is_date)
+        end, died = _ends(contacts, start, is_date)
         undated = Spans(everyone.high - subjects.undated(), everyone.high)
         live = Spans(everyone.low, undated.low)
         if end is not None:
             live = Spans(live.low, visits.past(live, end))
-        diagnosis = visits.times(live.first(status == 1), np.inf)
+        diagnosis = visits.times(live.first(status == DISEASED), np.inf)
         begun = live.low if asked.baseline is None else visits.reaching(live, start)
-        clear = Spans(begun, visits.reaching(live, diagnosis)).last(status == 0)
+        clear = Spans(begun, visits.reaching(live, diagnosis)).last(status == DISEASE_FREE)
         reasons = {
             "no_baseline_date": ~np.isfinite(start),
-            "diagnosis_with_no_date": undated.first(status == 1) >= 0,
+            "diagnosis_with_no_date": undated.first(status == DISEASED) >= 0,
             "diagnosed_before_baseline": diagnosis < start,
             "ended_before_baseline": np.zeros(len(start), bool) if end is None else end < start,
             "no_visit_since_baseline": begun >= live.high,
@@ -104,21 +95,72 @@ class _Histories:
         return found if self.died is None else found | {"died": self.died[baselines.person]}
 
 
+def _ends(contacts: Contacts, start: Floats, is_date: bool) -> tuple[Floats | None, Floats | None]:
+    """Return when each person's follow-up ended, and whether by death, if those were asked for."""
+    asked = contacts.asked
+    names = [name for name in (asked.end, asked.death) if name is not None]
+    ends = [contacts.date_of_each(name, is_date) for name in names]
+    ends += [] if asked.closed is None else [np.full(len(start), asked.closing(is_date))]
+    if not ends:
+        return None, None
+    end = np.fmin.reduce(ends)
+    unknown = [name for name in names if not contacts.tests_have(name)]
+    if unknown and contacts.only_tested.any():
+        if asked.tests_are_visits:
+            raise DataError(
+                f"{counted(int(contacts.only_tested.sum()), 'people')} with tests and no visit "
+                f"can have no date in {unknown[0]!r}, and would be followed for too long. Give "
+                "the tests that column too."
+            )
+        end = np.where(contacts.only_tested, np.fmin(start, end), end)  # nothing is known later
+    if asked.death is None:
+        return end, None
+    if not asked.tests_are_visits:
+        end = np.where(contacts.only_tested & np.isnan(end), np.nan_to_num(start), end)
+    if np.isnan(end).any():
+        raise DataError(
+            "The living have no end of follow-up, and their last visit would count too "
+            "many deaths. Give the date up to which deaths are known, as --closed "
+            "2020-12-31 (closed= in Python)."
+        )
+    return end, (ends[asked.end is not None] == end).astype(float)
+
+
+def _examinations(
+    contacts: Contacts, status: NDArray[np.int8], people: _Histories, kept: Flags
+) -> Examinations:
+    """Count the later visits of the people kept, up to diagnosis or the end of follow-up."""
+    asked = contacts.asked
+    stop = people.diagnosis if people.end is None else np.fmin(people.diagnosis, people.end)
+    start = np.where(kept, people.start + asked.reach, np.inf)
+    follow_up = FollowUp(contacts.timeline, status != INCONCLUSIVE, start, stop)
+    roles = [asked.id, *asked.clocks]
+    tables: list[Any] = [(contacts.visits, [*roles, asked.result], None)]
+    if contacts.tests is not None:
+        tables.append((contacts.tests, roles, None if asked.tests_are_visits else asked.reach))
+    return Examinations.of(follow_up, tables, asked.is_whole)
+
+
 def reduce_visits(asked: Request, frame: pd.DataFrame, tested: pd.DataFrame | None) -> Reduced:
     """Reduce visits, and any tests, that are all those of their people."""
     names, *others = asked.carried([frame] if tested is None else [frame, tested])
     visits, is_date = asked.visits(frame)
-    labels, scale, window = visits.subjects.labels, asked.scale(is_date), asked.reach
+    scale, window = asked.scale(is_date), asked.reach
     known = len(frame) if len(visits.frame) == len(frame) else int(asked.has_id(frame).sum())
     counts = {"visits_read": len(frame), "visits_dropped:_no_id": len(frame) - known}
     counts["visits_dropped:_duplicate"] = known - len(visits.frame)
-    tests = None if tested is None else asked.tests(tested, labels, is_date)
+    tests = None
+    if tested is not None:
+        visits, tests = asked.tests(tested, visits, is_date)
+    labels = visits.subjects.labels
     from_tests = others[0] if others else []
-    people = _Histories.of(asked, visits, is_date)
+    contacts = Contacts.of(asked, visits, tests)
+    status, settled = contacts.status()
+    people = _Histories.of(contacts, status, is_date)
     reasons, rounds = dict(people.reasons), None
     if asked.screens:
         seen, taken = ([x for x in asked.screens if x in own] for own in (names, from_tests))
-        rounds = rounds_of(visits, seen, tests, taken, window)
+        rounds = rounds_of(visits, seen, tests, taken, 0.0 if asked.tests_are_visits else window)
         if taken and asked.baseline is None:  # a test may come before the first visit
             np.minimum.at(people.start, rounds.person, rounds.time)
         held = people.holds(rounds)
@@ -128,14 +170,20 @@ def reduce_visits(asked: Request, frame: pd.DataFrame, tested: pd.DataFrame | No
         reason[flags] = j
     kept = reason < 0
     counts |= {f"visits_ignored:_{k}": spans.count(kept) for k, spans in people.ignored.items()}
+    counts |= settled
     people.ignored.clear()
+    examinations = _examinations(contacts, status, people, kept)
     if tests is not None and tested is not None:
         counts["tests_read"] = len(tested)
-        counts["tests_dropped:_no_visit"] = len(tested) - len(tests.frame)
-        counts["tests_dropped:_no_date"] = int(tests.subjects.undated().sum())
+        counts["tests_dropped:_no_id"] = len(tested) - len(tests.frame)
+        are_visits = contacts.only_tested | asked.tests_are_visits
+        counts["tests_dropped:_no_date"] = int(tests.subjects.undated()[~are_visits].sum())
     counts["people_read"] = len(labels)
     counts |= {f"people_excluded:_{k}": int((reason == j).sum()) for j, k in enumerate(reasons)}
     counts["people"] = int(kept.sum())
+    if tests is not None:
+        counts[ONLY_TESTED] = int((contacts.only_tested & kept).sum())
+    del contacts, status
 
     carried = [*names, *from_tests]
     made: dict[str, Any] = {}
@@ -170,4 +218,4 @@ def reduce_visits(asked: Request, frame: pd.DataFrame, tested: pd.DataFrame | No
     counts |= Intervals("left", "right", "prevalent")._observe(table, []).onsets.counts(None)
     words = np.char.replace(list(reasons), "_", " ")
     excluded = pd.DataFrame({asked.id: labels[~kept], "reason": words[reason[~kept]]})
-    return Reduced(table, counts, excluded, is_date)
+    return Reduced(table, counts, excluded, is_date, examinations)

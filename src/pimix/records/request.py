@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, warn
-from pimix._types import Flags, Floats
+from pimix._types import Flags, Floats, Indices
 from pimix.data.subjects import Subjects
 from pimix.files.roles import Role
 from pimix.files.text import folded, number
+from pimix.formulas.conditions import expression_on
 from pimix.formulas.uses import Uses
-from pimix.frames.columns import column, find, numbers, positions
+from pimix.frames.columns import column, find, labelled_groups, numbers, positions
 from pimix.frames.dates import DateOrder, days
 from pimix.records.doubts import warn_of_similar_ids, without_duplicates
 from pimix.records.results import Labels
@@ -52,6 +53,8 @@ class Request:
     end: str | None
     death: str | None
     closed: Any
+    diseased_when: str | None = None
+    disease_free_when: str | None = None
     elsewhere: Mapping[str, Any] = field(default_factory=dict)
     constant: frozenset[str] | None = None
 
@@ -62,6 +65,30 @@ class Request:
             raise ValueError(f"previous is a number of rounds, not {self.previous!r}.")
         if self.previous and not self.screens:
             raise ValueError("previous goes with rounds, which names the screening results.")
+        for name, condition in self.conditions.items():
+            if not isinstance(condition, str):
+                raise TypeError(f"{name} is a condition in text, such as 'size >= 55'.")
+
+    @property
+    def conditions(self) -> dict[str, str]:
+        """The conditions that were given, by the name of their argument."""
+        given = {"diseased_when": self.diseased_when, "disease_free_when": self.disease_free_when}
+        return {name: condition for name, condition in given.items() if condition is not None}
+
+    @property
+    def tests_are_visits(self) -> bool:
+        """Whether a test can be a baseline, and show the status."""
+        return bool(self.conditions)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the rows are a whole export, and not a partition."""
+        return not self.elsewhere
+
+    def measures_result(self, frame: pd.DataFrame) -> bool:
+        """Say whether a condition reads the column of results."""
+        expressions = [expression_on(frame.columns, x) for x in self.conditions.values()]
+        return folded(self.result) in {folded(name) for x in expressions for name in x.columns}
 
     @property
     def screens(self) -> list[str]:
@@ -80,10 +107,14 @@ class Request:
 
     def uses(self, carried: Role = Role.UNKNOWN) -> Uses:
         """Return what each column of a file is read for. `carried` is the role of a covariate."""
-        if self.covariates is None:
-            return Uses(self.id, self.result, numbers=self.clocks, others=carried)
-        named = [*self.screens, *_listed(self.covariates)]
-        return Uses(self.id, self.result, numbers=self.clocks, others=carried, only=named)
+        return Uses(
+            ids=self.id,
+            labels=self.result,
+            conditions=self.conditions,
+            numbers=self.clocks,
+            only=None if self.covariates is None else [*self.screens, *_listed(self.covariates)],
+            others=carried,
+        )
 
     def carried(self, tables: Sequence[pd.DataFrame]) -> list[list[str]]:
         """Return the columns to carry over from the visits, and from any tests."""
@@ -144,6 +175,7 @@ class Request:
         }
         about |= {k: getattr(self, k) for k in ("id", "result", "window", "baseline", "end")}
         about |= {k: str(x) for k in ("death", "closed") if (x := getattr(self, k)) is not None}
+        about |= self.conditions
         about |= {"rounds": self.screens, "previous": int(self.previous)}
         return about | {"unit": (self.unit or "years") if is_date else None}
 
@@ -175,12 +207,34 @@ class Request:
             subjects = Subjects.of(frame := frame[kept], self.id, moment[kept])
         return Timeline(frame, subjects), is_date
 
-    def tests(self, frame: pd.DataFrame, people: pd.Index, is_date: bool) -> Timeline:
-        """Return the tests of the people who have visits."""
-        codes, found = pd.factorize(column(frame, self.id))
-        person = np.append(positions(people, pd.Index(np.asarray(found))), -1)[codes]
-        if (person < 0).any():
-            frame, person = frame[person >= 0], person[person >= 0]
+    def tests(
+        self, frame: pd.DataFrame, visits: Timeline, is_date: bool
+    ) -> tuple[Timeline, Timeline]:
+        """Return the visits, and the tests that have an id, as those of everyone in either."""
+        known = self.has_id(frame)
+        frame = frame if known.all() else frame[known]
+        codes, found = labelled_groups(frame, self.id)
+        people = visits.subjects.labels
+        person = positions(people, found)
+        if (is_new := person < 0).any():
+            people, places = _joined(people, found[is_new])
+            warn_of_similar_ids(people, self.id)
+            count = len(visits.subjects)
+            person[is_new] = count + np.arange(is_new.sum())
+            person = places[person]
+            visits = Timeline(visits.frame, visits.subjects.among(people, places[:count]))
         moment = self.same_clock(frame, self.time, is_date, " of the tests")
-        ordered = group_rows(person.astype(np.int32), len(people), moment)
-        return Timeline(frame, Subjects(people, *ordered))
+        ordered = group_rows(person[codes].astype(np.int32), len(people), moment)
+        return visits, Timeline(frame, Subjects(people, *ordered))
+
+
+def _joined(known: pd.Index, new: pd.Index) -> tuple[pd.Index, Indices]:
+    """Return two sets of ids as one in order, and where each went. New ones take the known type."""
+    if known.dtype.kind == "O" and new.dtype.kind != "O":
+        new = pd.Index([f"{x:.0f}" if x % 1 == 0 else str(x) for x in new.tolist()])
+    elif known.dtype.kind != "O" and new.dtype.kind == "O":
+        spelt = pd.Index(pd.to_numeric(new.to_numpy(object), errors="coerce"))
+        new = spelt if spelt.is_unique and not spelt.hasnans else new
+    both = known.append(new) if len(known) else new
+    places, labels = labelled_groups(pd.DataFrame({"id": both}), "id")
+    return labels.rename(known.name), places.astype(np.intp)

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pimix._errors import DataError, listing
+from pimix._errors import DataError, DataWarning, listing, warn
 from pimix.files.text import FLAGS, MISSING, folded, number
 from pimix.frames.columns import column, distinct, refuse_cell_errors
 
 Labels = Sequence[Any] | str | None
+DISEASED, DISEASE_FREE, INCONCLUSIVE = 1, 0, -1
 _USUAL = {
     1.0: ["1", "diseased", *(word for word, value in FLAGS.items() if value)],
     0.0: ["0", "disease-free", "diseasefree", *(word for word, x in FLAGS.items() if not x)],
@@ -24,13 +25,22 @@ def _value(text: str) -> float | str:
 
 
 def status_of(
-    frame: pd.DataFrame, name: str, *given: Labels, known: Any = None
+    frame: pd.DataFrame,
+    name: str,
+    *given: Labels,
+    known: Any = None,
+    needs_listing: bool = True,
+    is_measured: bool = False,
 ) -> NDArray[np.int8]:
     """Return 1 for diseased, 0 for disease-free, and -1 for inconclusive or missing.
 
     A listed number finds the same number in another spelling, unless its own is there too, or
-    among those `known` from the rest of the table.
+    among those `known` from the rest of the table. Unless a result `needs_listing`, one that is
+    not listed is inconclusive. The usual words then count only in a column that has no others, and
+    that no condition reads as a measurement, in which 1 would be a size.
     """
+    if is_measured and not needs_listing and all(labels is None for labels in given):
+        return np.full(len(column(frame, name)), INCONCLUSIVE, dtype=np.int8)
     lists = dict(zip(_USUAL, given, strict=True))
     own = [
         (folded(label), code)
@@ -57,8 +67,16 @@ def status_of(
     exact = dict(own)
     status = [exact.get(x, alike.get(_value(x), meaning.get(x))) for x in found]
     if strangers := {x: 0 for x, code in zip(written, status, strict=True) if code is None}:
-        raise DataError(
-            f"Column {name!r} has the result {listing(map(repr, strangers), 12)}. List each "
-            "under --diseased, --disease-free or --inconclusive (the same names in Python)."
-        )
+        unlisted = f"Column {name!r} has the result {listing(map(repr, strangers), 12)}"
+        if needs_listing:
+            raise DataError(
+                f"{unlisted}. List each under --diseased, --disease-free or --inconclusive (the "
+                "same names in Python)."
+            )
+        if own and not is_measured:
+            warn(f"{unlisted}. What is not listed counts only through the conditions.", DataWarning)
+    if not needs_listing and (strangers or is_measured):
+        listed = {_value(label) for label, _ in own}
+        pairs = zip(found, status, strict=True)
+        status = [code if _value(x) in listed and code is not None else -1 for x, code in pairs]
     return np.asarray(np.array([*status, exact.get("", -1)], dtype=np.int8)[codes])

@@ -12,9 +12,11 @@ from pimix._types import Data
 from pimix.frames.dates import DateOrder
 from pimix.frames.sources import HasTable, as_frame, is_partitioned
 from pimix.records.partitions import reduce_partitions
-from pimix.records.reduction import reduce_visits
+from pimix.records.reduction import ONLY_TESTED, reduce_visits
 from pimix.records.request import Request
 from pimix.records.results import Labels
+
+CAUTIONS = "cautions"
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +39,15 @@ class People(HasTable):
     _about: dict[str, Any] = field(default_factory=dict)  # the source, the unit and the settings
 
     def __repr__(self) -> str:
-        return "\n".join(f"{n:>12,}  {name.replace('_', ' ')}" for name, n in self.counts.items())
+        lines = [f"{n:>12,}  {name.replace('_', ' ')}" for name, n in self.counts.items()]
+        return "\n".join([*lines, *(f"Caution: {text}" for text in cautions_of(self))])
+
+
+def cautions_of(data: Any) -> list[str]:
+    """Return the warnings that go with the rows of a `People`, or with a DataFrame made of them."""
+    if isinstance(data, People):
+        return list(data._about.get(CAUTIONS, ()))
+    return list(data.attrs.get(f"pimix {CAUTIONS}", ())) if isinstance(data, pd.DataFrame) else []
 
 
 def visits_to_intervals(
@@ -60,6 +70,8 @@ def visits_to_intervals(
     tests: Data | None = None,
     death: str | None = None,
     closed: Any = None,
+    diseased_when: str | None = None,
+    disease_free_when: str | None = None,
 ) -> People:
     """Turn a table of visits into each person's status at baseline and interval of onset.
 
@@ -98,12 +110,19 @@ def visits_to_intervals(
     tests
         A second table, with the same `id` and `time` columns, of results dated apart from the
         visits. A baseline takes the latest up to it, or else the first within `window` after it.
+        People who have only tests join the cohort.
     death
         Column of the date of death, empty for the living. It ends follow-up, and the table gains
         ``end`` and ``died``, as in ``death=pimix.RightCensored("end", "died")`` of `risk_table`.
     closed
         The date up to which the records are complete, such as ``"2020-12-31"``. It ends everyone's
         follow-up. With `death`, it is needed unless `end` is filled for all the living.
+    diseased_when, disease_free_when
+        Conditions on a visit's columns and on those of `tests`, written as the `domain` of `fit`
+        is, such as ``"hpv == 'negative'"``. A visit is diseased if its result is listed so or the
+        first holds; else it is disease-free likewise; else it is inconclusive. With either, a test
+        is a visit. With both, results need no listing. Where only an abnormal screen leads to an
+        examination, negative screens must count as disease-free, or risks come out far too high.
 
     Examples
     --------
@@ -115,14 +134,15 @@ def visits_to_intervals(
     given = locals()
     asked = Request(**{x.name: given[x.name] for x in fields(Request) if x.name in given})
     if is_partitioned(data) or (isinstance(data, str | os.PathLike) and os.path.isdir(data)):
-        table, counts, excluded, is_date = reduce_partitions(asked, data, tests)
+        reduced = reduce_partitions(asked, data, tests)
     else:
         frame, tested = as_frame(data, asked.uses()), None
         if not len(frame):
             raise DataError("The table of visits is empty.")
         if tests is not None:
             tested = as_frame(tests, asked.uses())
-        table, counts, excluded, is_date = reduce_visits(asked, frame, tested)
+        reduced = reduce_visits(asked, frame, tested)
+    table, counts, excluded, is_date, examinations = reduced
     lost = [
         counted(n, k.replace("_", " "))
         for k, n in counts.items()
@@ -130,6 +150,19 @@ def visits_to_intervals(
     ]
     if lost:
         warn(f"{'; '.join(lost)}.", DataWarning)
+    if counts.get(ONLY_TESTED) and not asked.tests_are_visits:
+        warn(
+            f"{counted(counts[ONLY_TESTED], 'people')} with tests and no visit stay in the table, "
+            "with no result. If a test can show the status, say so with --disease-free-when "
+            "(disease_free_when= in Python).",
+            DataWarning,
+        )
     about = asked.about(is_date)
+    if cautions := examinations.doubts(has_every_column=covariates is None):
+        about[CAUTIONS] = cautions
+        if isinstance(table, pd.DataFrame):
+            table.attrs[f"pimix {CAUTIONS}"] = cautions
+    for caution in cautions:
+        warn(caution, DataWarning)
     about |= {"source": os.path.basename(data)} if isinstance(data, str | os.PathLike) else {}
     return People(table, {k: n for k, n in counts.items() if n or ":" not in k}, excluded, about)

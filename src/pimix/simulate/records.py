@@ -90,16 +90,16 @@ def health_records(
     ages = age[who] + (day - joined[who]) * 4 // 1461 if rounds else age[who]
     table = {
         "id": 100_001 + who,
-        "date": _dates(day),
-        "result": _words(_RESULTS, result[order]),
+        "date": as_dates(day),
+        "result": as_words(_RESULTS, result[order]),
         "age": pd.arrays.IntegerArray(ages, screened < 0),
     }
     if not tests:
         table |= _results(screened)
     if rounds:
-        table["region"] = _words(["north", "south"], screening.integers(0, 2, n)[who])
+        table["region"] = as_words(["north", "south"], screening.integers(0, 2, n)[who])
     if ends:
-        last = _dates(joined + leaving.integers(30, 3650, n))
+        last = as_dates(joined + leaving.integers(30, 3650, n))
         table["end"] = np.where(leaving.random(n) < 0.1, last, np.datetime64("NaT", "s"))[who]
     visits = pd.DataFrame(table, copy=False)
     if not tests:
@@ -107,18 +107,19 @@ def health_records(
     rows = np.flatnonzero(screened >= 0)
     dated = {
         "id": 100_001 + who[rows],
-        "date": _dates(day[rows] + laboratory.integers(0, 11, len(rows))),
+        "date": as_dates(day[rows] + laboratory.integers(0, 11, len(rows))),
     }
     return visits, pd.DataFrame(dated | _results(screened[rows]), copy=False)
 
 
-def _dates(days: NDArray[Any]) -> NDArray[np.datetime64]:
+def as_dates(days: NDArray[Any]) -> NDArray[np.datetime64]:
+    """Return the dates of days counted from the start of 2008."""
     return np.asarray((days + _OPENING) * np.int64(86_400)).view("datetime64[s]")
 
 
 def _results(kinds: NDArray[np.int8]) -> dict[str, Any]:
     cytology = np.repeat(_CYTOLOGY, 2).tolist()
-    return {"hpv": _words(_HPV * 3, kinds), "cytology": _words(cytology, kinds)}
+    return {"hpv": as_words(_HPV * 3, kinds), "cytology": as_words(cytology, kinds)}
 
 
 def _later_screens(
@@ -145,7 +146,7 @@ def _grades(random: np.random.Generator, hpv: Flags) -> Indices:
     return np.add(draw > np.where(hpv, 0.55, 0.95), draw > np.where(hpv, 0.9, 0.999), dtype=np.intp)
 
 
-def _words(words: list[str], codes: NDArray[Any]) -> Any:
+def as_words(words: list[str], codes: NDArray[Any]) -> Any:
     """Return text, which is missing at -1."""
     return pa.array(words, pa.large_string()).take(pa.array(codes, mask=codes < 0)).to_pandas()
 

@@ -9,6 +9,7 @@ from interface import interface
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 CORRECTED = {("knots", "5"): "'auto'"}  # five knots at the censoring times gave wrong risks
+CORRECTED_IN = {("pimix.risk_table", "model"): "'auto'"}  # and so did a Weibull for every group
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +26,7 @@ def test_every_call_keeps_its_meaning(today):
         now = {x[0]: x for x in today[name]}
         for place, (parameter, kind, default) in enumerate(released):
             expected = CORRECTED.get((parameter, default), default)
+            expected = CORRECTED_IN.get((name, parameter), expected)
             assert now[parameter][1] == kind, name
             assert expected in (now[parameter][2], "required"), name  # it may gain a default
             assert kind != "POSITIONAL_OR_KEYWORD" or today[name][place][0] == parameter, name

@@ -88,7 +88,7 @@ def analysed(reducing: float | None, people: pimix.People) -> tuple[list[float |
     given = as_survey(people.table), ONSET
     fitting, fit = clocked(pimix.fit, *given, "hpv + cytology + age", design=SURVEY)
     tabulating, risks = clocked(
-        pimix.risk_table, *given, ["hpv", "cytology"], [0, 5], design=SURVEY
+        pimix.risk_table, *given, ["hpv", "cytology"], [0, 5], model="weibull", design=SURVEY
     )
     assert fit.converged
     found = [fit.coefficients[["estimate", "se"]], risks.table[["risk", "lower", "upper"]]]

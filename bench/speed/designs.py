@@ -40,7 +40,7 @@ def cohort() -> pd.DataFrame:
 
 
 def tables() -> pd.DataFrame:
-    work = partial(pimix.risk_table, cohort(), CLR, "group", [0, 1, 3, 5])
+    work = partial(pimix.risk_table, cohort(), CLR, "group", [0, 1, 3, 5], model="weibull")
     rules = [(0, 0.04, "refer"), (5, 0.0055, "return")]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pimix.DataWarning)

@@ -11,19 +11,23 @@ import pandas as pd
 
 from bench.speed.races import seconds
 
-PEOPLE, REPEATS = 1_400_000, 5
+PEOPLE, REPEATS = 1_050_000, 5
 PIMIX = ["-m", "pimix"]
-RESULTS = "--diseased CIN3,cancer --disease-free negative,CIN1 --inconclusive unsatisfactory"
+RESULTS = "--diseased CIN3,cancer --disease-free negative,CIN1,CIN2 --inconclusive unsatisfactory"
+SCREENS = ["--disease-free-when", "hpv == 'negative' & cytology == 'normal'"]
 RULES = "--threshold 0:4%:refer --threshold 5:0.55%:return --otherwise routine"
+TABLE = f"table p.csv --by hpv,cytology --times 0,1,3,5 {RULES} -o report.html"
 COMMANDS = {
-    "`pimix simulate`": [*PIMIX, *f"simulate -n {PEOPLE} -o visits.csv".split()],
+    "`pimix simulate`": [*PIMIX, *f"simulate programme -n {PEOPLE} -o visits.csv".split()],
     "`pimix.read` of that": ["-c", "import pimix; pimix.read('visits.csv')"],
     "Polars script": [str(Path(__file__).with_name("polars_script.py")), "visits.csv", "bare.csv"],
-    "`pimix intervals`": [*PIMIX, *f"intervals visits.csv {RESULTS} --window 90 -o p.csv".split()],
-    "`pimix table`, with the report": [
+    "`pimix intervals`": [
         *PIMIX,
-        *f"table p.csv --by hpv,cytology --times 0,1,3,5 {RULES} -o report.html".split(),
+        *f"intervals visits.csv {RESULTS} --window 90 -o p.csv".split(),
+        *SCREENS,
     ],
+    "`pimix table --model weibull`": [*PIMIX, *TABLE.split(), "--model", "weibull"],
+    "`pimix table`, with the report": [*PIMIX, *TABLE.split()],
 }
 
 
@@ -52,7 +56,7 @@ def whole_job() -> pd.DataFrame:
         ours, bare = (pd.read_csv(Path(folder, name)) for name in ("p.csv", "bare.csv"))
     pd.testing.assert_frame_equal(ours, bare.fillna({"right": np.inf}), check_dtype=False)
     found = dict(zip(COMMANDS, np.median(runs, axis=0), strict=True))
-    reducing, tabulating = list(found.values())[-2:]
+    reducing, _, tabulating = list(found.values())[-3:]
     found["from the export to the report"] = (
         reducing[0] + tabulating[0],
         max(reducing[1], tabulating[1]),

@@ -156,6 +156,7 @@ def records() -> pd.DataFrame:
             warnings.simplefilter("ignore", pimix.DataWarning)
             times = np.multiply([0, 1, 3, 5], year)
             table = partial(pimix.risk_table, cohort, CLR, "group", times, thresholds=rules)
+            table = partial(table, model="weibull")
             work = f"{groups:,} groups of 1,400,000, {name}"
             rows.append(beside_own(work, peers.timed("", table, 5), whole))
     visits = pimix.simulate.health_records(4_000_000, seed=1)

@@ -36,6 +36,7 @@ def _calls() -> Iterator[tuple[str, Callable[[], object]]]:
     visits = pimix.simulate.health_records(job.PEOPLE, rounds=True, seed=1)
     yield "rounds", partial(REDUCE, visits, window=90, rounds=["hpv", "cytology"], previous=1)
     table = partial(pimix.risk_table, designs.cohort(), CLR, "group", [0, 1, 3, 5], n_jobs=1)
+    table = partial(table, model="weibull")
     for name in ("none", "Survey, clusters of two", "CaseCohort", "EstimatedWeights"):
         yield (
             f"risk table, {name.replace('none', 'no design')}",

@@ -13,6 +13,7 @@ from bench.validation import (
     latent,
     li,
     options,
+    programme,
     questions,
     screening,
     sparse,
@@ -37,8 +38,13 @@ STUDIES = {
     "calibration": latent.calibration,
     "joint-entry": entrants.study,
     **{f"panel-{n}": partial(latent.panel, n) for n in latent.PANEL_TABLE},
+    **{
+        f"programme-{name}": getattr(programme, name)
+        for name in "referral ideal validation guard actions features".split()
+    },
     **{f"sparse-{name}": partial(sparse.coverage, name) for name in sparse.DESIGNS},
     "sparse-actions": sparse.actions,
+    "sparse-mildness": sparse.mildness,
     "sparse-added": sparse.added,
     "sparse-categories": partial(steps.other, steps.sparse_categories),
     "steps": steps.table,
@@ -63,4 +69,4 @@ STUDIES = {
 }
 
 if __name__ == "__main__":
-    pages.main(["papers.md", "coverage.md"], STUDIES)
+    pages.main(["papers.md", "coverage.md", "programme.md", "../guides/records.md"], STUDIES)

@@ -9,6 +9,7 @@ from scipy.stats import beta, binom
 
 import pimix
 from bench.calls import CLR, LR
+from bench.validation import programme
 from bench.validation.tables import replicate
 
 TIMES = np.array([0.0, 1.0, 5.0])
@@ -158,6 +159,18 @@ def actions() -> pd.DataFrame:
         sure = table["right"][table["probability"] >= 0.9].mean()
         rows.append({"design": design, **dict(zip(names, shares, strict=True))})
         rows[-1]["0.9 or more"] = f"{sure:.3f}"
+    return pd.DataFrame(rows)
+
+
+def mildness() -> pd.DataFrame:
+    """Give how often a group with few events is shown too mild an action."""
+    rows = []
+    for design in DESIGNS:
+        table = results(design).query("time == 5 and method == 'few events'")
+        table = table.replace({"return in 1 year": "1 year", "return in 3 years": "3 years"})
+        truth = [true_action(x).removeprefix("return in ") for x in SETTINGS]
+        right = table["setting"].map(lambda j, truth=truth: programme.ACTIONS.index(truth[j]))
+        rows.append({"design": design, **programme.mildness(table.assign(right=right))})
     return pd.DataFrame(rows)
 
 

@@ -74,11 +74,11 @@ class Note:
         warn(self.message, ConvergenceWarning if self.about_convergence else DataWarning)
 
 
-def listing(items: Iterable[object], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5, joint: str = ", ") -> str:
     """Join the first few items, and say how many more there are."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    return joint.join(names[:most]) + rest
 
 
 def counted(count: int, plural: str) -> str:

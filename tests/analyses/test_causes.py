@@ -28,13 +28,16 @@ def case(request):
     return ended.cohort(2000, 1, is_death), ENDINGS[request.param], fit
 
 
-@pytest.mark.parametrize("design", [None, pimix.TwoPhase("weight", "stratum")])
-def test_an_ample_group_has_its_own_fit(case, design, tmp_path):
+@pytest.mark.parametrize(
+    ("model", "design"), [("auto", None), ("weibull", pimix.TwoPhase("weight", "stratum"))]
+)
+def test_an_ample_group_has_its_own_fit(case, model, design, tmp_path):
     people, ending, fit = case
     people = people if design is None else ended.two_phase(people, 1)
-    risks = pimix.risk_table(people, VISITS, "x", [0, 8], design=design, **ending)
+    risks = pimix.risk_table(people, VISITS, "x", [0, 8], model=model, design=design, **ending)
+    model = model.replace("auto", "spline")
     own, names = (
-        fit(people, domain="x == 1", design=design).risk([0, 8]),
+        fit(people, domain="x == 1", model=model, design=design).risk([0, 8]),
         ["risk", "lower", "upper"],
     )
     assert_allclose(risks.table[names][2:], own[names], rtol=1e-6)
@@ -105,6 +108,7 @@ def test_command_line(run, case):
     people, ending, fit = case
     people.to_csv("people.csv", index=False)
     flags = "--end end --died died" if "death" in ending else "--cause cause --disease disease"
+    flags += " --model weibull"
     table = pd.read_csv(io.StringIO(run(f"table people.csv --times 8 {flags} --format csv")))
     own = fit(people)
     assert table["risk"][0] == pytest.approx(own.risk([8])["risk"][0])

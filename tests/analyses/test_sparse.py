@@ -109,7 +109,8 @@ def test_many_people_with_no_events_earn_a_low_risk():
     assert table["probability"][0] > 0.999
 
 
-@pytest.mark.parametrize("model", [*MODELS, "npmle"])
+@pytest.mark.filterwarnings("ignore:.*shape of the exponential curve")
+@pytest.mark.parametrize("model", ["auto", *MODELS, "npmle"])
 def test_many_incident_cases_and_none_at_baseline(model):
     rows = [(0, k, k + 1) for k in range(5) for _ in range(8 + 6 * k)] + [(0, 5, INF)] * 900
     data = pd.DataFrame(rows, columns=["C", "L", "R"])

@@ -216,7 +216,11 @@ def test_the_workbook(cohort, tmp_path):
     result.save(tmp_path / "risks.xlsx", contrasts=0)
     book = openpyxl.load_workbook(tmp_path / "risks.xlsx")
     assert book.sheetnames == ["risk", "summary", "settings", "methods", "flow", "contrasts"]
-    assert {sheet.freeze_panes for sheet in book} == {"A2"}
+    assert [sheet.freeze_panes for sheet in book] == ["B2", "B2", "A2", "A2", "A2", "B2"]
+    for sheet in book:
+        assert sheet.sheet_properties.pageSetUpPr.fitToPage
+        assert (sheet.page_setup.fitToWidth, sheet.page_setup.fitToHeight) == (1, 0)
+    assert (book["risk"].print_title_rows, book["risk"].print_title_cols) == ("$1:$1", "$A:$A")
     cells = {head.value: cell for head, cell in zip(*book["risk"][1:2], strict=True)}
     assert cells["risk"].value == pytest.approx(result.table["risk"][0])
     assert [cells[k].number_format for k in ("x1", "people", "risk")] == [

@@ -68,8 +68,8 @@ def test_a_weighted_group_with_three_relapses(reference):
     data["g"], design = data.index.isin(few), pimix.Survey("w")
 
     def at(level):
-        table = pimix.risk_table(data, RELAPSE, "g", [1825], design=design, level=level)
-        return table.contrasts(False)
+        asked = {"model": "weibull", "design": design, "level": level}
+        return pimix.risk_table(data, RELAPSE, "g", [1825], **asked).contrasts(False)
 
     assert_touches(at, 0)
     logrank = pimix.compare_curves(data, RELAPSE, "g", design=design).loc["overall", "p"]
@@ -119,7 +119,8 @@ def rates():
 
 
 def test_wald_limits_are_not_worked_out_again(rates, monkeypatch):
-    table, asked, figures = pimix.risk_table(rates, TIMED, "g", [1, 2]), [], GroupFit.figures
+    table = pimix.risk_table(rates, TIMED, "g", [1, 2], model="weibull")
+    asked, figures = [], GroupFit.figures
     monkeypatch.setattr(GroupFit, "figures", lambda *x: asked.append(x[0].own) or figures(*x))
     table.contrasts(0)
     assert sum(own is not None for own in asked) == 2

@@ -102,6 +102,7 @@ def test_contrasts_of_a_fit(cohort, model):
     assert (difference["lower"] > 0) == (difference["p"] < 0.05) == (ratio["lower"] > 1)
 
 
+@pytest.mark.filterwarnings("ignore:.*shape of the exponential curve")
 def test_a_contrast_of_separate_exponential_rates_on_paper():
     data = delayed().assign(high=lambda d: d["x"] > 0)
     sums = data.groupby("high")[["event", "time"]].sum()

@@ -1,10 +1,13 @@
 """How well predicted risks agree with a cohort in which disease status is only partly seen.
 
-A model of the new cohort, in the predictions, gives each person's chance of having been a case.
-Each measure is a smooth function of those chances, and its variance allows for that model.
+With M a person's risk curve, refitted in the new cohort, and onset known to lie in (L, R], the
+chance of having been a case by t is ``q = (M(t) - M(L)) / (M(R) - M(L))``, clipped to 0 and 1. Each
+group, or band of prediction, has a curve of its own shape, with the predictions as terms within it.
+Each measure is a smooth function of the chances, and its variance allows for those curves by the
+delta method.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -29,7 +32,7 @@ from pimix.models.windows import Windows
 from pimix.sampling.analysis import Analysis, Sample
 
 MEASURES = ("observed", "expected", "observed_over_expected", "auc", "brier")
-_CASES_EACH, _MOST_BENDS = 40, 4
+_CASES_EACH, _MOST_BENDS, _MOST_CURVES = 40, 4, 40
 
 
 def _scaled(risk: Floats) -> Floats:
@@ -39,14 +42,14 @@ def _scaled(risk: Floats) -> Floats:
     return np.asarray(np.log(-np.log1p(-np.clip(risk, low, high))))
 
 
-def _terms(predicted: Floats, case: Flags) -> Matrix:
+def _terms(predicted: Floats, case: Flags, most_bends: int) -> Matrix:
     """Return a broken line in the predicted risk, and a line in any predicted prevalence."""
-    x, bends = _scaled(predicted[0]), min(_MOST_BENDS, int(case.sum()) // _CASES_EACH)
+    x, bends = _scaled(predicted[0]), min(most_bends, int(case.sum()) // _CASES_EACH)
     knots = (
         np.quantile(x[case], np.arange(1, bends + 1) / (bends + 1), method="lower") if bends else ()
     )
     columns = [x, *(np.maximum(x - knot, 0.0) for knot in np.unique(knots))]
-    if bends and np.isfinite(predicted[1]).all():
+    if case.sum() >= _CASES_EACH and np.isfinite(predicted[1]).all():
         columns.append(_scaled(predicted[1]))
     kept, basis = [], [np.full(len(x), len(x) ** -0.5)]
     for column in columns:  # only those that add something
@@ -55,6 +58,25 @@ def _terms(predicted: Floats, case: Flags) -> Matrix:
             kept.append(column)
             basis.append(rest / np.linalg.norm(rest))
     return Matrix((INTERCEPT, *(f"x{j}" for j in range(len(kept)))), (None, *kept))
+
+
+def _pooled(sample: Sample, risk: Floats, groups: Sequence[Indices]) -> list[Indices]:
+    """Join groups that are neighbours in predicted risk, until each has the cases for a curve."""
+    cohort = sample.selection.cohort
+    heads = np.ones(len(cohort)) if sample.is_weighted else cohort.weights()
+    cases = heads * ((cohort.onsets.right > 0) & (cohort.onsets.right < np.inf))
+    needed = max(AMPLE, cases.sum() / _MOST_CURVES)
+    pools: list[list[Indices]] = [[]]
+    found = 0.0
+    for rows in sorted(groups, key=lambda rows: risk[rows].min()):
+        pools[-1].append(rows)
+        found += cases[rows].sum()
+        if found >= needed:
+            pools.append([])
+            found = 0.0
+    if len(pools) > 1:
+        pools[-2].extend(pools.pop())
+    return [np.sort(np.concatenate(pool)) for pool in pools]
 
 
 def _refitted(sample: Sample, rows: Cohort, model: Model) -> Analysis:
@@ -73,18 +95,47 @@ class Cases:
     has_terms: bool = True  # or else the model could not take the predictions
 
     @classmethod
-    def of(cls, fitter: GroupFitter, simple: Model, predicted: Floats, time: float) -> Self:
-        """Refit the cohort: by the fitter's model if it has ample cases, and else by `simple`."""
+    def of(
+        cls, fitter: GroupFitter, groups: Sequence[Indices], predicted: Floats, time: float
+    ) -> Self:
+        """Give each group its own curve, as far as its cases allow."""
+        pools = _pooled(fitter.sample, predicted[0], groups)
+        bends = _MOST_BENDS // len(pools)
+        parts = []
+        with suppress(DataError):  # one may have no competing event
+            parts = [cls._of_one(fitter.among(x), predicted[:, x], time, bends) for x in pools]
+        if len(parts) == 1:
+            return parts[0]
+        if not parts or not all(part.has_terms for part in parts):
+            return cls._of_one(fitter, predicted, time, _MOST_BENDS)
+        chance = np.empty(predicted.shape[1])
+        for rows, part in zip(pools, parts, strict=True):
+            chance[rows] = part.chance
+
+        def carried(slopes: Floats) -> Floats:
+            influence = np.empty_like(slopes)
+            for rows, part in zip(pools, parts, strict=True):
+                influence[:, rows] = part.carried(slopes[:, rows])
+            return influence
+
+        return cls(chance, carried)
+
+    @classmethod
+    def _of_one(cls, fitter: GroupFitter, predicted: Floats, time: float, bends: int) -> Self:
+        """Refit some people: by the fitter's model if they have ample cases, or its fallback."""
+        assert fitter.fallback is not None
+        simple = fitter.fallback.model
         sample, cohort = fitter.sample, fitter.sample.selection.cohort
         right = cohort.onsets.right
 
         def people_with(case: Flags) -> Covariates:
-            matrix = _terms(predicted, case)
+            matrix = _terms(predicted, case, bends)
             return Covariates(len(cohort), matrix, matrix if cohort.onsets.has_prevalence else None)
 
         people = people_with(right < np.inf)
         heads = np.ones(len(cohort)) if sample.is_weighted else cohort.weights()
-        model = fitter.model if heads @ ((right > 0) & (right < np.inf)) >= AMPLE else simple
+        is_ample = heads @ ((right > 0) & (right < np.inf)) >= AMPLE
+        model = fitter.model if is_ample and fitter.can_take(np.arange(len(cohort))) else simple
         if isinstance(fitter, CauseFitter):
             straight = people_with(np.zeros(len(cohort), dtype=bool))
             return cls._of_causes(fitter.ended, [model, simple], [people, straight], time)

@@ -57,38 +57,91 @@ def _normal_draws(size: int) -> Floats:
     return np.ascontiguousarray(np.vstack([half, -half]).T)
 
 
-def decide(
-    group: GroupFit, figures: Figures, thresholds: list[Threshold], otherwise: str
-) -> tuple[str | None, float]:
-    """Return the first action whose threshold is met, and the chance that the true risks give it.
+def checked_certainty(certainty: float) -> float:
+    """Validate the probability at which an action counts as decided."""
+    if not 0.5 <= certainty < 1:
+        raise ValueError(f"certainty is from 0.5 to below 1, such as 0.8, not {certainty!r}.")
+    return float(certainty)
 
-    `figures` are the group's at the thresholds' times, with 95% limits.
-    """
-    if group.is_blank:
-        return None, np.nan
-    times, cuts = np.array([rule[:2] for rule in thresholds], dtype=float).T
-    actions = [*(rule.action for rule in thresholds), otherwise]
-    reached = (figures.values[0] >= cuts).tolist()
-    action = actions[[*reached, True].index(True)]
 
-    def chance(met: Flags) -> float:
-        """Return the share of the draws, a column each, that lead to the action."""
-        unmet, count = np.ones(met.shape[1], dtype=bool), 0
-        for rule, row in zip(actions, [*met, unmet], strict=True):
-            count += int(np.count_nonzero(row & unmet)) if rule == action else 0
+def unreachable(thresholds: Sequence[Threshold], has_prevalence: bool) -> list[str]:
+    """Warn of each rule that no risk curve can be the first to meet. Risk never falls with time."""
+
+    def named(rule: Threshold) -> str:
+        return f"{rule.action!r} ({100 * rule.risk:g}% by time {rule.time:g})"
+
+    said = []
+    for place, rule in enumerate(thresholds):
+        wider = [x for x in thresholds[:place] if x.time >= rule.time and x.risk <= rule.risk]
+        if wider and wider[0].action != rule.action:
+            said.append(
+                f"The rule for {named(rule)} can never be reached: a group that meets it has met "
+                f"the earlier one for {named(wider[0])}. Put the most urgent rule first."
+            )
+        elif rule.time == 0 and not has_prevalence:
+            said.append(
+                f"The rule for {named(rule)} can never be reached: the outcome has no status at "
+                "baseline, so the risk then is 0."
+            )
+    return said
+
+
+class Decision(NamedTuple):
+    """A group's action, and how sure it is. The names are those of the table's columns."""
+
+    action: str | None = None
+    probability: float = np.nan
+    decided: bool = False
+    strictest: str | None = None
+
+
+class Rules(NamedTuple):
+    """Thresholds in order, the action if none is met, and the chance that settles an action."""
+
+    thresholds: list[Threshold]
+    otherwise: str
+    certainty: float
+
+    def _counts(self, met: Flags) -> dict[str, int]:
+        """Return how many of the draws, a column each, lead to each action."""
+        actions = [*(rule.action for rule in self.thresholds), self.otherwise]
+        counts, unmet = dict.fromkeys(actions, 0), np.ones(met.shape[1], dtype=bool)
+        for action, row in zip(actions, [*met, unmet], strict=True):
+            counts[action] += int(np.count_nonzero(row & unmet))
             unmet = unmet & ~row
-        return count / len(unmet)
+        return counts
 
-    own, cuts = group.own, -np.log1p(-cuts)
-    if own is not None and set(figures.method) == {"model"} and own.precision.reference == NORMAL:
-        people = group.people(len(times))
-        if own.replicates:
-            draws = np.array([other.hazard(people, times)[0] for other in own.replicates])
-            if (share := chance(cuts[:, None] <= draws.T)) < 1:  # or else too few to tell
-                return action, share
-        elif not own.curve.is_step and own.precision.profile is None:
-            return action, chance(cuts[:, None] <= _wald_draws(own, people, times).T)
-    return action, chance(_met_by_limits(figures.values, times, cuts))
+    def _draws(self, group: GroupFit, figures: Figures) -> dict[str, int]:
+        """Return the same for draws of a group's true risks."""
+        times, risks = np.array([rule[:2] for rule in self.thresholds], dtype=float).T
+        own, cuts = group.own, -np.log1p(-risks)
+        if own and set(figures.method) == {"model"} and own.precision.reference == NORMAL:
+            people = group.people(len(times))
+            if own.replicates:
+                draws = np.array([other.hazard(people, times)[0] for other in own.replicates])
+                counts = self._counts(cuts[:, None] <= draws.T)
+                if max(counts.values()) < len(draws):  # or else too few to tell
+                    return counts
+            elif not own.curve.is_step and own.has_wald_limits:
+                return self._counts(cuts[:, None] <= _wald_draws(own, people, times).T)
+        return self._counts(_met_by_limits(figures.values, times, cuts))
+
+    def decide(self, group: GroupFit, figures: Figures) -> Decision:
+        """Return the first action whose threshold is met, and the chance that the truth gives it.
+
+        The strictest is the first action whose chance, with that of those before it, exceeds
+        ``1 - certainty``. `figures` are the group's at the thresholds' times, with 95% limits.
+        """
+        if group.is_blank:
+            return Decision()
+        pairs = zip(self.thresholds, figures.values[0], strict=True)
+        action = next((rule.action for rule, risk in pairs if risk >= rule.risk), self.otherwise)
+        counts = self._draws(group, figures)
+        total = sum(counts.values())
+        milder = total - np.cumsum(list(counts.values()))
+        strictest = list(counts)[int(np.argmax(milder / total < self.certainty))]
+        probability = counts[action] / total
+        return Decision(action, probability, probability >= self.certainty, strictest)
 
 
 def _wald_draws(own: ModelFit, people: Covariates, times: Floats) -> Floats:

@@ -4,9 +4,10 @@ A group with ample cases has the model of several hazards. Any other has the few
 that takes the rest as censoring, times the factor by which allowing for them changes a curve.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,21 +15,25 @@ from pimix._errors import DataError, listing
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.analyses.groups import GroupFitter
+from pimix.analyses.shape import has_fixed_shape
 from pimix.analyses.sparse import Pooled, SparseEstimate
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import RightCensored
 from pimix.fitting.causes import ending_of, precision_for_risk, recipe_of
-from pimix.fitting.specification import SMOOTH, Specification
+from pimix.fitting.specification import REGRESSIONS, SMOOTH, Specification, require_model
 from pimix.models.causes.smooth import Hazards, alone, endings_of, require_each
 from pimix.models.curve import Curve, Model, Precision
 from pimix.models.mixture.parametric import Parametric
 from pimix.models.reference import normal_quantile
+from pimix.models.screens.regression import ScreenedRegression
 from pimix.sampling.analysis import Analysis, Sample
 from pimix.sampling.bootstrap import Effort
 from pimix.sampling.causes import CauseRecipe
 from pimix.sampling.dispersion import case_weight
 from pimix.sampling.recipe import Recipe
 
+AUTO = "auto"
+_MOST_PATHS = 25_000  # people in an illness-death spline, which takes 40 KB for each
 _LENT = 40  # rows of each ending
 _WEIBULL = Parametric("weibull")
 
@@ -56,8 +61,29 @@ def recipe_with(
     return recipe_of(replace(asked, is_regression=True), *ending)
 
 
-def fitter_of(recipe: Recipe, sample: Sample, effort: Effort, latest: float) -> GroupFitter:
+def specified(arguments: Mapping[str, Any]) -> Specification:
+    """Return what an analysis by group was asked for. The automatic model starts as a spline."""
+    model = arguments["model"]
+    require_model(model, (AUTO, *REGRESSIONS, "npmle"))
+    return Specification.of(arguments, model="spline" if model == AUTO else model)
+
+
+def fitter_of(
+    recipe: Recipe, sample: Sample, effort: Effort, latest: float, is_auto: bool = False
+) -> GroupFitter:
     """Return what fits the groups. Its sample holds the disease alone."""
+    fitter = _fitter_of(recipe, sample, effort, latest)
+    if not is_auto:
+        return fitter
+    model: Any = fitter.model
+    is_screened = isinstance(model, ScreenedRegression)
+    fallback = replace(fitter, model=replace(model, base=_WEIBULL) if is_screened else _WEIBULL)
+    if isinstance(fallback, CauseFitter):
+        fallback = replace(fallback, hazards=Hazards(_WEIBULL))
+    return replace(fitter, fallback=fallback)
+
+
+def _fitter_of(recipe: Recipe, sample: Sample, effort: Effort, latest: float) -> GroupFitter:
     if not isinstance(recipe, CauseRecipe):
         return GroupFitter.of(recipe.model, sample, effort, latest)
     assert isinstance(recipe.model, Hazards)
@@ -127,6 +153,21 @@ class CauseFitter(GroupFitter):
     @property
     def _own_model(self) -> Model:
         return self.hazards
+
+    def among(self, rows: Indices) -> Self:
+        """Return the fitter of some of the rows."""
+        return replace(super().among(rows), ended=self.ended.part(rows))
+
+    def can_take(self, rows: Indices) -> bool:
+        """Say whether the model of so many rows fits in memory, or was asked for by name."""
+        has_deaths = endings_of(self.ended.selection.cohort).end is not None
+        return self.fallback is None or not has_deaths or len(rows) <= _MOST_PATHS
+
+    def _rejects_shape(self, analysis: Analysis, rows: Indices) -> bool:
+        """Test the disease's own hazard, with the other endings as censoring."""
+        if not has_fixed_shape(self.model):
+            return False
+        return super()._rejects_shape(self.subset(rows).analyse(self.model, Workers()), rows)
 
     def _analysis(self, rows: Indices) -> Analysis:
         return self.ended.part(rows).analyse(self.hazards, Workers())

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pimix._types import Flags, Floats, Indices
 from pimix.analyses import suppression
-from pimix.analyses.actions import Threshold, decide
+from pimix.analyses.actions import Decision, Rules
 from pimix.analyses.figures import Figures, GroupFit
 from pimix.analyses.groups import GroupFitter
 from pimix.report.words import COUNTS, HIDDEN
@@ -36,13 +36,12 @@ class Entry:
         fitter: GroupFitter,
         times: Floats,
         level: float,
-        rules: list[Threshold],
-        otherwise: str,
+        rules: Rules,
         least: int,
         rows: Indices,
     ) -> Self:
         """Fit a group. `least` is the least count that may be shown, or 0."""
-        fit, deciding = fitter(rows), [rule.time for rule in rules]
+        fit, deciding = fitter(rows), [rule.time for rule in rules.thresholds]
         every, place = np.unique(np.append(times, deciding), return_inverse=True)
         figures, hidden, has_curve = fit.figures(every, level), every < 0, not fit.is_blank
         if least and has_curve:
@@ -54,12 +53,16 @@ class Entry:
         method = [HIDDEN if gone else x for x, gone in zip(figures.method, hidden, strict=True)]
         shown = Figures(values, method).at(place[: len(times)])
         columns, is_tiny = shown.columns(), suppression.is_tiny(fit, least)
-        if rules:
+        if deciding:
             figures = figures if level == 0.95 else fit.figures(every, 0.95)
-            action, chance = decide(fit, figures.at(place[len(times) :]), rules, otherwise)
-            chance = np.nan if hidden[place[len(times) :]].any() else chance
-            columns["action"] = np.full(len(times), None if is_tiny else action, dtype=object)
-            columns["probability"] = np.full(len(times), chance)
+            decision = rules.decide(fit, figures.at(place[len(times) :]))
+            if is_tiny:
+                decision = Decision()
+            elif hidden[place[len(times) :]].any():
+                decision = decision._replace(probability=np.nan)
+            for name, value in decision._asdict().items():
+                kind = type(value) if name in ("probability", "decided") else object
+                columns[name] = np.full(len(times), value, dtype=kind)
         caveats = [fit.caveats(time) for time in times]
         # One that bears on the action alone goes in every row, as the action does.
         unshown = [x for t in deciding for x in fit.caveats(t) if not any(x in c for c in caveats)]

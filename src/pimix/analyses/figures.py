@@ -17,6 +17,8 @@ from pimix.results.risk import COLUMNS, risk_at
 FEW, AMPLE = 15, 30
 """The model's share of a figure rises from nothing to all between these numbers of events."""
 
+_VANISHED = 1e-10  # a risk that runs to 0 stops wherever the climb did
+
 METHODS = {
     "model": "The group had ample events, and the model was fitted to it with its usual limits.",
     "profile": "The model was fitted to the group, but few cases or none lie behind this risk, so "
@@ -26,10 +28,15 @@ METHODS = {
     "likelihood. With no events, the upper one is the exact binomial limit.",
     "blend": f"Between {FEW} and {AMPLE} events, the figures pass smoothly from those for few "
     "events to the model's own.",
-    "extended": "The time is past the group's follow-up, where a step estimate says nothing. It is "
-    "continued along a Weibull curve.",
+    "weibull": "A flexible curve could not be fitted to the group, so its curve is a Weibull's.",
+    "extended": "The time is past the group's follow-up, where a flexible curve or a step estimate "
+    "says nothing. It is continued along a Weibull curve.",
     "none": "Nobody in the group has a result, so it has no risk and no action.",
 }
+REJECTED = (
+    "The records do not follow the shape of the curve that was used, so these risks may be off by "
+    "more than their confidence limits show."
+)
 NOBODY_AT_BASELINE = "Nobody was examined at baseline, so the prevalence rests on the model."
 NO_CASE_AT_BASELINE = "No case was found at baseline, so the prevalence rests on the model."
 
@@ -84,6 +91,8 @@ class ModelFit:
         found = risk_at(
             self.curve, self.precision, replicates, Asked(people, times), level, profiled
         )
+        found["risk"][found["risk"] < _VANISHED] = 0.0
+        found["lower"] = np.minimum(found["lower"], found["risk"])
         return np.array([found[name] for name in COLUMNS[1:]])
 
 
@@ -107,6 +116,7 @@ class GroupFit:
     """A group's people by kind, and its estimates, of which it has none only with no results.
 
     `unexamined` holds the time before which risk rests on the model alone, and the note for it.
+    If the model's own curve `ends` at the horizon, the few-events curve carries it on.
     """
 
     counts: dict[str, int]
@@ -117,6 +127,9 @@ class GroupFit:
     own: ModelFit | None = None
     sparse: SparseEstimate | None = None
     thin: tuple[Thin, ...] = ()
+    ends: bool = False
+    is_fallback: bool = False  # a Weibull curve, where a flexible one was wanted
+    is_rejected: bool = False  # whether the data reject the shape of the model's curve
 
     @property
     def is_blank(self) -> bool:
@@ -147,7 +160,7 @@ class GroupFit:
             return Figures(np.full((4, len(times)), np.nan), ["none"] * len(times))
         if own is None:
             return Figures(self._few(times, level), ["few events"] * len(times))
-        late = (times > self.horizon) & own.curve.is_step
+        late = (times > self.horizon) & self.ends
         within = np.where(late, self.horizon, times)
         found = own.figures(self.people(len(times)), within, level, profiled=False)
         usual = np.full(len(times), own.prevalence_share)
@@ -173,10 +186,13 @@ class GroupFit:
             ["extended", "few events", "model", "profile"],
             "blend",
         )
-        return Figures(_rising(found, times, method != "model"), method.tolist())
+        found = _rising(found, times, method != "model")
+        if self.is_fallback:
+            method = np.where(method == "model", "weibull", method)
+        return Figures(found, method.tolist())
 
     def _extended(self, last: Floats, times: Floats, level: float) -> Floats:
-        """Carry on from a step estimate's last figures, as the few-events curve does."""
+        """Carry on from the figures at the horizon, as the few-events curve does."""
         few = self._few(np.append(self.horizon, times), level)
         spared = np.divide(1 - few[:, 1:], 1 - few[:, :1], where=few[:, :1] < 1, out=0 * last)
         risk, _, lower, upper = 1 - (1 - last) * np.minimum(spared, 1.0)

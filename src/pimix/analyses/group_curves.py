@@ -16,6 +16,8 @@ from pimix.sampling.analysis import Sample
 FEWEST = 10
 """A curve ends where fewer than so many remain."""
 
+_SEARCHES = 16  # times at which a smooth curve's limits are profiled, closer where it bends most
+
 
 @dataclass(frozen=True)
 class GroupCurve:
@@ -92,7 +94,9 @@ class GroupCurve:
         own = self.fit.own
         grid = plots.time_grid(own.curve if own else None, self.end)
         is_usual = own is not None and own.precision.profile is None and not own.leans_on_sparse
-        grid = grid if is_usual else plots.band_times(grid)  # each of the others needs a search
+        if not is_usual:  # each limit then needs a search
+            few = self.end * np.linspace(0, 1, _SEARCHES) ** 1.5
+            grid = plots.band_times(grid) if self.is_step else few
         return {"time": grid, **self.fit.figures(grid, self.level).columns()}
 
     def check(self) -> tuple[dict[str, Floats] | None, float]:

@@ -1,20 +1,24 @@
 """One model without covariates, fitted to many groups of a cohort as domains of its design."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Indices
+from pimix.analyses.cautions import MOSTLY_UNSEEN, is_mostly_unseen
 from pimix.analyses.figures import (
     AMPLE,
     NO_CASE_AT_BASELINE,
     NOBODY_AT_BASELINE,
+    REJECTED,
     GroupFit,
     ModelFit,
     ample,
 )
+from pimix.analyses.shape import has_fixed_shape, shape_test
 from pimix.analyses.sparse import Pooled, SparseEstimate, family_of
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Model, Precision
@@ -25,13 +29,15 @@ from pimix.sampling.bootstrap import Effort, replicates
 from pimix.sampling.limits import risk_precision, thin_of
 
 _PILOT_ROWS = 20_000
+_REJECTING = 0.001  # the p-value that rejects a shape: a table has many groups
 
 
 @dataclass(frozen=True)
 class GroupFitter:
     """Fits subsets of a sample's rows. Parametric fits start from one to the whole cohort.
 
-    `latest` is the last time at which a risk will be asked for.
+    `latest` is the last time at which a risk will be asked for. Under ``model="auto"``, the
+    `fallback` has the Weibull curve, for a group to which the spline cannot be fitted.
     """
 
     model: Model
@@ -40,6 +46,7 @@ class GroupFitter:
     start: Curve | None
     pooled: Pooled
     latest: float
+    fallback: "GroupFitter | None" = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, model: Model, sample: Sample, effort: Effort, latest: float) -> "GroupFitter":
@@ -64,6 +71,10 @@ class GroupFitter:
         """Return some of the rows used as a domain."""
         return self.sample.part(rows)
 
+    def among(self, rows: Indices) -> Self:
+        """Return the fitter of some of the rows."""
+        return replace(self, sample=self.sample.part(rows))
+
     def __call__(self, rows: Indices) -> GroupFit:
         """Fit one group: by the model if it has the events for that, and otherwise as sparse."""
         sample = self.subset(rows)
@@ -84,21 +95,42 @@ class GroupFitter:
         group = GroupFit(counts, [], onsets.has_prevalence, onsets.last_time())
         group = replace(group, thin=thin_of(self.model, sample.selection.cohort))
         if counts["undetermined"] and not counts["prevalent"]:
-            examined = kinds["baseline_only"] or (onsets.kind == Kind.FIRST.value).any()
             first = float(onsets.right[onsets.kind == Kind.UNKNOWN.value].min())
+            examined = kinds["baseline_only"] > 0 or (onsets.kind == Kind.FIRST.value).any()
+            examined |= ((onsets.left > 0) & (onsets.left < first / 2)).any()  # in the work-up
             caveat = NO_CASE_AT_BASELINE if examined else NOBODY_AT_BASELINE
             group = replace(group, unexamined=(first, caveat))
         if ample(counts["incident"] + counts["undetermined"]):
-            try:
-                group = self._with_model(group, rows)
-            except DataError as error:
-                group.notes.append(_reason(str(error)))
-        own = group.own
-        extended = own is not None and own.curve.is_step and self.latest > group.horizon
-        if own is not None and not (own.leans_on_sparse or extended):
+            group = self._with_any_model(group, rows)
+        if is_mostly_unseen(people, counts["informative"]):
+            group.notes.append(MOSTLY_UNSEEN)
+        return self.reaching(group, rows, self.latest)
+
+    def reaching(self, group: GroupFit, rows: Indices, time: float) -> GroupFit:
+        """Return a fit with the few-events estimate, if any risk up to a time needs that."""
+        is_enough = group.own is not None and not group.own.leans_on_sparse
+        if group.sparse is not None or (is_enough and not (group.ends and time > group.horizon)):
             return group
-        group.notes.extend(self.pooled.accuracy[2])
-        return replace(group, sparse=self._sparse(rows))
+        notes = [*group.notes, *self.pooled.accuracy[2]]
+        return replace(group, notes=notes, sparse=self._sparse(rows))
+
+    def _with_any_model(self, group: GroupFit, rows: Indices) -> GroupFit:
+        """Add the model's fit, or else the fallback's, or else the reason that there is none."""
+        try:
+            fitted = self._with_model(group, rows) if self.can_take(rows) else group
+        except DataError as error:
+            fitted = replace(group, notes=[_reason(str(error))])
+        if self.fallback is None or fitted.own is not None:
+            return fitted
+        return replace(self.fallback._with_any_model(group, rows), is_fallback=True)
+
+    def can_take(self, rows: Indices) -> bool:
+        """Say whether the model of so many rows fits in memory."""
+        return True
+
+    def _rejects_shape(self, analysis: Analysis, rows: Indices) -> bool:
+        """Say whether the data reject a curve whose shape was assumed."""
+        return has_fixed_shape(self.model) and shape_test(analysis).p < _REJECTING
 
     @property
     def has_step_estimate(self) -> bool:
@@ -131,8 +163,11 @@ class GroupFitter:
         share = ample(group.counts["incident"])
         if share < 1:
             share = ample(group.counts["incident"] + _likely_incident(curve, group, sample))
-        if not share or (is_weibull and not estimate.converged):
+        if not share:
             return group
+        if is_weibull and not estimate.converged:  # the few-events curve is then its maximum
+            is_rejected = self._rejects_shape(analysis, rows)
+            return replace(group, notes=[REJECTED] * is_rejected, is_rejected=is_rejected)
         if not estimate.converged and not estimate.precision.flat.size:
             return replace(group, notes=[_reason(estimate.notes[0].message)])
         precision = self._precision(analysis)
@@ -154,7 +189,14 @@ class GroupFitter:
             curves, _, about = replicates(self._own_model, analysis, self.effort)
             own, notes = replace(own, replicates=curves), notes + about
         own = replace(own, precision=precision)
-        return replace(group, own=own, notes=[note.message for note in notes])
+        is_rejected = self._rejects_shape(analysis, rows)
+        return replace(
+            group,
+            own=own,
+            notes=[*(note.message for note in notes), *[REJECTED] * is_rejected],
+            ends=curve.is_step or self.fallback is not None,
+            is_rejected=is_rejected,
+        )
 
 
 def _likely_incident(curve: Curve, group: GroupFit, sample: Sample) -> float:

@@ -10,15 +10,16 @@ import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Data, Flags, Floats, Indices, Progress
-from pimix.analyses.causes import fitter_of, recipe_with
+from pimix.analyses.causes import AUTO, fitter_of, recipe_with, specified
 from pimix.analyses.groups import GroupFitter
 from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import Specification, require_classical
+from pimix.fitting.specification import require_classical
 from pimix.frames.columns import indicator, refuse
 from pimix.frames.sources import as_frame
 from pimix.models.mixture.spline import Knots
 from pimix.models.thin import early_time, unit_doubt
+from pimix.records.visits import cautions_of
 from pimix.results.risk import checked_times
 from pimix.results.summary import as_text
 from pimix.sampling.bootstrap import Seed
@@ -128,10 +129,10 @@ def rank_markers(
     if isinstance(markers, str) or not names or not all(0 < cut < 1 for cut in bands):
         raise ValueError("Give a list of markers, and bands as risks between 0 and 1.")
     require_classical(outcome, "rank_markers")
-    asked = Specification.of(locals())
+    asked = specified(locals())
     recipe, effort = recipe_with(asked, cause, disease, death), asked.effort
     sample = recipe.prepare(recipe.narrow_table(data, None, names), names)
-    fitter = fitter_of(recipe, sample, effort, time)
+    fitter = fitter_of(recipe, sample, effort, time, is_auto=model == AUTO)
     frame = sample.used(sample.frame)
     positive = {name: _marker(frame, name) for name in names}
 
@@ -164,7 +165,7 @@ def rank_markers(
     ]
     for note in [*sample.selection.notes, *sample.plan.notes()]:
         note.issue()
-    for message in unit_doubt(early_time(sample.selection.cohort), time):
+    for message in [*cautions_of(data), *unit_doubt(early_time(sample.selection.cohort), time)]:
         warn(message, DataWarning)
     if table["note"].any():
         warn(f"See the notes of {listing(table['marker'][table['note'] != ''])}.", DataWarning)

@@ -18,12 +18,14 @@ from pimix.formulas.uses import Uses
 from pimix.frames.categories import incomplete
 from pimix.frames.columns import column, find, numbers, positions, refuse
 from pimix.frames.sources import as_frame
-from pimix.report.words import COMPETING, Words
+from pimix.report.words import CAUTION, COMPETING, Words
 from pimix.results.causes import CausesFit
 from pimix.results.fit import Fit
 from pimix.results.latent import LatentFit
 from pimix.results.risk import past_the_data
 from pimix.sampling.partition import Partition
+
+_OF_SOURCE = "The table was made from records with this caution. "
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,25 @@ class Source:
         return cls._of_table(as_frame(source), time)
 
     @classmethod
+    def at_each(cls, source: Any, times: Floats) -> list[Self]:
+        """Return the source at each time. Columns of predictions are one for each."""
+        given = list(source) if isinstance(source, list | tuple) else [source]
+        if len(given) == 1 and not isinstance(given[0], str | cls):
+            given *= len(times)
+        if len(given) != len(times):
+            raise ValueError(
+                f"Give a column of predicted risks for each time: {len(times)}, not {len(given)}."
+            )
+        return [cls.of(x, time) for x, time in zip(given, times.tolist(), strict=True)]
+
+    @classmethod
     def _of_risk_table(cls, table: RiskTable, time: float) -> Self:
         """Take the risks at any time. One that `suppress` hides is missing, as in a saved table."""
         by, times, notes = table.settings["by"], np.array([time, 0.0]), list[str]()
-        risks = np.array([fit.figures(times, 0.95).values[0] for fit in table._fits]).T
+        pairs = zip(table._fits, table._rows, strict=True)
+        fits = [x if x.is_blank else table._fitter.reaching(x, rows, time) for x, rows in pairs]
+        risks = np.array([fit.figures(times, 0.95).values[0] for fit in fits]).T
+        notes += [_OF_SOURCE + text for text in table._words.about.get("cautions", ())]
         risks[:, hidden := table._hides(time)] = np.nan
         if least := table.settings.get("suppress"):
             if hidden.any() and np.isnan(risks[0]).all():
@@ -104,7 +121,8 @@ class Source:
         if COMPETING + "end" in first:
             ending["death"] = RightCensored(first[COMPETING + "end"], first[COMPETING + "died"])
         keys = table[by].take(groups.member)
-        return cls(time, by=tuple(by), keys=keys, risks=found, ending=ending)
+        notes = (_OF_SOURCE + first[CAUTION],) if isinstance(first.get(CAUTION), str) else ()
+        return cls(time, by=tuple(by), keys=keys, risks=found, ending=ending, notes=notes)
 
     def _own_ending(self) -> dict[str, Any]:
         if not isinstance(self.fit, CausesFit):
@@ -151,7 +169,7 @@ class Source:
             found[0] = numbers(frame, self.name)
         else:
             assert self.risks is not None
-            found = np.column_stack([self.risks, [np.nan] * 2])[:, self._groups(frame)]
+            found = np.column_stack([self.risks, [np.nan] * 2])[:, self.groups(frame)]
         refuse(
             frame,
             (found[0] < 0) | (found[0] > 1),
@@ -160,7 +178,7 @@ class Source:
         )
         return found
 
-    def _groups(self, frame: pd.DataFrame) -> Any:
+    def groups(self, frame: pd.DataFrame) -> Any:
         """Return each row's group in the table, or -1."""
         assert self.keys is not None
         if not self.by:

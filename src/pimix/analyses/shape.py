@@ -1,11 +1,17 @@
 """A score test of a model's shape in time, against hazards that differ from it by period."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pimix.models.curve import Model
+from pimix.models.mixture.parametric import Parametric
+from pimix.models.mixture.spline import Spline
+from pimix.models.piecewise.likelihood import Piecewise
 from pimix.models.windows import period_scores
-from pimix.sampling.analysis import Analysis
+from pimix.sampling.analysis import Analysis, Sample
+from pimix.sampling.plan import Independent
 
 _PERIODS, _CASES_EACH = 6, 15
 
@@ -18,8 +24,25 @@ class Verdict(NamedTuple):
     p: float
 
 
+def has_fixed_shape(model: Model) -> bool:
+    """Say whether a model is a parametric family, or has constant rates between given breaks."""
+    base = getattr(model, "base", model)
+    return isinstance(base, Parametric | Piecewise) or (isinstance(base, Spline) and base.stepped)
+
+
+def _on_merged_rows(analysis: Analysis) -> Analysis:
+    """Return an analysis of independent people with its distinct rows as the sample."""
+    sample, cohort = analysis.sample, analysis.cohort
+    if analysis.group is None or type(sample.plan) is not Independent:
+        return analysis
+    selection = replace(sample.selection, cohort=cohort, rows=None)
+    merged = Sample(Independent(cohort.weight, len(cohort)), selection, sample.frame)
+    return replace(analysis, sample=merged, group=None)
+
+
 def shape_test(analysis: Analysis) -> Verdict:
     """Test the scores' totals, less what the model's own parameters explain, under the design."""
+    analysis = _on_merged_rows(analysis)
     sample, estimate = analysis.sample, analysis.estimate
     cohort, curve = sample.selection.cohort, estimate.curve
     weight, right = cohort.weights(), cohort.onsets.right

@@ -102,4 +102,5 @@ def blurred(counts: Sequence[int], least: int) -> list[str]:
 def without_counts(text: str) -> str:
     """Reword a note or a warning that counts people, or names their rows."""
     text = re.sub(r"(?s)^Dropped [\d,]+ of [\d,]+ (\w+ with .*?): .*", r"Dropped some \1.", text)
+    text = re.sub(r" \(\d+% against \d+%\)", "", text)
     return re.sub(r"The event at \S+ came among only \d+ at", "An event came among few at", text)

@@ -34,8 +34,8 @@ class RiskTable:
     ----------
     table
         A row per group and time: the group's columns; people, informative, prevalent, incident and
-        undetermined; time, risk, se, lower and upper; action and probability, if there are
-        thresholds; the method; and a note. A cell that `suppress` hides is missing.
+        undetermined; time, risk, se, lower and upper; action, probability, decided and strictest,
+        if there are thresholds; the method; and a note. A cell that `suppress` hides is missing.
     counts
         The account of the rows. One that `suppress` hides is left out.
     settings

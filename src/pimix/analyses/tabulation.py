@@ -5,25 +5,26 @@ from functools import partial
 
 from numpy.typing import ArrayLike
 
-from pimix._errors import DataError, DataWarning, ExtrapolationWarning, counted, warn
+from pimix._errors import DataError, DataWarning, ExtrapolationWarning, counted, listing, warn
 from pimix._types import Data, Progress
 from pimix.analyses import suppression
-from pimix.analyses.actions import checked_thresholds
-from pimix.analyses.causes import fitter_of, recipe_with
+from pimix.analyses.actions import Rules, checked_certainty, checked_thresholds, unreachable
+from pimix.analyses.causes import AUTO, fitter_of, recipe_with, specified
+from pimix.analyses.cautions import MOSTLY_UNSEEN, missing_by_outcome
 from pimix.analyses.entries import Entry, columns_of
-from pimix.analyses.figures import GroupFit
+from pimix.analyses.figures import REJECTED, GroupFit
 from pimix.analyses.flow import flow_of, suppressed
 from pimix.analyses.ordering import Order, arranged, checked_order
 from pimix.analyses.provenance import nouns_of, words_of
 from pimix.analyses.tables import RiskTable
 from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import Specification, require_classical
+from pimix.fitting.specification import require_classical
 from pimix.frames.columns import subset
-from pimix.models.mixture.spline import Knots
+from pimix.models.mixture.spline import Knots, is_default
 from pimix.models.reference import normal_quantile
 from pimix.models.thin import early_time, unit_doubt
-from pimix.records.visits import People
+from pimix.records.visits import People, cautions_of
 from pimix.report.words import COUNTS
 from pimix.results.population import subgroups
 from pimix.results.risk import beside, checked_times
@@ -33,6 +34,7 @@ from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.recipe import Design
 
 MOST_GROUPS = 5_000
+_FALLBACK = "weibull", "A spline, which takes more memory and events,"
 
 
 def risk_table(
@@ -41,13 +43,14 @@ def risk_table(
     by: Columns | None,
     times: ArrayLike,
     *,
-    model: str = "weibull",
+    model: str = "auto",
     design: Design | None = None,
     cause: str | None = None,
     disease: object = None,
     death: RightCensored | None = None,
     thresholds: Sequence[tuple[float, float, str]] = (),
     otherwise: str = "routine",
+    certainty: float = 0.8,
     order: Order | None = None,
     suppress: int = 0,
     title: str | None = None,
@@ -80,7 +83,9 @@ def risk_table(
     times
         The times of the risks.
     model
-        Any model of `fit`, ``"npmle"``, or ``"piecewise"`` with `breaks`.
+        ``"auto"`` is a spline wherever events allow it, and the few-events curve elsewhere. Or any
+        model of `fit`, ``"npmle"``, or ``"piecewise"`` with `breaks`. A shape that the data reject
+        gets a warning.
     cause, disease, death
         As in `fit_competing`, or in `fit_illness_death`. Risk is then that of the disease before
         any other cause, or before death. The model must be a smooth one.
@@ -89,6 +94,9 @@ def risk_table(
         reaches by that time.
     otherwise
         The action of a group that reaches no threshold.
+    certainty
+        An action is ``decided`` if its probability reaches this. ``strictest`` is the first action,
+        in the rules' order, whose chance with that of those before it exceeds ``1 - certainty``.
     order
         For some columns of `by`, their categories in order; any others follow. With one column,
         a plain list will do.
@@ -112,8 +120,9 @@ def risk_table(
     ['routine', 'refer']
     """
     require_classical(outcome, "risk_table")
-    asked, moments = Specification.of(locals()), checked_times(times)
+    asked, moments = specified(locals()), checked_times(times)
     rules = checked_thresholds(thresholds)
+    policy = Rules(rules, otherwise, checked_certainty(certainty))
     recipe, effort = recipe_with(asked, cause, disease, death), asked.effort
     if not len(moments) or not normal_quantile(level):
         raise ValueError("Give at least one time.")
@@ -121,7 +130,7 @@ def risk_table(
     listed, least = checked_order(order, names), suppression.checked_least(suppress)
     sample = recipe.prepare(recipe.narrow_table(data, by), by)
     latest = max([moments.max(), *(rule.time for rule in rules)])
-    fitter = fitter_of(recipe, sample, effort, latest)
+    fitter = fitter_of(recipe, sample, effort, latest, is_auto=model == AUTO)
     sample = fitter.sample
     counts, (row, noun) = sample.selection.counts, nouns_of(data, sample, outcome, design)
     words = words_of(data, names, labels, noun)
@@ -129,14 +138,19 @@ def risk_table(
     keys = sample.used(subset(sample.frame, names))
     rows = [x for _, x in subgroups(keys, by, missing_is_a_group=True, most=MOST_GROUPS)]
     rows = [rows[j] for j in arranged(keys.take([members[0] for members in rows]), listed)]
-    task = partial(Entry.of, fitter, moments, level, rules, otherwise, least)
+    task = partial(Entry.of, fitter, moments, level, policy, least)
     entries = list(effort.map(task, rows, len(keys) // len(rows), "groups"))
     fits = [entry.fit for entry in entries]
     if len(fits) == 1 and fits[0].is_blank:
         raise DataError(fits[0].notes[0])
     columns = columns_of(entries, moments, least)
     table = beside(keys.take([members[0] for members in rows]), len(moments), columns)
-    warnings = _warnings(sample, fits, min([moments.min(), *(r.time for r in rules)]), latest)
+    cautions = [*cautions_of(data), *missing_by_outcome(keys, sample)]
+    firsts = keys.take([members[0] for members in rows]).itertuples(index=False, name=None)
+    cautions += _of_groups([words.name(x) for x in firsts] or [words.name(())], entries, model)
+    cautions += unreachable(rules, fits[0].has_prevalence)
+    warnings: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in cautions]
+    warnings += _warnings(sample, fits, min([moments.min(), *(r.time for r in rules)]), latest)
     if least:
         hides_cells = any(table[name].hasnans for name in COUNTS)
         flow, counts = suppressed(flow, counts, least, hides_cells)
@@ -155,17 +169,41 @@ def risk_table(
         "domain": domain,
         "level": level,
     }
-    settings |= {"knots": knots} if model == "spline" else {}
+    settings |= {"knots": knots} if model == "spline" or not is_default(knots) else {}
     settings |= {"breaks": breaks, "sensitivity": sensitivity, "specificity": specificity}
-    settings |= (
-        {"thresholds": [tuple(rule) for rule in rules], "otherwise": otherwise} if rules else {}
-    )
+    if rules:
+        settings["thresholds"] = [tuple(rule) for rule in rules]
+        settings |= {"otherwise": otherwise, "certainty": policy.certainty}
     settings |= {"bootstrap": bootstrap, "seed": fitter.effort.seed} if bootstrap else {}
     settings |= {"order": listed or None, "suppress": least or None}
     settings |= {"title": str(title) if title else None, "labels": dict(words.labels) or None}
     given = {name: value for name, value in settings.items() if value is not None}
     said = [text for text, _ in warnings]
     return RiskTable(table, counts, given, said, entries, rows, fitter, words, flow)
+
+
+def _of_groups(names: Sequence[str], entries: Sequence[Entry], model: str) -> list[str]:
+    """Name the groups whose notes say that the risks may be wrong."""
+
+    def noting(text: str) -> str:
+        pairs = zip(names, entries, strict=True)
+        found = [name for name, entry in pairs if text in entry.columns["note"][0]]
+        return f"{counted(len(found), 'groups')} ({listing(found, 3, '; ')})" if found else ""
+
+    said = []
+    if groups := noting(MOSTLY_UNSEEN):
+        said.append(
+            f"In {groups} most people have no result. The risks are those of the rest, and are too "
+            "high if they were examined because disease was suspected. If a negative screen rules "
+            "disease out, say so with --disease-free-when (disease_free_when= in Python)."
+        )
+    if groups := noting(REJECTED):
+        shape, remedy = (model, "The default, model auto,") if model != AUTO else _FALLBACK
+        said.append(
+            f"In {groups} the records do not follow the shape of the {shape} curve, so the risks "
+            f"may be off by more than their confidence limits show. {remedy} assumes no shape."
+        )
+    return said
 
 
 def _warnings(
@@ -183,7 +221,8 @@ def _warnings(
         said.append(
             f"In {counted(thin, 'groups')} few or none were at risk at some time: see the notes."
         )
-    if doubtful := sum(bool(fit.notes) and not fit.is_blank for fit in fits):
+    named = {MOSTLY_UNSEEN, REJECTED}
+    if doubtful := sum(bool(set(fit.notes) - named) and not fit.is_blank for fit in fits):
         said.append(f"There is a warning in the notes of {counted(doubtful, 'groups')}.")
     warnings: list[tuple[str, type[Warning]]] = [(message, DataWarning) for message in said]
     if late := sum(latest > fit.horizon for fit in fits):

@@ -1,19 +1,22 @@
 """Predicted risks against what happened in another cohort."""
 
+import operator
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError, DataWarning, ExtrapolationWarning, warn
+from pimix._errors import DataError, DataWarning, ExtrapolationWarning, counted, warn
 from pimix._types import Data, Floats, Indices
 from pimix.analyses.accuracy import MEASURES, Cases, measures
+from pimix.analyses.calibration import Groups, cases_of
 from pimix.analyses.causes import fitter_of, recipe_with
+from pimix.analyses.cautions import MOSTLY_UNSEEN, missing_by_outcome
 from pimix.analyses.figures import AMPLE, GroupFit
 from pimix.analyses.groups import GroupFitter
 from pimix.analyses.predictions import Source
@@ -24,18 +27,17 @@ from pimix.fitting.specification import Specification, require_classical
 from pimix.frames.columns import subset
 from pimix.models.reference import normal_quantile
 from pimix.models.thin import early_time, unit_doubt
+from pimix.records.visits import cautions_of
 from pimix.report import validation as report
 from pimix.report.words import Words
-from pimix.results.population import subgroups
-from pimix.results.risk import beside, checked_times
-from pimix.results.summary import as_text
+from pimix.results.risk import checked_times
 from pimix.sampling.analysis import Sample
 from pimix.sampling.recipe import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BANDS, _CASES_EACH = 10, 20
+_OF_COHORT = "The observed risks come from records with this caution. "
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,11 +48,11 @@ class Validation:
     ----------
     table
         observed, expected, observed_over_expected, auc and brier, each with its estimate, se,
-        lower and upper.
+        lower and upper. For a list of times, it is indexed by time and measure.
     calibration
         A row for each group of a table, or else for each band of predicted risk: people, cases,
         expected, observed with its confidence limits, observed_over_expected with its own,
-        and the method and note of `risk_table`.
+        and the method and note of `risk_table`. For a list of times, the first column is the time.
     counts
         The account of the rows.
     settings
@@ -86,22 +88,26 @@ class Validation:
         """
         report.save(self, Path(path))
 
+    def _parts(self) -> list[tuple[float, pd.DataFrame, pd.DataFrame]]:
+        """Return each time with its measures and its calibration."""
+        times = self.settings["time"]
+        if not isinstance(times, list):
+            return [(times, self.table, self.calibration)]
+        at = self.calibration.iloc[:, 0]
+        return [
+            (time, pd.DataFrame(self.table.xs(time)), self.calibration[at == time].iloc[:, 1:])
+            for time in times
+        ]
+
     def __repr__(self) -> str:
-        shown = self.calibration.drop(
-            columns=[x for x in ["note"] if not self.calibration[x].any()]
-        )
-        shown = shown.rename(columns={name: self._words.column(name) for name in self._words.by})
-        return (
-            f"Risk by time {self.settings['time']:g} ({100 * self.settings['level']:g}% limits)\n"
-            f"{as_text(self.table)}\n\nCalibration\n{as_text(shown, False)}"
-        )
+        return report.printed(self)
 
 
 def validate(
     source: Any,
     data: Data,
     outcome: Outcome,
-    time: float,
+    time: float | Sequence[float],
     *,
     design: Design | None = None,
     cause: str | None = None,
@@ -121,12 +127,13 @@ def validate(
     ----------
     source
         A `Fit`, a `RiskTable`, a table like ``RiskTable.table``, or the name of a column of `data`
-        that holds each row's predicted risk. A group whose risk a table's `suppress` hides has no
-        prediction, and is left out. The new cohort's own small counts are shown, with a warning.
+        that holds each row's predicted risk, or a list with one for each time. A group whose risk
+        a table's `suppress` hides has no prediction, and is left out. The new cohort's own small
+        counts are shown, with a warning.
     data, outcome
         The new cohort, and what was observed in it.
     time
-        The time by which the risks are predicted.
+        The time by which the risks are predicted, or a list of times.
     cause, disease, death
         As in `risk_table`: the observed risk then allows for a competing cause, or for death. By
         default they are the source's own.
@@ -145,9 +152,15 @@ def validate(
     >>> float(found.table.loc["observed_over_expected", "estimate"].round(1))
     1.0
     """
-    asked, (moment,) = Specification.of(locals(), model="spline"), checked_times([time])
-    given, ending = Source.of(source, moment).under(cause=cause, disease=disease, death=death)
-    recipe = recipe_with(asked, **ending)
+    asked = Specification.of(locals(), model="spline")
+    times = np.unique(listed := checked_times(time))
+    if not 0 < len(times) == len(listed):
+        raise ValueError("Give at least one time, and each of them once.")
+    sources = []
+    for own in sorted(Source.at_each(source, listed), key=lambda x: x.time):
+        own, ending = own.under(cause=cause, disease=disease, death=death)
+        sources.append(own)
+    recipe, given = recipe_with(asked, **ending), sources[0]
     normal_quantile(level)
     if getattr(outcome, "entry", None) is not None:
         raise ValueError(
@@ -156,58 +169,58 @@ def validate(
         )
     require_classical(outcome, "validate")
     by = list(given.by) or None
-    sample = recipe.prepare(recipe.table(data, by, given.uses()), given.columns())
+    uses = reduce(operator.or_, [x.uses() for x in sources])
+    columns = list(dict.fromkeys(name for x in sources for name in x.columns()))
+    sample = recipe.prepare(recipe.table(data, by, uses), columns)
     words = words_of(data, list(given.by), labels, "people")
     if given.words is not None:
         known = {k: x for k, x in given.words.labels.items() if k not in ("population", "source")}
         words = replace(words, labels={**known, **words.labels})
-    sample, predicted, said = _predicted(sample, given)
-    said += unit_doubt(early_time(sample.selection.cohort), moment)
-    fitter = fitter_of(recipe, sample, asked.effort, moment)
-    sample = fitter.sample
-    whole = fitter(np.arange(len(predicted[0])))
+    said = [_OF_COHORT + text for text in cautions_of(data)]
+    said += missing_by_outcome(sample.used(subset(sample.frame, columns)), sample)
+    sample, predictions, more = _predicted(sample, sources, columns)
+    said += more + unit_doubt(early_time(sample.selection.cohort), times[-1])
+    fitter = fitter_of(recipe, sample, asked.effort, times[-1], is_auto=True)
+    whole = fitter(np.arange(predictions.shape[2]))
     if whole.is_blank:
         raise DataError("Nobody in the cohort has a result.")
-    simple = replace(asked, model="weibull").recipe.model
-    cases = Cases.of(fitter, simple, predicted, moment)
-    found = measures(sample, predicted[0], cases, level)
-    if not cases.has_terms and np.isfinite(found[3, 0]):
-        said.append(
-            "The cohort's model could not take the predictions as terms, so the AUC may be too low "
-            "and the Brier score too high."
-        )
-    events = found[0, 0] ** 2 / max(found[0, 1] ** 2, 1e-100) / max(1 - found[0, 0], 1e-9)
-    is_certain = found[0, 0] > 1 - 1e-9
-    if is_certain or not events >= AMPLE:
-        limits = whole.figures(np.array([moment]), level).values[2:, 0]
-        found[0, 2:] = min(limits[0], found[0, 0]), max(limits[1], found[0, 0])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found[2, 2:] = found[0, 2:] / found[1, 0]
-        said.append(
-            "Everyone is a case by then, so there is no AUC."
-            if is_certain
-            else "Cases are few, so the confidence limits of the AUC and the Brier score are rough."
-        )
-    said += [x for x in whole.caveats(moment) if not x.startswith("Follow-up")]
-    warnings: list[tuple[str, type[Warning]]] = [(message, DataWarning) for message in said]
-    if moment > whole.horizon:
+    tables, calibrations, groups = [], [], None
+    for moment, predicted in zip(times.tolist(), predictions, strict=True):
+        if groups is None or by is None:
+            groups = Groups.of(fitter, given, predicted[0], cases_of(whole))
+        found, more = _measured(fitter, whole, groups.rows, predicted, moment, level)
+        tables.append(pd.DataFrame(found, list(MEASURES), ["estimate", "se", "lower", "upper"]))
+        calibrations.append(groups.calibration(fitter, predicted[0], moment, level))
+        said += more
+        if unseen := sum(MOSTLY_UNSEEN in fit.notes for fit in groups.fits):
+            said.append(
+                f"In {counted(unseen, 'groups')} most people have no result. The observed risks "
+                "are too high if the rest were examined because disease was suspected."
+            )
+    warnings: list[tuple[str, type[Warning]]] = [(x, DataWarning) for x in dict.fromkeys(said)]
+    if times[-1] > whole.horizon:
         message = (
-            f"Time {moment:g} lies past the cohort's follow-up, which ends at {whole.horizon:g}."
+            f"Time {times[-1]:g} lies past the cohort's follow-up, which ends at {whole.horizon:g}."
         )
         warnings.append((message, ExtrapolationWarning))
     for message, category in warnings:
         warn(message, category)
+    table, calibration = tables[0], calibrations[0]
+    if is_list := np.ndim(time) > 0:
+        table = pd.concat(tables, keys=times.tolist(), names=["time", "measure"])
+        calibration = pd.concat(calibrations, ignore_index=True)
+        calibration.insert(0, "time", np.repeat(times, list(map(len, calibrations))), True)
     settings = {
         "outcome": outcome,
-        "time": float(moment),
+        "time": times.tolist() if is_list else float(times[0]),
         "by": by,
         "design": design,
         "domain": domain,
     }
     settings |= {"sensitivity": sensitivity, "specificity": specificity, "level": level} | ending
     return Validation(
-        pd.DataFrame(found, list(MEASURES), ["estimate", "se", "lower", "upper"]),
-        _calibration(fitter, whole, predicted[0], by, moment, level),
+        table,
+        calibration,
         sample.selection.counts,
         {name: value for name, value in settings.items() if value is not None},
         [message for message, _ in warnings],
@@ -215,76 +228,64 @@ def validate(
     )
 
 
-def _predicted(sample: Sample, source: Source) -> tuple[Sample, Floats, list[str]]:
-    """Return the rows that have a prediction, those predictions, and the warnings so far."""
-    frame = sample.used(subset(sample.frame, source.columns()))
-    predicted, counts = source.predict(frame), sample.selection.counts
+def _predicted(
+    sample: Sample, sources: Sequence[Source], columns: list[str]
+) -> tuple[Sample, Floats, list[str]]:
+    """Return the rows that have every prediction, those by time, and the warnings so far."""
+    frame = sample.used(subset(sample.frame, columns))
+    predicted = np.array([source.predict(frame) for source in sources])
     said = [note.message for note in [*sample.selection.notes, *sample.plan.notes()]]
-    said += source.notes
-    if not len(rows := np.flatnonzero(~np.isnan(predicted[0]))):
+    said += [note for source in sources for note in source.notes]
+    if not len(rows := np.flatnonzero(~np.isnan(predicted[:, 0]).any(axis=0))):
         raise DataError("No row has a predicted risk. Do the groups have the table's own labels?")
     if lacking := len(frame) - len(rows):
         said.append(
             f"Dropped {lacking:,} of {len(frame):,} people with no predicted risk: a value is "
             "missing, or the table has no risk for their group."
         )
-        sample, predicted = sample.part(rows), predicted[:, rows]
-        counts["dropped_no_prediction"] = lacking
+        sample.selection.counts["dropped_no_prediction"] = lacking
+        sample, predicted = sample.part(rows), predicted[:, :, rows]
+    if (falling := (np.diff(predicted[:, 0], axis=0) < -1e-6).any(axis=0)).any():
+        said.append(
+            f"The predictions run backwards in time: for {falling.mean():.0%} of people a later "
+            "risk is below an earlier one. Are they chances of staying well, or in another order?"
+        )
     return sample, predicted, said
 
 
-def _bands(risk: Floats, weight: Floats, cases: int) -> list[Indices]:
-    """Cut the predictions into bands, each with as many people as expected cases between them."""
-    values, rank = np.unique(risk, return_inverse=True)
-    count = min(max(cases // _CASES_EACH, 2), _MOST_BANDS)
-    if len(values) > _MOST_BANDS:
-        people = np.bincount(rank, weight)
-        mass = people / people.sum() + people * values / max(float(people @ values), 1e-300)
-        rank = ((np.cumsum(mass) - mass / 2) / mass.sum() * count).astype(int)[rank]
-    return [np.flatnonzero(rank == k) for k in np.unique(rank)]
-
-
-def _row(
-    fitter: GroupFitter, risk: Floats, time: float, level: float, rows: Indices
-) -> dict[str, Any]:
-    fit, weight = fitter(rows), fitter.sample.selection.cohort.weights()[rows]
-    figures, expected = fit.figures(np.array([time]), level), np.average(risk[rows], weights=weight)
-    observed = figures.values[[0, 2, 3], 0]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = observed / expected
-    names = "observed lower upper observed_over_expected ratio_lower ratio_upper".split()
-    return {
-        "people": fit.counts["people"],
-        "cases": _cases(fit),
-        "expected": expected,
-        **dict(zip(names, [*observed, *ratios], strict=True)),
-        "method": figures.method[0],
-        "note": " ".join([*fit.notes, *fit.caveats(time)]),
-    }
-
-
-def _cases(fit: GroupFit) -> int:
-    return sum(fit.counts[name] for name in ("prevalent", "incident", "undetermined"))
-
-
-def _calibration(
+def _measured(
     fitter: GroupFitter,
     whole: GroupFit,
-    risk: Floats,
-    by: list[str] | None,
+    groups: Sequence[Indices],
+    predicted: Floats,
     time: float,
     level: float,
-) -> pd.DataFrame:
-    """Fit each group or band on its own, as `risk_table` would."""
-    sample = fitter.sample
-    if by is None:
-        groups = _bands(risk, sample.selection.cohort.weights(), _cases(whole))
-        keys = pd.DataFrame(
-            [(risk[x].min(), risk[x].max()) for x in groups], columns=["from", "to"]
+) -> tuple[Floats, list[str]]:
+    """Return the measures at one time, and what must be said of them."""
+    cases = Cases.of(fitter, groups, predicted, time)
+    found = measures(fitter.sample, predicted[0], cases, level)
+    observed, expected, ratio, auc, _ = found
+    said = []
+    if not cases.has_terms and np.isfinite(auc[0]):
+        said.append(
+            "The cohort's model could not take the predictions as terms, so the AUC may be too low "
+            "and the Brier score too high."
         )
-    else:
-        keys = sample.used(subset(sample.frame, by))
-        groups = [rows for _, rows in subgroups(keys, by, missing_is_a_group=True)]
-        keys = keys.take([rows[0] for rows in groups])
-    found = fitter.effort.map(partial(_row, fitter, risk, time, level), groups, 0, "groups")
-    return beside(keys, 1, {name: [row[name] for row in found] for name in found[0]})
+    if auc[3] < 0.5 - 1e-9:
+        said.append(
+            f"The predictions run backwards: the AUC by time {time:g} is {auc[0]:.2f}, so people "
+            "with higher ones had less disease. Are they chances of staying well?"
+        )
+    events = observed[0] ** 2 / max(observed[1] ** 2, 1e-100) / max(1 - observed[0], 1e-9)
+    is_certain = observed[0] > 1 - 1e-9
+    if is_certain or not events >= AMPLE:
+        limits = whole.figures(np.array([time]), level).values[2:, 0]
+        observed[2:] = min(limits[0], observed[0]), max(limits[1], observed[0])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio[2:] = observed[2:] / expected[0]
+        said.append(
+            "Everyone is a case by then, so there is no AUC."
+            if is_certain
+            else "Cases are few, so the confidence limits of the AUC and the Brier score are rough."
+        )
+    return found, said + [x for x in whole.caveats(time) if not x.startswith("Follow-up")]

@@ -1,6 +1,8 @@
 """From flags to the declarations of the Python interface."""
 
+import json
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -176,6 +178,19 @@ def cohort(
     declared = outcome(frame := table(path, options, more=more), options)
     frame, sampling = design(frame, options, declared)
     return frame, declared, sampling
+
+
+def accounted(frame: pd.DataFrame, path: Path | None) -> tuple[Any, list[str]]:
+    """Return a table with any account of pimix intervals, and the command that wrote that."""
+    if path is None:
+        return frame, []
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        account = json.loads(path.read_text(encoding="utf-8"))
+        counts, about, command = account["counts"], account["about"], account["command"]
+        is_whole = "people" in counts and all(type(n) is int and n >= 0 for n in counts.values())
+        if is_whole and isinstance(about, dict) and isinstance(command, str):
+            return pimix.People(frame, counts, frame.iloc[:0, :0], about), [command]
+    raise click.UsageError(f"{path} is not an account that pimix intervals --account wrote.")
 
 
 def settings(frame: pd.DataFrame, given: tuple[str, ...]) -> dict[str, list[Any]]:

@@ -193,6 +193,7 @@ def with_reading(command: click.Command) -> click.Command:
     return command
 
 
+account = click.option("--account", type=INPUT, help="What pimix intervals --account wrote.")
 label = click.option(
     "--label",
     multiple=True,

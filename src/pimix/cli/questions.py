@@ -40,40 +40,49 @@ def curves(file: Path, **options: Any) -> None:
 @click.argument("file", type=flags.INPUT)
 @click.option("--fit", type=flags.INPUT, help="Predict from a saved fit.")
 @click.option("--table", type=flags.INPUT, help="Predict from a table that pimix table wrote.")
-@flags.column("--risk", "Each row's predicted risk, from anywhere.")
+@flags.column("--risk", "Each row's predicted risk, from anywhere. With several times, a list.")
 @flags.times
 @flags.outcome
 @flags.ending
 @flags.label
+@flags.account
 @flags.design
 @flags.level
 @flags.layout
 @flags.reports
 @click.option("--plot", type=flags.OUTPUT, help="Draw the calibration into an image file.")
 def validate(file: Path, output: tuple[Path, ...], **options: Any) -> None:
-    """Compare predicted risks at one time with what happened in the cohort of FILE."""
+    """Compare predicted risks with what happened in the cohort of FILE."""
     from pimix.analyses.predictions import Source
     from pimix.cli import inputs
     from pimix.cli.output import as_json, blank_axes, echo_table, save_figure
     from pimix.formulas.uses import Uses
+    from pimix.report.validation import measures
+    from pimix.results.risk import checked_times
 
     if len(given := [x for x in ("fit", "table", "risk") if options[x] is not None]) != 1:
         raise click.UsageError("Give the predictions with one of --fit, --table and --risk.")
-    if len(options["times"] or ()) != 1:
-        raise click.UsageError("pimix validate needs --times with one time.")
+    flags.require(options, "times", "pimix validate")
     flags.require_suffix(output, ".csv", ".xlsx", ".html")
-    (time,), saved = options["times"], options["fit"]
-    read = Source.of(pimix.load(saved) if saved else options[given[0]], time)
-    uses = read.uses() | Uses(groups=read.by, only=read.columns())
+    times, saved = options["times"], options["fit"]
+    if options["risk"] and len(times) > 1:
+        options["risk"] = [name.strip() for name in options["risk"].split(",")]
+    sources = Source.at_each(
+        pimix.load(saved) if saved else options[given[0]], checked_times(times)
+    )
+    uses = Uses(groups=sources[0].by, only=[x.columns() for x in sources])
+    for source in sources:
+        uses |= source.uses()
     frame, outcome, design = inputs.cohort(file, options, uses)
     options["death"] = inputs.death(options)
-    options["labels"] = lists.wording(options["label"], list(read.by))
-    result = flags.call(pimix.validate, options, read, frame, outcome, time, design=design)
+    options["labels"] = lists.wording(options["label"], list(sources[0].by))
+    data, time = inputs.accounted(frame, options["account"])[0], times if times[1:] else times[0]
+    result = flags.call(pimix.validate, options, sources, data, outcome, time, design=design)
     for path in output:
         result.save(path)
     if options["plot"] is not None:
         save_figure(result.plot(blank_axes()), options["plot"])
-    table = result.table.reset_index(names="measure")
+    table = measures(result)
     if options["layout"] == "csv":
         echo_table(table, "csv")
     elif options["layout"] == "json":

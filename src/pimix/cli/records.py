@@ -12,9 +12,8 @@ from pimix._files import replacing
 from pimix.cli import lists, memory
 from pimix.cli import options as flags
 
-_SIMULATIONS = (
-    "health-records programme cheung hyun rare-disease witte screening-programme li joint panel".split()
-)
+_SIMULATIONS = "health-records programme cheung hyun rare-disease witte screening-programme".split()
+_SIMULATIONS += ["li", "joint", "panel"]
 _SWITCHES = "missed regression symptoms recall loss treatment"
 _destination = click.option(
     "--output", "-o", type=flags.OUTPUT, help="The file to write.  [default: standard output]"
@@ -53,7 +52,7 @@ def _write(table: Any, path: Path | None) -> None:
 def simulate(design: str, n: int | None, seed: int, output: Path | None, **options: Any) -> None:
     """Write simulated data: by default, a health plan's export of visits.
 
-    The design programme is a screening programme in which only an abnormal screen leads to a biopsy.
+    In the design programme, only an abnormal screen leads to a biopsy, as in a real one.
     """
     if (design == "joint") != (options["covariates"] is not None):
         raise click.UsageError("--covariates FILE goes with the joint design, which needs it.")

@@ -1,7 +1,6 @@
 """The command that makes a risk table and its report."""
 
 import csv
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -44,26 +43,12 @@ def _wording(frame: Any, options: flags.Options) -> dict[str, Any]:
     return {"order": order or None, "labels": lists.wording(options["label"], by)}
 
 
-def _account(path: Path) -> dict[str, Any]:
-    """Read what pimix intervals --account wrote."""
-    try:
-        account: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
-        counts = account["counts"]
-        is_whole = "people" in counts and all(type(n) is int and n >= 0 for n in counts.values())
-        if is_whole and isinstance(account["about"], dict) and isinstance(account["command"], str):
-            return account
-    except (ValueError, LookupError, TypeError, AttributeError):
-        pass
-    raise click.UsageError(f"{path} is not an account that pimix intervals --account wrote.")
-
-
 def _risks(file: Path, frame: Any, outcome: Any, design: Any, options: flags.Options) -> Any:
     """Make the table, and tell it of the files and the commands that it came from."""
-    data, commands = frame, [flags.command_line()]
-    if options["account"] is not None:
-        account = _account(options["account"])
-        data = pimix.People(frame, account["counts"], frame.iloc[:0, :0], account["about"])
-        commands.insert(0, account["command"])
+    from pimix.cli.inputs import accounted
+
+    data, commands = accounted(frame, options["account"])
+    commands.append(flags.command_line())
     wording = _wording(frame, options)
     result = flags.call(
         pimix.risk_table, options, data, outcome, options["by"], design=design, **wording
@@ -117,10 +102,9 @@ def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Op
 @flags.times
 @click.option(
     "--model",
-    type=click.Choice([*flags.MODELS, "npmle"]),
-    default="weibull",
-    show_default=True,
-    help="The model that is fitted to each group.",
+    type=click.Choice(["auto", *flags.MODELS, "npmle"]),
+    help="The curve of each group. auto is flexible wherever events allow.  "
+    "[default: auto, or weibull with --markers]",
 )
 @flags.knots
 @lists.listed("--breaks", lists.numbers, help="The piecewise model's intervals.")
@@ -133,6 +117,9 @@ def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Op
     help="A rule such as 0:4%:refer. Repeat it, most urgent first.",
 )
 @click.option("--otherwise", help="The action if no threshold is met.  [default: routine]")
+@click.option(
+    "--certainty", type=float, help="The probability that decides an action.  [default: 0.8]"
+)
 @click.option(
     "--order", multiple=True, metavar="NAME=A,B,...", help="A column's categories, in order."
 )
@@ -147,7 +134,7 @@ def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Op
 )
 @click.option("--title", help="The report's title.")
 @flags.label
-@click.option("--account", type=flags.INPUT, help="What pimix intervals --account wrote.")
+@flags.account
 @flags.columns("--markers", "Rank these flags by their risk at one time, in place of --by.")
 @lists.listed(
     "--bands", lists.names, metavar="RISK,...", help="Risks that cut the ranked markers into bands."
@@ -172,11 +159,12 @@ def table(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     options["death"] = inputs.death(options)
     if options["markers"] is None:
         flags.refuse(options, "bands", "goes with --markers")
-        if options["otherwise"] is not None and not options["thresholds"]:
-            raise click.UsageError("--otherwise goes with --threshold.")
+        if not options["thresholds"]:
+            flags.refuse(options, "otherwise certainty", "goes with --threshold")
         _report(_risks(file, frame, outcome, design, options), frame, output, options)
     else:
-        unwanted = "by thresholds otherwise order contrasts suppress title label account plot"
+        unwanted = "by thresholds otherwise certainty order contrasts suppress title label"
+        unwanted += " account plot"
         flags.refuse(options, unwanted, "does not go with --markers")
         if len(options["times"]) != 1:
             raise click.UsageError("--markers ranks by the risk at one time.")

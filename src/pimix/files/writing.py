@@ -18,7 +18,7 @@ import pandas as pd
 from pimix._files import replacing
 from pimix.files.lines import lines_of
 
-_NARROWEST, _WIDEST = 9, 90  # a column, in characters
+_NARROWEST, _WIDEST_OF_MANY, _WIDEST = 9, 45, 110  # a column, in characters
 _MEASURED = 1_000  # rows that set its width
 
 
@@ -64,10 +64,12 @@ def write_tables(
     tables: dict[str, pd.DataFrame],
     path: str | os.PathLike[str],
     formats: Mapping[str, Mapping[str, str]] | None = None,
+    labels: Mapping[str, int] | None = None,
 ) -> None:
     """Write the first table as .csv, or all of them as the sheets of an .xlsx workbook.
 
-    `formats` has, for some sheets, the number formats of some columns.
+    `formats` has, for some sheets, the number formats of some columns, and `labels` the number of
+    leading columns that name a row.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".xlsx"):
@@ -100,17 +102,30 @@ def write_tables(
                     sheet.cell(i, j, value)
                 else:
                     sheet.cell(i, j, ILLEGAL_CHARACTERS_RE.sub(" ", str(value))).data_type = "s"
-        _lay_out(sheet, (formats or {}).get(name, {}))
+        _lay_out(sheet, (formats or {}).get(name, {}), (labels or {}).get(name, 0))
     with replacing(path) as temporary:
         book.save(temporary)
 
 
-def _lay_out(sheet: Any, formats: Mapping[str, str]) -> None:
-    """Freeze the header, and give each column its number format and a width that shows it."""
-    from openpyxl.styles import Alignment, Font
+def _lay_out(sheet: Any, formats: Mapping[str, str], labels: int) -> None:
+    """Give each column its number format and a width that shows it, and set up the page.
 
-    sheet.freeze_panes = "A2"
+    The header and the labels stay in view, and are repeated on each page, which has every column.
+    """
+    from openpyxl.styles import Alignment, Font
+    from openpyxl.utils import get_column_letter
+
+    sheet.freeze_panes = f"{get_column_letter(labels + 1)}2"
     sheet.print_title_rows = "1:1"
+    if labels:
+        sheet.print_title_cols = f"A:{get_column_letter(labels)}"
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    sheet.page_setup.orientation = "landscape"
+    sheet.page_setup.fitToWidth = 1
+    sheet.page_setup.fitToHeight = 0
+    sheet.page_margins.left = sheet.page_margins.right = 0.4
+    sheet.oddHeader.left.text = "&A"
+    widest = _WIDEST if sheet.max_column < 5 else _WIDEST_OF_MANY
     for head, *cells in sheet.iter_cols():
         head.font = Font(bold=True)
         if (style := formats.get(head.value)) is not None:
@@ -118,10 +133,14 @@ def _lay_out(sheet: Any, formats: Mapping[str, str]) -> None:
                 cell.number_format = style
         values = [cell.value for cell in [head, *cells[:_MEASURED]] if cell.value is not None]
         width = max((10 if isinstance(x, float) else len(str(x)) for x in values), default=0)
-        sheet.column_dimensions[head.column_letter].width = min(max(width + 3, _NARROWEST), _WIDEST)
-        if width + 3 > _WIDEST:
-            for cell in cells:
-                cell.alignment = Alignment(wrap_text=True, vertical="top")
+        sheet.column_dimensions[head.column_letter].width = min(max(width + 3, _NARROWEST), widest)
+        alignment = Alignment(wrap_text=width + 3 > widest, vertical="top", indent=1)
+        if values[1:] and all(type(x) in (int, float) for x in values[1:]):
+            alignment.horizontal = "right"
+        else:
+            alignment.horizontal = "left"
+        for cell in [head, *cells] if len(cells) <= _MEASURED or alignment.wrap_text else []:
+            cell.alignment = alignment
 
 
 def _has_a_cell_type(value: Any) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, DataWarning, suggestion, warn
-from pimix._types import Flags
+from pimix._types import Flags, Floats
 from pimix.formulas.expressions import Expression, parse
 from pimix.formulas.operators import as_flags
 from pimix.formulas.syntax import quoted
@@ -42,17 +42,17 @@ def _value(expression: Expression, frame: pd.DataFrame) -> Any:
     return value
 
 
-def members(frame: pd.DataFrame, domain: str, matters: Flags) -> Flags:
+def members(frame: pd.DataFrame, domain: str, weight: Floats | Flags | None) -> Flags:
     """Return which rows a column of flags, or a condition on columns, picks.
 
-    A row that `matters` must have every value. Any other that lacks one is left out.
+    A row with any weight must have every value. Any other that lacks one is left out.
     """
     expression = expression_on(frame.columns, domain)
     gaps = incomplete(frame, expression.columns)
     for name, missing in gaps.items():
         refuse(
             frame,
-            missing & matters,
+            missing if weight is None else missing & (weight > 0),
             f"Column {name!r}, which defines the domain, is missing",
             "Say for every row whether it belongs.",
         )
@@ -100,7 +100,9 @@ def warn_of_absent_labels(
             known = distinct(series)[1].tolist()
             for label in (x for x in labels if x not in known):
                 hint = suggestion(label, known)
-                warn(f"{subject} names {label!r}, which no row of {name!r} has. {hint}", DataWarning)
+                warn(
+                    f"{subject} names {label!r}, which no row of {name!r} has. {hint}", DataWarning
+                )
 
 
 def is_expression(name: object) -> bool:

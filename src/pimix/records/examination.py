@@ -62,13 +62,15 @@ def _rounded(labels: pd.Index) -> pd.Index:
         values = labels.to_numpy(float)
     else:
         text = labels.astype(str).str.strip()
-        values = np.array(pd.to_numeric(text.str.lstrip("<>=≤≥ "), errors="coerce"), dtype=float)
+        bare = text.str.lstrip("<>=≤≥ ").to_numpy(object)
+        values = np.array(pd.to_numeric(bare, errors="coerce"), dtype=float)
         values -= 1e-6 * np.abs(values) * np.asarray(text.str.match("<[^=]"))
     if not np.isfinite(values).all():
         return labels.astype(str)
     digits = 2 - np.floor(np.log10(np.abs(np.where(values == 0, 1.0, values))))
     scale = 10.0 ** np.clip(digits, -100, 100)
-    return pd.Index(np.floor(values * scale + 1e-9) / scale)
+    rounded: pd.Index = pd.Index(np.floor(values * scale + 1e-9) / scale)
+    return rounded
 
 
 def _by_result(
@@ -125,7 +127,9 @@ def _finding(name: str, counts: pd.DataFrame) -> _Finding | None:
         excess = np.cumsum(examined)[:-1] - below * examined.sum() / total
         cut = int(np.argmax(excess**2 / np.maximum(below * (total - below), 1.0)))
         is_rare = (np.arange(len(counts)) <= cut) == (excess[cut] < 0)
-        results = condition = f"{spelt} {'<' if excess[cut] < 0 else '>='} {counts.index[cut + 1]:g}"
+        results = condition = (
+            f"{spelt} {'<' if excess[cut] < 0 else '>='} {counts.index[cut + 1]:g}"
+        )
     else:
         is_rare = (visits >= _LEAST_VISITS) & (examined < _RARELY * visits)
         order = np.argsort(-visits, kind="stable")
@@ -210,10 +214,13 @@ class Examinations:
                 "(disease_free_when= in Python)."
             ]
         can_tell = any(x["changes"].any() and x["visits"].any() for x in self.by_column.values())
-        if (can_tell and has_every_column) or self.inconclusive < max(self.later / 2, 5 * _LEAST_VISITS):
+        if (can_tell and has_every_column) or self.inconclusive < max(
+            self.later / 2, 5 * _LEAST_VISITS
+        ):
             return []
         return [
             f"Of the visits after baseline, {self.inconclusive / self.later:.0%} are inconclusive "
             f"and count for nothing, and no column that was read says why. {_CONSEQUENCE} Say "
-            "which screens rule disease out with --disease-free-when (disease_free_when= in Python)."
+            "which screens rule disease out with --disease-free-when (disease_free_when= in "
+            "Python)."
         ]

@@ -1,5 +1,6 @@
 """Screening rounds as baselines, each with the results of those before it."""
 
+import re
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -15,6 +16,11 @@ from pimix_core.rows.ragged import group_rows
 
 ROUND = "round"
 """The column that numbers a person's rounds. The table's first column is then the person."""
+
+
+def is_of_earlier_round(name: str, frame: pd.DataFrame) -> bool:
+    """Say whether a column is one that `with_previous` makes, which a first round must lack."""
+    return ROUND in frame.columns and bool(re.search(r"previous\d*_|since_previous", name))
 
 
 def _screens(table: Timeline, names: Sequence[str]) -> Baselines:

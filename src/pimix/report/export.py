@@ -10,7 +10,8 @@ from pimix._files import replacing
 from pimix.files.writing import write_tables
 from pimix.report import methods
 from pimix.report.page import page
-from pimix.report.words import COMPETING, COUNTS, HIDDEN
+from pimix.report.text import for_reading
+from pimix.report.words import CAUTION, COMPETING, COUNTS, HIDDEN, setting
 
 _PERCENT = "0.000%"
 _FIGURES = ("se", "lower", "upper")
@@ -22,6 +23,8 @@ def _methods(result: Any, reference: Any, kind: str) -> pd.DataFrame:
         ("Title", result.settings.get("title", result._words.title)),
         *methods.opening(result),
         *(("Rule", f"{rule}: {action}") for rule, action in methods.rules(result)),
+        *(("Undecided", text) for text in methods.undecided(result)),
+        *(("Warning", text) for text in result.warnings),
         ("Methods", paragraph),
         *((f"Reference {j}", paper) for j, paper in enumerate(papers, 1)),
         ("To reproduce", methods.reproduction(result, reference, kind)),
@@ -33,12 +36,14 @@ def _methods(result: Any, reference: Any, kind: str) -> pd.DataFrame:
 
 
 def _risks(result: Any) -> pd.DataFrame:
-    """Return the table, with what competes with the disease, for `validate` to allow for."""
+    """Return the table, with what competes and any caution on its rows, for `validate`."""
     settings, table = result.settings, result.table
     own = {name: settings.get(name) for name in ("cause", "disease")}
     if "death" in settings:
         own |= {"end": settings["death"].time, "died": settings["death"].event}
     added = {COMPETING + name: x for name, x in own.items() if x is not None}
+    if cautions := result._words.about.get("cautions"):
+        added[CAUTION] = " ".join(cautions)
     return pd.concat([table, pd.DataFrame(added, table.index)], axis=1) if added else table
 
 
@@ -52,8 +57,8 @@ def _workbook(result: Any, path: Path, reference: Any, kind: str) -> None:
     flow = [(HIDDEN if x.count is None else x.count, x.text, x.role) for x in result._flow]
     tables = {
         "risk": _risks(result),
-        "summary": result.wide(),
-        "settings": pd.DataFrame([(k, str(v)) for k, v in about], columns=["name", "value"]),
+        "summary": for_reading(result),
+        "settings": pd.DataFrame([(k, setting(v)) for k, v in about], columns=["name", "value"]),
         "methods": _methods(result, reference, kind),
         "flow": pd.DataFrame(flow, columns=["count", "what", "role"]),
     }
@@ -64,7 +69,8 @@ def _workbook(result: Any, path: Path, reference: Any, kind: str) -> None:
         tables["contrasts"] = result.contrasts(reference, kind)
         style = "0.00" if kind == "ratio" else _PERCENT
         formats["contrasts"] = dict.fromkeys(["estimate", *_FIGURES], style) | {"p": "0.0000"}
-    write_tables(tables, path, formats)
+    labels = dict.fromkeys(["risk", "summary", "contrasts"], len(result.settings["by"]))
+    write_tables(tables, path, formats, labels)
 
 
 def save(result: Any, path: str | os.PathLike[str], reference: Any, kind: str) -> None:

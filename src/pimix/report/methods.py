@@ -30,6 +30,7 @@ _MODELS = {
     "loglogistic": ("a log-logistic distribution", "cheung"),
     "gengamma": ("a generalised gamma distribution", "cheung"),
     "spline": ("a spline for the cumulative hazard", "hyun"),
+    "auto": ("a spline for the cumulative hazard", "hyun"),
     "semiparametric": ("a step function for the cumulative hazard", "hyun"),
     "npmle": ("a distribution of no assumed shape", "cheung"),
     "piecewise": ("a piecewise exponential distribution", "li"),
@@ -49,7 +50,32 @@ def kind_of_risk(result: Any) -> str:
     if "cause" in result.settings:
         disease, cause = result.settings["disease"], result._words.column(result.settings["cause"])
         return f"Risk is the cumulative incidence of {disease} before any other event in {cause}."
-    return "Risk is that if nothing else, such as death, came first."
+    return "The risks make no allowance for death: they apply to people who live to each time."
+
+
+def detection(result: Any) -> str:
+    """Say what counts as disease."""
+    if type(result.settings["outcome"]).__name__ == "RightCensored":
+        return "The risks are of disease as it was recorded. Any that went unrecorded is left out."
+    said = (
+        "The risks are of disease as the examination detects it. Lesions that it misses count "
+        "only once they are found, and those that regress first do not count."
+    )
+    if condition := result._words.about.get("disease_free_when"):
+        said += f" Visits at which {condition} were taken as disease-free, so the same holds there."
+    return said
+
+
+def undecided(result: Any) -> list[str]:
+    """Say what an undecided action is, if the table has one."""
+    if "thresholds" not in result.settings:
+        return []
+    if not (result.table["action"].notna() & ~result.table["decided"]).any():
+        return []
+    return [
+        f"Undecided: the estimate's action has a probability below {result.settings['certainty']:g}"
+        ", so the strictest action that is not ruled out is shown."
+    ]
 
 
 def opening(result: Any) -> list[tuple[str, str]]:
@@ -65,7 +91,7 @@ def opening(result: Any) -> list[tuple[str, str]]:
     level = f"{100 * settings['level']:g}% confidence limits"
     facts = {
         "Estimated": f"Cumulative risk of {words.outcome} {times}, with {level}",
-        "Kind of risk": kind_of_risk(result),
+        "Kind of risk": f"{detection(result)} {kind_of_risk(result)}",
         "Population": words.given("population"),
         "Analysed": whom,
         "Unit of time": words.given("unit") or "That of the data, which was not named",
@@ -105,6 +131,9 @@ def _rows(words: Words) -> list[str]:
     kinds = {"diseased": "disease", "disease_free": "disease-free", "inconclusive": "inconclusive"}
     if read := [f"{series(about[k], 'or')} as {x}" for k, x in kinds.items() if about.get(k)]:
         said.append(f"Results were read as follows: {'; '.join(read)}.")
+    for key in ("diseased", "disease_free"):
+        if condition := about.get(f"{key}_when"):
+            said.append(f"A visit at which {condition} counted as {kinds[key]}.")
     if window := about.get("window"):
         unit = "days" if about.get("unit") else words.given("unit") or "units of time"
         said.append(f"A diagnosis within {window:g} {unit} of baseline counted as prevalent.")
@@ -191,13 +220,22 @@ def methods(result: Any) -> tuple[str, list[str]]:
                 "That curve took competing events as censoring, and was multiplied by the ratio of "
                 "the group's Weibull risks with and without allowance for them."
             )
+    if "weibull" in used:
+        said.append("A group to which the spline could not be fitted had a Weibull distribution.")
+    if any(fit.is_rejected for fit in result._fits):
+        said.append(
+            "In the groups that are marked, a score test against hazards that differ by period "
+            "rejected the curve's shape at p < 0.001."
+        )
     if "extended" in used:
         said.append("Past a group's follow-up, its estimate was continued along a Weibull curve.")
     if "thresholds" in settings:
         said.append(
             "Each group was given the action of the first threshold that its estimated risk "
             "reached, and the probability that its true risks give the same action was found by "
-            "simulation from the uncertainty of the estimates."
+            "simulation from the uncertainty of the estimates. An action whose probability was "
+            f"below {settings['certainty']:g} was marked as undecided, and shown as the strictest "
+            f"whose chance, with that of any stricter, was over {1 - settings['certainty']:.3g}."
         )
     said += [suppression(settings["suppress"])] if "suppress" in settings else []
     said.append(f"The analysis used pimix {version()}.")
@@ -219,7 +257,9 @@ def _code(value: Any) -> str:
         return f"({inside})" if isinstance(value, tuple) and len(value) > 1 else f"[{inside}]"
     if isinstance(value, float) and not np.isfinite(value):
         return f"float('{value}')"
-    return repr(value if isinstance(value, str | int | float | None) else str(value))
+    if isinstance(value, float):
+        return repr(float(f"{value:.15g}"))
+    return repr(value if isinstance(value, str | int | None) else str(value))
 
 
 def reproduction(result: Any, reference: Any, kind: str) -> str:

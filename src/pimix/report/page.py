@@ -9,8 +9,8 @@ import pandas as pd
 from pimix.report import methods
 from pimix.report.axes import Axis
 from pimix.report.html import render
-from pimix.report.text import group_notes
-from pimix.report.words import COUNTS, HIDDEN, category, shares
+from pimix.report.text import group_notes, marks
+from pimix.report.words import COUNTS, HIDDEN, category, shares, shown_action
 
 _MOST_PANELS = 24
 _MOST_LABELS = 3  # columns that name a group; more are joined into one
@@ -69,38 +69,33 @@ def _counts(result: Any, name: str) -> Column:
     return Column(result._words.count(name), cells)
 
 
-def _risk(figures: Sequence[float], is_hidden: bool, star: bool = False) -> Cell:
+def _risk(figures: Sequence[float], is_hidden: bool, mark: str = "") -> Cell:
     value, lower, upper = shares(*figures)
     if not value:
         return Cell(HIDDEN if is_hidden else "no estimate")
-    return Cell(f"{value}%{'*' * star}", lower and f"{lower} to {upper}", figures[0])
+    return Cell(f"{value}%{mark}", lower and f"{lower} to {upper}", figures[0])
 
 
 def _risks(result: Any, time: float) -> Column:
     figures, hidden = result._at(time)
-    stars = [bool(fit.caveats(time)) for fit in result._fits]
-    cells = [_risk(*own) for own in zip(figures.tolist(), hidden, stars, strict=True)]
+    signs = [marks(fit, time) for fit in result._fits]
+    cells = [_risk(*own) for own in zip(figures.tolist(), hidden, signs, strict=True)]
     return Column(f"Risk {result._words.when(time)}", cells)
 
 
 def _actions(result: Any, colours: dict[str, str]) -> Column:
-    groups, cells = result._per_group(), []
-    for action, chance, fit in zip(
-        groups["action"], groups["probability"], result._fits, strict=True
-    ):
-        if pd.isna(action):
+    """Return each group's action. An undecided one has the rank and colour of the strictest."""
+    cells = []
+    for row, fit in zip(result._per_group().to_dict("records"), result._fits, strict=True):
+        if pd.isna(row["action"]):
             cells.append(Cell("none" if fit.is_blank else HIDDEN))
             continue
-        sure = (
-            ""
-            if np.isnan(chance)
-            else "probability >0.99"
-            if chance > 0.99
-            else f"probability {chance:.2f}"
-        )
-        cells.append(
-            Cell(str(action), sure, list(colours).index(str(action)), colours[str(action)])
-        )
+        shown = str(row["action" if row["decided"] else "strictest"])
+        text = shown_action(shown, row["decided"], shown)
+        chance = "" if np.isnan(row["probability"]) else f"probability {row['probability']:.2f}"
+        chance = "probability >0.99" if row["probability"] > 0.99 else chance
+        colour = colours[shown] + " undecided" * (not row["decided"])
+        cells.append(Cell(text, chance * row["decided"], list(colours).index(shown), colour))
     return Column("Action", cells, kind="text")
 
 
@@ -189,6 +184,8 @@ def page(result: Any, reference: Any, kind: str) -> str:
         opening=methods.opening(result),
         suppression=methods.suppression(settings["suppress"]) if "suppress" in settings else "",
         rules=[(rule, action, colours[action]) for rule, action in methods.rules(result)],
+        undecided=methods.undecided(result),
+        has_rejected=any(fit.is_rejected for fit in result._fits),
         is_large=len(names) > _LARGE,
         actions=actions[0].cells if actions else [Cell("")] * len(names),
         risk_tables=[[*labels, _counts(result, "people"), *run, *actions] for run in risks],

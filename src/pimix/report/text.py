@@ -1,5 +1,6 @@
 """A risk table with a row per group, as it is printed."""
 
+import html
 import re
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pimix.report import methods
-from pimix.report.words import COUNTS, HIDDEN, category, shares
+from pimix.report.words import COUNTS, HIDDEN, REJECTED_MARK, category, shares, shown_action
 
 
 def _percent(risk: float, lower: float, upper: float) -> str:
@@ -33,6 +34,8 @@ def wide(result: Any) -> pd.DataFrame:
         table["action"] = groups["action"].where(groups["action"].notna(), absent)
         chances = zip(groups["probability"], absent, strict=True)
         table["probability"] = [other if np.isnan(p) else f"{p:.2f}" for p, other in chances]
+        table["decided"] = groups["decided"]
+        table["strictest"] = groups["strictest"].where(groups["action"].notna(), absent)
     for name, joint in [("method", ", "), ("note", " ")]:
         texts = result.table[name].to_numpy().reshape(len(groups), -1)
         parts = [[x for text in row for x in re.split(r"(?<=\.) ", text)] for row in texts]
@@ -46,20 +49,37 @@ def group_notes(result: Any, table: pd.DataFrame) -> list[tuple[str, str]]:
     return [pair for pair in pairs if pair[1]]
 
 
+def marks(fit: Any, time: float) -> str:
+    """Return the signs that send a reader from a risk to its group's note."""
+    return "*" * bool(fit.caveats(time)) + REJECTED_MARK * bool(fit.is_rejected)
+
+
+def for_reading(result: Any) -> pd.DataFrame:
+    """Return the wide table with its risks marked, and each undecided action shown as such."""
+    table = wide(result)
+    for time in dict.fromkeys(result.settings["times"]):
+        pairs = zip(result._fits, result._at(time)[1], strict=True)
+        table[f"risk at {time:g}, %"] += ["" if gone else marks(fit, time) for fit, gone in pairs]
+    if "thresholds" not in result.settings:
+        return table
+    has_action = result._per_group()["action"].notna()
+    rows = zip(table["action"], table["decided"] | ~has_action, table["strictest"], strict=True)
+    table["action"] = [shown_action(*row) for row in rows]
+    table["probability"] = table["probability"].mask(has_action & ~table["decided"], "")
+    return table.drop(columns=["decided", "strictest"])
+
+
 def _footnotes(result: Any) -> list[str]:
     said = ["Counts are of screening rounds, not of people."] * (result._words.counted == "rounds")
+    said += methods.undecided(result)
     said += [methods.kind_of_risk(result)] * (not result._fitter.has_step_estimate)
     least = result.settings.get("suppress")
     return [*said, methods.suppression(least)] if least else said
 
 
 def printed(result: Any) -> str:
-    """Return the wide table with a star on each risk that has a caveat, and its notes below."""
-    table = wide(result)
-    for time in dict.fromkeys(result.settings["times"]):
-        pairs = zip(result._fits, result._at(time)[1], strict=True)
-        stars = ["*" * bool(fit.caveats(time) and not hidden) for fit, hidden in pairs]
-        table[f"risk at {time:g}, %"] += stars
+    """Return the wide table as it is read, with its notes below."""
+    table = for_reading(result)
     lines = [result.settings["title"]] if "title" in result.settings else []
     shown, words = table.drop(columns="note", errors="ignore"), result._words
     for j in range(len(words.by)):
@@ -72,4 +92,5 @@ def printed(result: Any) -> str:
 
 def in_notebook(result: Any) -> str:
     """Return the wide table as HTML."""
-    return wide(result).to_html(index=False) + "".join(f"<p>{x}</p>" for x in _footnotes(result))
+    notes = "".join(f"<p>{html.escape(x)}</p>" for x in _footnotes(result))
+    return for_reading(result).to_html(index=False) + notes

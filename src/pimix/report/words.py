@@ -1,5 +1,6 @@
 """What a report calls the outcome, the people, the groups and the times."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,8 @@ KEYS = ("outcome", "unit", "population", "source")
 COUNTS = ("people", "informative", "prevalent", "incident", "undetermined")
 HIDDEN = "hidden"
 COMPETING = "competing_"  # begins the names of a saved table's columns that say what competes
+CAUTION = "caution"  # a saved table's column that says why its risks may be wrong
+REJECTED_MARK = "†"
 _UNITS = ("hours", "days", "weeks", "months", "years")
 
 
@@ -24,6 +27,16 @@ def shares(risk: float, lower: float, upper: float) -> list[str]:
     size = abs(risk) or 10 * max(abs(lower), abs(upper))
     digits = 3 if 0 < size < 0.001 else 2 if 0 < size < 0.1 else 1
     return ["" if np.isnan(x) else f"{100 * x:.{digits}f}" for x in (risk, lower, upper)]
+
+
+def setting(value: Any) -> str:
+    """Write an option's value, with no digits that only rounding put there."""
+    return re.sub(r"\d\.\d{15,}(e-\d+)?", lambda x: f"{float(x[0]):.12g}", str(value))
+
+
+def shown_action(action: Any, decided: bool, strictest: Any) -> str:
+    """Write an action. One that is not decided gives way to the strictest not ruled out."""
+    return str(action) if decided else f"undecided, up to {strictest}"
 
 
 def category(value: Any) -> str:

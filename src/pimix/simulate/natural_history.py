@@ -102,7 +102,7 @@ def programme_risk(time: ArrayLike, hpv: ArrayLike, cytology: ArrayLike) -> Floa
     Examples
     --------
     >>> pimix.simulate.programme_risk([0, 5], "positive", "normal").round(3).tolist()
-    [0.019, 0.087]
+    [0.019, 0.077]
     """
     from scipy.linalg import expm
 

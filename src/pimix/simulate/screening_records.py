@@ -211,7 +211,7 @@ def programme(
     date = (entry[contacts.person] + contacts.day).astype(np.int16)
     order = np.argsort(date, kind="stable")
     date = date[order]
-    person, day, screen, result = (x[order] for x in contacts)
+    person, day, screen, result = _Contacts._make(x[order] for x in contacts)
     table = {
         "id": 100_001 + person,
         "date": as_dates(date),

@@ -7,12 +7,12 @@ import numpy as np
 
 from pimix._errors import DataError, Note
 from pimix._threads import Workers
-from pimix._types import Floats, RowTerms
+from pimix._types import Flags, Floats, RowTerms
 from pimix.data.outcomes import Kind
 from pimix.models.curve import Curve, Estimate
 from pimix.models.identification import baseline_notes, invert, name_of, verdict
 from pimix.models.mixture.packed import Packed
-from pimix.solvers.newton import WIDE, Ascent, Bounds, maximise, on_bounds, tolerance_for
+from pimix.solvers.newton import WIDE, Ascent, Bounds, Quadratic, maximise, on_bounds, tolerance_for
 
 EXTREME_SHARES = (0.99, 0.01)
 """Shares of unknown cases taken as prevalent at the starts. From 1 or 0, EM could never leave."""
@@ -143,6 +143,22 @@ def search(
     return found
 
 
+def _off_bounds(at: Quadratic, held: Flags, covariance: Floats) -> Floats:
+    """Return an information under which the parameters on a bound may leave it.
+
+    Along such a parameter w the log-likelihood falls as ``g w - S w^2 / 2``, where the score g is
+    not 0, and S is the Schur complement of the free parameters, whose `covariance` is given. Over a
+    stretch with no events S is 0 and the score alone holds w down, to ``1.92 / |g|`` at 95%. A
+    curvature of ``g^2`` gives about the same limit. So S, less any negative part, gains that.
+    """
+    information, block = np.nan_to_num(at.information, posinf=0.0, neginf=0.0), np.ix_(held, held)
+    schur = information[block] - information[held] @ covariance @ information[:, held]
+    values, vectors = np.linalg.eigh(schur)
+    information[block] -= (vectors * np.minimum(values, 0.0)) @ vectors.T
+    information[block] += np.diag(np.nan_to_num(at.gradient[held], posinf=0.0, neginf=0.0) ** 2)
+    return information
+
+
 def conclude(
     curve: Curve,
     found: list[Ascent],
@@ -162,7 +178,8 @@ def conclude(
     released, is_spline = None, any(label.link == "weight" for label in curve.labels())
     if held.any() and (not is_spline or loosened):
         movable = held | True if bounds is None else bounds[0] < bounds[1]
-        released = invert(best.at.information, metric, movable, best.drift, interior=False)
+        information = _off_bounds(best.at, held & movable, precision.covariance)
+        released = invert(information, metric, movable, best.drift, interior=False)
     converged, diagnostics, notes = verdict(curve, precision, best.outcome, best.gap, totals)
     drops = [best.at.value - other.at.value for other in found[1:] if other.outcome == "maximum"]
     if converged and drops and drops[0] < 2:

@@ -1,0 +1,85 @@
+"""Observed against expected risk, in a table's groups or in bands of prediction."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pimix._types import Floats, Indices
+from pimix.analyses.figures import GroupFit
+from pimix.analyses.groups import GroupFitter
+from pimix.analyses.predictions import Source
+from pimix.frames.columns import subset
+from pimix.results.population import subgroups
+from pimix.results.risk import beside
+
+_MOST_BANDS, _CASES_EACH = 10, 20
+
+
+def cases_of(fit: GroupFit) -> int:
+    """Return the number diagnosed at any time."""
+    return sum(fit.counts[name] for name in ("prevalent", "incident", "undetermined"))
+
+
+def _bands(risk: Floats, weight: Floats, cases: int) -> list[Indices]:
+    """Cut the predictions into bands, each with as many people as expected cases between them."""
+    values, rank = np.unique(risk, return_inverse=True)
+    count = min(max(cases // _CASES_EACH, 2), _MOST_BANDS)
+    if len(values) > _MOST_BANDS:
+        people = np.bincount(rank, weight)
+        mass = people / people.sum() + people * values / max(float(people @ values), 1e-300)
+        rank = ((np.cumsum(mass) - mass / 2) / mass.sum() * count).astype(int)[rank]
+    return [np.flatnonzero(rank == k) for k in np.unique(rank)]
+
+
+def _row(fit: GroupFit, expected: float, time: float, level: float) -> dict[str, Any]:
+    figures = fit.figures(np.array([time]), level)
+    observed = figures.values[[0, 2, 3], 0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = observed / expected
+    names = "observed lower upper observed_over_expected ratio_lower ratio_upper".split()
+    return {
+        "people": fit.counts["people"],
+        "cases": cases_of(fit),
+        "expected": expected,
+        **dict(zip(names, [*observed, *ratios], strict=True)),
+        "method": figures.method[0],
+        "note": " ".join([*fit.notes, *fit.caveats(time)]),
+    }
+
+
+@dataclass(frozen=True)
+class Groups:
+    """What names each group or band, its rows, and its own fit, as `risk_table` would make it."""
+
+    keys: pd.DataFrame
+    rows: list[Indices]
+    fits: list[GroupFit]
+
+    @classmethod
+    def of(cls, fitter: GroupFitter, source: Source, risk: Floats, cases: int) -> Self:
+        """Take a table's groups in its own order, or else cut the predictions into bands."""
+        sample, by = fitter.sample, list(source.by)
+        if by:
+            keys = sample.used(subset(sample.frame, by))
+            groups = [rows for _, rows in subgroups(keys, by, missing_is_a_group=True)]
+            order = np.argsort(source.groups(keys.take([x[0] for x in groups])), kind="stable")
+            groups = [groups[j] for j in order]
+            keys = keys.take([rows[0] for rows in groups])
+        else:
+            groups = _bands(risk, sample.selection.cohort.weights(), cases)
+            ends = [(risk[rows].min(), risk[rows].max()) for rows in groups]
+            keys = pd.DataFrame(ends, columns=["from", "to"])
+        return cls(keys, groups, list(fitter.effort.map(fitter, groups, 0, "groups")))
+
+    def calibration(
+        self, fitter: GroupFitter, risk: Floats, time: float, level: float
+    ) -> pd.DataFrame:
+        """Return a row for each, given everyone's predicted risk by a time."""
+        weight = fitter.sample.selection.cohort.weights()
+        found = [
+            _row(fit, np.average(risk[rows], weights=weight[rows]), time, level)
+            for fit, rows in zip(self.fits, self.rows, strict=True)
+        ]
+        return beside(self.keys, 1, {name: [row[name] for row in found] for name in found[0]})

@@ -35,7 +35,7 @@ def test_an_ample_group_has_its_own_fit(case, model, design, tmp_path):
     people, ending, fit = case
     people = people if design is None else ended.two_phase(people, 1)
     risks = pimix.risk_table(people, VISITS, "x", [0, 8], model=model, design=design, **ending)
-    model = model.replace("auto", "spline")
+    model = model.replace("auto", "weibull" if "death" in ending else "spline")
     own, names = (
         fit(people, domain="x == 1", model=model, design=design).risk([0, 8]),
         ["risk", "lower", "upper"],
@@ -56,7 +56,9 @@ def test_small_groups(case):
     groups["rare"] = ended.cohort(500, 1, "death" in ending, rarity=20)
     people = pd.concat([rows.assign(group=name) for name, rows in groups.items()])
     table = pimix.risk_table(people, VISITS, "group", [8], **ending).table.set_index("group")
-    assert table["method"].tolist() == ["few events"] * 3 + ["model"]
+    assert table["method"].tolist() == ["few events"] * 3 + [
+        "weibull" if "death" in ending else "model"
+    ]
     assert table.eval("0 <= lower <= risk <= upper <= 1 and lower < upper").all()
     assert table["risk"]["none"] == 0
     own = case[2](people, domain="group == 'rare'", model="exponential").risk([8]).iloc[0]

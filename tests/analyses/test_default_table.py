@@ -12,7 +12,7 @@ from scipy import stats
 
 import pimix
 from bench.calls import CLR
-from bench.validation import ended, programme
+from bench.validation import programme
 
 TIMED = pimix.RightCensored("time", "event")
 RULES = [(0, 0.04, "refer"), (5, 0.0055, "1 year")]
@@ -77,15 +77,31 @@ def test_a_table_is_validated_past_its_own_follow_up(levelling, model):
     assert found.table.loc["expected", "estimate"] == pytest.approx(later.table["risk"][0])
 
 
-def test_a_group_too_large_for_an_illness_death_spline_has_a_weibull(monkeypatch):
+def test_with_death_a_rejected_weibull_gives_way_to_the_spline(levelling, monkeypatch):
+    people, death = levelling[:2500], pimix.RightCensored("end", "died")
+    dies = np.random.default_rng(2).exponential(30, 2500)
+    people = people.assign(event=people["event"] & (people["time"] < dies), died=dies < 12)
+    people = people.assign(time=np.minimum(people["time"], dies), end=np.minimum(dies, 12))
+    row = pimix.risk_table(people, TIMED, None, [3], death=death).table.iloc[0]
+    assert row["method"] == "model"
+    assert row["risk"] == pytest.approx((people["event"] & (people["time"] <= 3)).mean(), rel=0.05)
     monkeypatch.setattr("pimix.analyses.causes._MOST_PATHS", 500)
-    people, death = ended.cohort(800, 1, death=True), pimix.RightCensored("end", "died")
-    auto, weibull = (
-        pimix.risk_table(people, CLR, None, [5], death=death, model=x).table
-        for x in ("auto", "weibull")
-    )
-    assert auto["method"][0] == "weibull"
-    assert_allclose(auto[["risk", "lower", "upper"]], weibull[["risk", "lower", "upper"]])
+    with pytest.warns(pimix.DataWarning, match="shape of the weibull curve.*A spline"):
+        assert (
+            pimix.risk_table(people, TIMED, None, [3], death=death).table["method"][0] == "weibull"
+        )
+
+
+def test_no_knot_is_lost_between_visits():
+    """With no visit before 3, a knot there would leave the likelihood flat."""
+    random = np.random.default_rng(1)
+    onset, first = random.exponential(5, 20_000), random.uniform(3, 3.5, 20_000)
+    visits = np.ceil(np.maximum(onset - first, 0))
+    data = {"L": np.where(visits, first + np.minimum(visits, 6) - 1, 0)}
+    data["R"] = np.where(visits < 6, first + visits, np.inf)
+    fit = pimix.fit(data, pimix.Intervals("L", "R"), model="spline")
+    assert fit.converged
+    assert fit.diagnostics["knots"][1] > 3
 
 
 def test_a_programme_gives_each_large_group_its_true_risk_and_action():

@@ -14,11 +14,12 @@ import numpy as np
 from pimix._errors import DataError, listing
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
+from pimix.analyses.figures import GroupFit
 from pimix.analyses.groups import GroupFitter
 from pimix.analyses.shape import has_fixed_shape
 from pimix.analyses.sparse import Pooled, SparseEstimate
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.outcomes import RightCensored
+from pimix.data.outcomes import Kind, RightCensored
 from pimix.fitting.causes import ending_of, precision_for_risk, recipe_of
 from pimix.fitting.specification import REGRESSIONS, SMOOTH, Specification, require_model
 from pimix.models.causes.smooth import Hazards, alone, endings_of, require_each
@@ -163,11 +164,36 @@ class CauseFitter(GroupFitter):
         has_deaths = endings_of(self.ended.selection.cohort).end is not None
         return self.fallback is None or not has_deaths or len(rows) <= _MOST_PATHS
 
+    def _with_any_model(self, group: GroupFit, rows: Indices) -> GroupFit:
+        """With death, keep the fallback unless the data reject it.
+
+        If all three hazards are flexible, a death between visits can hardly be told from an onset
+        and then death, and the risk wanders.
+        """
+        if self.fallback is not None and endings_of(self.ended.selection.cohort).end is not None:
+            weibull = self.fallback._with_any_model(group, rows)
+            if not weibull.is_rejected:
+                return replace(weibull, is_fallback=True)
+        return super()._with_any_model(group, rows)
+
     def _rejects_shape(self, analysis: Analysis, rows: Indices) -> bool:
-        """Test the disease's own hazard, with the other endings as censoring."""
+        """Test the disease's own hazard, with the other endings as censoring.
+
+        As in an actuarial table, those that came between two visits are censored half at each.
+        """
         if not has_fixed_shape(self.model):
             return False
-        return super()._rejects_shape(self.subset(rows).analyse(self.model, Workers()), rows)
+        sample, endings = self.subset(rows), endings_of(analysis.sample.selection.cohort)
+        cohort = sample.selection.cohort
+        others = np.flatnonzero(endings.cause > 0)
+        others = others[np.lexsort([x[others] for x in (endings.right, endings.left)])]
+        left, kind = cohort.onsets.left.copy(), cohort.onsets.kind.copy()
+        left[others[::2]] = endings.left[others[::2]]
+        left[others[1::2]] = endings.right[others[1::2]]
+        kind[others[left[others] == 0]] = Kind.FREE
+        cohort = replace(cohort, onsets=replace(cohort.onsets, left=left, kind=kind))
+        sample = replace(sample, selection=replace(sample.selection, cohort=cohort))
+        return super()._rejects_shape(sample.analyse(self.model, Workers()), rows)
 
     def _analysis(self, rows: Indices) -> Analysis:
         return self.ended.part(rows).analyse(self.hazards, Workers())

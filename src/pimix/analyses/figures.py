@@ -28,7 +28,8 @@ METHODS = {
     "likelihood. With no events, the upper one is the exact binomial limit.",
     "blend": f"Between {FEW} and {AMPLE} events, the figures pass smoothly from those for few "
     "events to the model's own.",
-    "weibull": "A flexible curve could not be fitted to the group, so its curve is a Weibull's.",
+    "weibull": "The group's curve is a Weibull's, because a flexible one could not be fitted or, "
+    "with death, was not called for.",
     "extended": "The time is past the group's follow-up, where a flexible curve or a step estimate "
     "says nothing. It is continued along a Weibull curve.",
     "none": "Nobody in the group has a result, so it has no risk and no action.",

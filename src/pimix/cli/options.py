@@ -211,7 +211,12 @@ def call(function: Callable[..., Any], options: Options, *arguments: Any, **chan
 
 def command_line() -> str:
     """Return the running command as it was given, quoted for a shell."""
-    return shlex.join(["pimix", *click.get_current_context().meta["arguments"]])
+
+    def quoted(text: str) -> str:
+        is_plain = "'" in text and not set(text) & set('"$`\\!')
+        return f'"{text}"' if is_plain else shlex.quote(text)
+
+    return " ".join(["pimix", *map(quoted, click.get_current_context().meta["arguments"])])
 
 
 def pick(options: Options, wanted: str) -> Options:

@@ -4,7 +4,9 @@ import bz2
 import gzip
 import lzma
 import os
+import textwrap
 import zipfile
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import date
@@ -18,7 +20,7 @@ import pandas as pd
 from pimix._files import replacing
 from pimix.files.lines import lines_of
 
-_NARROWEST, _WIDEST_OF_MANY, _WIDEST = 9, 45, 110  # a column, in characters
+_NARROWEST, _WIDEST_OF_MANY, _WIDEST = 8, 45, 110  # a column, in characters
 _MEASURED = 1_000  # rows that set its width
 
 
@@ -126,21 +128,25 @@ def _lay_out(sheet: Any, formats: Mapping[str, str], labels: int) -> None:
     sheet.page_margins.left = sheet.page_margins.right = 0.4
     sheet.oddHeader.left.text = "&A"
     widest = _WIDEST if sheet.max_column < 5 else _WIDEST_OF_MANY
+    lines: Counter[int] = Counter()
     for head, *cells in sheet.iter_cols():
-        head.font = Font(bold=True)
+        head.font = Font(name="Calibri", bold=True)
         if (style := formats.get(head.value)) is not None:
             for cell in cells:
                 cell.number_format = style
-        values = [cell.value for cell in [head, *cells[:_MEASURED]] if cell.value is not None]
-        width = max((10 if isinstance(x, float) else len(str(x)) for x in values), default=0)
-        sheet.column_dimensions[head.column_letter].width = min(max(width + 3, _NARROWEST), widest)
-        alignment = Alignment(wrap_text=width + 3 > widest, vertical="top", indent=1)
-        if values[1:] and all(type(x) in (int, float) for x in values[1:]):
-            alignment.horizontal = "right"
-        else:
-            alignment.horizontal = "left"
-        for cell in [head, *cells] if len(cells) <= _MEASURED or alignment.wrap_text else []:
+        values = [cell.value for cell in cells[:_MEASURED] if cell.value is not None]
+        width = max(7 if type(x) is float else len(str(x)) for x in [head.value, *values]) + 3
+        sheet.column_dimensions[head.column_letter].width = min(max(width, _NARROWEST), widest)
+        side = "right" if values and all(type(x) in (int, float) for x in values) else "left"
+        alignment = Alignment(side, "top", wrap_text=width > widest, indent=1)
+        for cell in [head, *cells] if len(cells) <= _MEASURED or width > widest else []:
             cell.alignment = alignment
+            if width > widest:  # not every program makes a row as tall as its text
+                parts = str(cell.value or "").splitlines()
+                needed = sum(len(textwrap.wrap(part, widest - 8)) for part in parts)
+                lines[cell.row] = max(lines[cell.row], needed)
+    for row, count in lines.items():
+        sheet.row_dimensions[row].height = min(15 * max(count, 1), 409)
 
 
 def _has_a_cell_type(value: Any) -> bool:

@@ -64,6 +64,7 @@ def _workbook(result: Any, path: Path, reference: Any, kind: str) -> None:
     }
     counts = dict.fromkeys(COUNTS, "#,##0")
     risks = dict.fromkeys(["risk", *_FIGURES], _PERCENT) | {"probability": "0.00"}
+    risks["decided"] = '"TRUE";;"FALSE"'
     formats = {"risk": counts | risks, "summary": counts, "flow": {"count": "#,##0"}}
     if reference is not None:
         tables["contrasts"] = result.contrasts(reference, kind)

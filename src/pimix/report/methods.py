@@ -221,7 +221,11 @@ def methods(result: Any) -> tuple[str, list[str]]:
                 "the group's Weibull risks with and without allowance for them."
             )
     if "weibull" in used:
-        said.append("A group to which the spline could not be fitted had a Weibull distribution.")
+        said.append(
+            "Where a score test did not reject it, a Weibull distribution took the spline's place."
+            if "death" in settings
+            else "A group to which the spline could not be fitted had a Weibull distribution."
+        )
     if any(fit.is_rejected for fit in result._fits):
         said.append(
             "In the groups that are marked, a score test against hazards that differ by period "

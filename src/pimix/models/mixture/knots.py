@@ -70,6 +70,7 @@ class Counts:
     """A tally in a few cells, at `times` from 0 to 1. Cell 0 is before baseline, and 1 is at it.
 
     `survived` is the weight last known free in each cell, less that which entered there.
+    `visits` are the times that bound an onset, unless most onsets are exact.
     """
 
     times: Floats
@@ -78,6 +79,7 @@ class Counts:
     low: Indices
     high: Indices
     weight: Floats
+    visits: Floats | None
 
     @classmethod
     def of(cls, table: Floats) -> Self:
@@ -98,7 +100,11 @@ class Counts:
         survived = censored + exact + merged.sum(axis=1) - entered
         exact = exact + merged.diagonal()  # an interval inside one cell
         low, high = np.nonzero(np.triu(merged, 1))
-        return cls(np.append(0, cells.centre), survived, exact, low, high, merged[low, high])
+        visits = None
+        if pairs[:, 1:].sum() > table[_EXACT].sum():
+            visits = lattice[(diagnosed + pairs[1:].sum(axis=1) > 0) & (lattice > 0)]
+        times = np.append(0, cells.centre)
+        return cls(times, survived, exact, low, high, merged[low, high], visits)
 
     def events(self) -> Floats:
         """Return the incident events in each cell, after some steps of Turnbull's algorithm."""
@@ -125,6 +131,21 @@ class Counts:
         reached = np.append(0.0, np.cumsum(events)) / max(events.sum(), 1e-300)
         reached = (1 - even) * reached + even * times / times[-1]
         return np.asarray(np.interp(shares, reached / reached[-1], times))
+
+    def distinct_times(self) -> int:
+        """Return the number of times after baseline at which the cumulative hazard is seen."""
+        return min(len(self.times) - 2, _LATTICE if self.visits is None else len(self.visits))
+
+    def are_seen(self, knots: Floats, least: int) -> bool:
+        """Say whether each span between knots holds so many of the times that bound an onset.
+
+        Between two visits only the hazard's total is seen. Knots there leave the curve free to
+        wander, and the likelihood flat. Exact onsets show the hazard at all times.
+        """
+        if self.visits is None:
+            return True
+        passed = np.searchsorted(self.visits, knots + 1e-6, "right")
+        return bool(np.diff(passed).min() >= least)
 
     def fit(self, knots: Floats, near: Floats | None, steps: int) -> tuple[Ascent, Floats]:
         """Climb in the prevalent hazard and the weights; return the hazard at `times` too."""
@@ -174,13 +195,13 @@ def chosen(table: Floats) -> Floats:
     candidates = np.unique(candidates[(candidates > 0) & (candidates < 1)])
     # Every weight needs a time that speaks of it, and a few events.
     events = counts.events()
-    room = min(_MOST_INNER, len(counts.times) - 6, int(events.sum() / _EVENTS_EACH))
+    room = min(_MOST_INNER, counts.distinct_times() - 4, int(events.sum() / _EVENTS_EACH))
     knots = np.array([0.0, 1.0])
     best, hazard = counts.fit(knots, None, 50)
-    while len(knots) - 2 < min(room, _MOST_CHOSEN) and len(
-        spare := np.setdiff1d(candidates, knots)
-    ):
-        trials = [np.union1d(knots, [x]) for x in spare]
+    while len(knots) - 2 < min(room, _MOST_CHOSEN):
+        trials = [np.union1d(knots, [x]) for x in np.setdiff1d(candidates, knots)]
+        if not (trials := [trial for trial in trials if counts.are_seen(trial, 1)]):
+            break
         rough = [counts.fit(trial, hazard, 1)[0] for trial in trials]
         promise = np.nan_to_num([a.at.value + min(a.gap, 1e3) for a in rough], nan=-np.inf)
         found = counts.fit(trial := trials[int(promise.argmax())], hazard, 50)
@@ -196,4 +217,10 @@ def chosen(table: Floats) -> Floats:
     cuts = [
         np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(angles, angles[1:], parts, strict=False)
     ]
-    return np.union1d(knots, counts.quantiles(np.sin(np.concatenate(cuts)) ** 2, 1e-9).round(6))
+    for extra in counts.quantiles(np.sin(np.concatenate(cuts)) ** 2, 1e-9).round(6):
+        place = int(np.searchsorted(knots, extra))
+        if 0 < place < len(knots) and counts.are_seen(
+            np.insert(knots[place - 1 :][:2], 1, extra), 2
+        ):
+            knots = np.union1d(knots, [extra])
+    return knots

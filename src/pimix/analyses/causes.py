@@ -224,7 +224,9 @@ class CauseFitter(GroupFitter):
         if self.ended.is_weighted:
             weight = weight * weight.sum() / (weight @ weight)
         both = replace(group, weight=weight).joined(lent)
-        both = replace(both, case_weight=0.0)
+        # A Weibull has no density at time 0, where such an event moves both curves alike.
+        at_zero = (both.onsets.kind == Kind.EXACT.value) & (both.onsets.right == 0)
+        both = replace(both.take(np.flatnonzero(~at_zero)), case_weight=0.0)
         try:
             fits = (
                 Hazards(_WEIBULL).estimate(both, Workers()),

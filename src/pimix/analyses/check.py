@@ -163,7 +163,7 @@ def _step_estimate(
     link, test = getattr(getattr(fit._curve, "base", fit._curve), "link", "hazards"), None
     if accuracy is not None:
         test = Test(*accuracy)
-    variables = replace(variables, has_baseline=True, scale=None)
+    variables = replace(variables, has_baseline=True, scale=None, baseline_steps=False)
     recipe = replace(fit._recipe, model=Semiparametric("grouped", link, test), variables=variables)
     asked = Specification(outcome=variables.outcome, model="semiparametric")
     other = run(asked, frame, recipe, spans)

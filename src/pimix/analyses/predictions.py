@@ -1,6 +1,8 @@
 """The risks that a fit, a risk table or a column predicts for the rows of another cohort."""
 
 import os
+import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,13 +12,16 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, listing
-from pimix._types import Floats
+from pimix._types import Floats, Indices
 from pimix.analyses.tables import RiskTable
 from pimix.data.outcomes import RightCensored
-from pimix.files.reading import read
+from pimix.files.reading import load
+from pimix.files.roles import Role
+from pimix.files.source import Source as File
+from pimix.files.text import folded, number, tidy
 from pimix.formulas.uses import Uses
 from pimix.frames.categories import incomplete
-from pimix.frames.columns import column, find, numbers, positions, refuse
+from pimix.frames.columns import column, find, numbers, refuse
 from pimix.frames.sources import as_frame
 from pimix.report.words import CAUTION, COMPETING, Words
 from pimix.results.causes import CausesFit
@@ -26,6 +31,35 @@ from pimix.results.risk import past_the_data
 from pimix.sampling.partition import Partition
 
 _OF_SOURCE = "The table was made from records with this caution. "
+
+
+def _roles(names: Sequence[str]) -> list[Role]:
+    """Keep the text of a saved table's groups, which come before its counts or its times."""
+    last = next((j for j, name in enumerate(names) if name == "people"), None)
+    last = last or next((j for j, name in enumerate(names) if folded(name) == "time"), 0)
+    return [Role.ID if j < last else Role.UNKNOWN for j in range(len(names))]
+
+
+def _written(label: Any) -> str:
+    """Return a label as a file would give it back."""
+    return re.sub(r"[ T]00:00:00(\.0*)?$", "", tidy(label))
+
+
+def _places(labels: list[Any], values: list[Any]) -> Indices:
+    """Return each value's place among a table's labels, or -1.
+
+    A value finds itself, or else the one label that is written alike or is the same number.
+    """
+    places = np.full(len(values), -1)
+    keys: list[Any] = [lambda x: x, _written, lambda x: number(_written(x))]
+    for key in keys:
+        known = pd.Series(range(len(labels)), [key(x) for x in labels], dtype=np.intp)
+        single = known[known.index.notna() & ~known.index.duplicated(keep=False)].to_dict()
+        taken = set(places.tolist())
+        for j in np.flatnonzero(places < 0):
+            if (place := single.get(key(values[j]), -1)) not in taken or key is _written:
+                places[j] = place
+    return places
 
 
 @dataclass(frozen=True)
@@ -58,8 +92,8 @@ class Source:
             return cls._of_risk_table(source, time)
         if isinstance(source, os.PathLike) and Path(source).suffix.lower() == ".xlsx":
             with suppress(DataError):  # the workbook that `RiskTable.save` writes
-                source = read(source, sheet="risk")
-        return cls._of_table(as_frame(source), time)
+                source = load(File(Path(source), _roles, sheet="risk"))
+        return cls._of_table(as_frame(source, _roles), time)
 
     @classmethod
     def at_each(cls, source: Any, times: Floats) -> list[Self]:
@@ -187,7 +221,7 @@ class Source:
         for name in self.by:
             listed, labels = pd.factorize(column(self.keys, name))
             codes, values = pd.factorize(column(frame, name))
-            places = positions(pd.Index(labels.tolist()), pd.Index(values.tolist()))
+            places = _places(labels.tolist(), values.tolist())
             known.append(listed)
             own.append(np.append(np.where(places < 0, -2, places), -1)[codes])
         return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(own))

@@ -274,4 +274,6 @@ def _protect(used: list[Path], outputs: list[Path]) -> None:
                 raise click.UsageError(f"Writing {path} would overwrite a file this command uses.")
         if not path.parent.is_dir():
             raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+        if path.is_file() and not path.stat().st_mode & 0o222:
+            raise click.UsageError(f"Cannot write {path}: it is read-only.")
         used.append(path)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import pimix
-from pimix._files import replacing
+from pimix._files import replacing, require_format
 from pimix.cli import lists, memory
 from pimix.cli import options as flags
 
@@ -127,9 +127,14 @@ def intervals(
     """
     from pimix.cli.reading import read, release
     from pimix.files.roles import Role
+    from pimix.files.writing import require_table_format
     from pimix.formulas.uses import Uses
     from pimix.frames.columns import column, distinct, find
 
+    for path in filter(None, (output, excluded)):
+        require_table_format(path)
+    if account is not None:
+        require_format(account, ".json", "The account is JSON: end its name in .json.")
     # A column that only passes from text to text keeps its spelling.
     is_text = output is None or output.suffix.lower() in (".csv", ".tsv", ".txt", ".gz", ".bz2")
     uses = Uses(

@@ -1,22 +1,27 @@
 """How each person's follow-up ended, where there is more than one way, and the terms of each."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pimix._errors import DataError, suggestion
+from pimix._errors import DataError, DataWarning, listing, suggestion, warn
 from pimix._types import Flags, Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.data.outcomes import ROUNDING, Kind, Observed, Onsets, RightCensored
 from pimix.data.selection import Formulas
+from pimix.files.text import MISSING, tidy
 from pimix.formulas.matrix import Matrix
 from pimix.formulas.terms import Terms
 from pimix.frames.columns import column, indicator, refuse
 
+MOST_CAUSES = 100
 ILLNESS_DEATH = ("incidence", "death", "death_after")
 """The hazards of the illness-death model."""
 
@@ -86,6 +91,40 @@ class Endings(Onsets):
         return replace(self, names=names, cause=place[self.cause])
 
 
+def _spelt_alike(labels: list[str], counts: Indices, disease: str | None, name: str) -> list[str]:
+    """Give each cause one spelling: the disease's own, or else the commonest.
+
+    Case, spacing and a closing stop make no cause of their own. A code for a missing value is "".
+    """
+    keys = [tidy(x).casefold().rstrip(".,;: ") for x in labels]
+    usual = dict.fromkeys([x.casefold() for x in (*MISSING, "-999", "?")], "")
+    usual |= {} if disease not in labels else {keys[labels.index(disease)]: disease}
+    for j in np.argsort(-counts, kind="stable"):
+        usual.setdefault(keys[j], labels[j])
+    spelt = [usual[key] for key in keys]
+    pairs = zip(labels, spelt, counts, strict=True)
+    if merged := [f"{a!r} as {b!r}" for a, b, count in pairs if count and b and a != b]:
+        warn(f"In column {name!r}, read {listing(merged)}.", DataWarning)
+    seen = sorted({x for x, count in zip(spelt, counts, strict=True) if count and x})
+    words = [x for x in seen if len(x) > 4 and not re.search(r"\d", x)][:MOST_CAUSES]
+    if close := [f"{a!r} and {b!r}" for a, b in combinations(words, 2) if _is_a_slip(a, b)]:
+        warn(f"Column {name!r} has {listing(close)}, which count as different causes.", DataWarning)
+    if codes := [x for x in seen if re.fullmatch(r"-9+|999+", x)]:
+        warn(
+            f"Column {name!r} has {listing(codes)}, which counts as a cause of its own. If it "
+            "means that the cause is unknown, each other cause's risk is too low.",
+            DataWarning,
+        )
+    return spelt
+
+
+def _is_a_slip(first: str, second: str) -> bool:
+    """Say whether two labels differ as by a letter lost or mistyped."""
+    return SequenceMatcher(None, first.casefold(), second.casefold()).ratio() > 0.85 and (
+        abs(len(first) - len(second)) < 2
+    )
+
+
 def with_causes(observed: Observed, name: str, disease: str | None) -> Observed:
     """Read the cause of each event from a column."""
     frame, onsets = observed.frame, observed.onsets
@@ -93,16 +132,18 @@ def with_causes(observed: Observed, name: str, disease: str | None) -> Observed:
     prevalent = onsets.kind == Kind.PREVALENT.value
     ended = (onsets.right < np.inf) | prevalent
     ended &= True if observed.missing is None else ~observed.missing
-    labels = [label_of(x) for x in values.tolist()] + [""]
-    seen = np.flatnonzero(np.bincount(codes[ended] + 1, minlength=len(labels))) - 1
-    names = sorted({labels[j] for j in seen} - {""})
+    counts = np.bincount(codes[ended] + 1, minlength=len(values) + 1)[1:]
+    labels = [*_spelt_alike([label_of(x) for x in values.tolist()], counts, disease, name), ""]
+    names = sorted({labels[j] for j in np.flatnonzero(counts)} - {""})
     if disease is not None and disease not in names and not prevalent.any():
         remedy = suggestion(disease, names) if names else "The data have no events."
         raise DataError(f"No event has the cause {disease!r}. {remedy}")
     names = names if disease is None else [disease, *(x for x in names if x != disease)]
     if "prevalence" in names:
         raise DataError("'prevalence' is a part of the model: give that cause another label.")
-    place = np.array([names.index(x) if x in names else -1 for x in labels], np.int32)
+    place = (
+        pd.Index(names, dtype=object).get_indexer(pd.Index(labels, dtype=object)).astype(np.int32)
+    )
     cause = np.where(ended, place[codes], np.int32(-1))
     refuse(
         frame,

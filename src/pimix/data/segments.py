@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError
-from pimix._types import Data, Floats, Indices
+from pimix._types import Data, Flags, Floats, Indices
 from pimix.data.subjects import Subjects, starts_of, take_runs
 from pimix.frames.columns import column, numbers, positions, refuse, subset
 from pimix.frames.sources import as_frame
@@ -37,6 +37,34 @@ class Segments:
         """Return some subjects' spans, and the rows they came from."""
         starts, rows = take_runs(self.starts, subjects)
         return type(self)(starts, self.stop[rows]), rows
+
+    def _keeping(self, rows: Flags, table: pd.DataFrame) -> tuple[Self, pd.DataFrame]:
+        """Return some of the spans, at least one of each subject's, and their rows of a table."""
+        if rows.all():
+            return self, table
+        starts = starts_of(np.add.reduceat(rows.astype(np.intp), self.starts[:-1]))
+        stop = self.stop[rows]
+        stop[starts[1:] - 1] = np.inf
+        return type(self)(starts, stop), table[rows]
+
+    def within(
+        self, since: Floats | float, until: Floats, table: pd.DataFrame
+    ) -> tuple[Self, pd.DataFrame]:
+        """Leave out the spans that lie wholly outside follow-up. That at entry always stays."""
+        owner, begins = self.owner(), np.roll(self.stop, 1)
+        begins[self.starts[:-1]] = -np.inf
+        entry = np.broadcast_to(since, len(until))[owner]
+        is_begun = (begins < until[owner]) | (begins <= entry)
+        return self._keeping(is_begun & (self.stop > entry), table)
+
+    def merged(self, table: pd.DataFrame) -> tuple[Self, pd.DataFrame]:
+        """Join neighbouring spans with equal values, so that how they were cut changes nothing."""
+        changes = self.stop == np.inf
+        for _, values in table.items():
+            is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+            codes = values.to_numpy() if is_plain else pd.factorize(values)[0]
+            changes[:-1] |= codes[:-1] != codes[1:]
+        return self._keeping(changes, table)
 
     def pieces(
         self, subject: Indices, left: Floats, right: Floats
@@ -77,6 +105,9 @@ def segments_of(
     if both := [name for name in needed if name in table.columns and name in people.columns]:
         raise DataError(f"{both[0]!r} is in both the data and the covariates. Keep it in one.")
     start, stop = numbers(table, "start"), numbers(table, "stop")
+    if (is_empty := start == stop).any():  # no time at risk, unless it is a subject's only row
+        is_empty &= column(table, id).isin(column(table, id)[~is_empty]).to_numpy()
+        table, start, stop = table[~is_empty], start[~is_empty], stop[~is_empty]
     spans = Subjects.of(table, id, start)
     place = positions(spans.labels, people.index)
     refuse(people, place < 0, "There are no covariate rows", "Add rows that cover the follow-up.")
@@ -86,11 +117,11 @@ def segments_of(
     reached[spans.starts[:-1]] = start[spans.starts[:-1]]
     reached[first] = np.minimum(since, start[first])
     remedy = "Each row's start must be the stop before it, from baseline to the end of follow-up."
-    odd = np.flatnonzero((start != reached) | ~(start < stop))
+    odd = np.flatnonzero((start != reached) | ~(start <= stop))
     odd = odd[np.isin(spans.owner[odd], place)] if len(odd) else odd
     slack = 1e-10 * np.abs(start[odd])
     for fault, offending in [
-        ("are missing an end, or stop before they start", odd[~(start[odd] < stop[odd])]),
+        ("are missing an end, or stop before they start", odd[~(start[odd] <= stop[odd])]),
         ("overlap", odd[start[odd] < reached[odd] - slack]),
         ("leave a gap", odd[start[odd] > reached[odd] + slack]),
         ("end before the follow-up does", last[stop[last] < until * (1 - 1e-10)]),

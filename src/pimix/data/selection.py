@@ -43,6 +43,7 @@ class Variables:
     varying: str | None = None
     periods: tuple[float, ...] | None = None  # the breaks at which varying effects change
     spans_id: str | None = None  # the subject, in a second table of covariates that change
+    baseline_steps: bool = False  # whether the baseline changes where the varying effects do
 
     def __post_init__(self) -> None:
         if not isinstance(self.outcome, Outcome):
@@ -186,9 +187,11 @@ def _in_spans(
     if frame.index.name != SUBJECT and id is not None:
         frame = frame.set_axis(pd.Index(column(frame, id), name=SUBJECT))
     segments, table = segments_of(frame, spans, id, needed, until, since)
+    if np.isfinite(since).all():  # they are followed, and not merely asked about
+        segments, table = segments.within(since, until, table)
     for name, missing in incomplete(table, needed).items():
         refuse(table, missing, f"Column {name!r} is missing", "Give it a value in every span.")
-    return segments, table
+    return segments.merged(table)
 
 
 @dataclass(frozen=True)
@@ -260,12 +263,12 @@ def select(
     notes += [note for t in terms.values() for note in numbers_as_text(t.columns, t.formula)]
     if wanted.varying is not None:
         names = [x for x in Terms.learn(wanted.varying, frame, heads)[0].names if x != INTERCEPT]
-        means = covariates.incidence.mean(
-            weight if weight is None or segments is None else weight[segments.owner()]
-        )
-        formulas = replace(
-            formulas, varying=Varying.of(names, means, wanted.periods, onsets, weight)
-        )
+        at_entry = covariates if segments is None else covariates.take(segments.starts[:-1])
+        means = at_entry.incidence.mean(weight)
+        if segments is not None and not wanted.baseline_steps:  # a free baseline absorbs any centre
+            means = covariates.incidence.mean(None if weight is None else weight[segments.owner()])
+        varying = Varying.of(names, means, wanted.periods, onsets, weight, wanted.baseline_steps)
+        formulas = replace(formulas, varying=varying)
         covariates = replace(covariates, varying=formulas.varying)
     if segments is None:
         notes += _unexamined(frame, onsets, formulas.prevalence)

@@ -13,6 +13,13 @@ from pimix.data.outcomes import Onsets
 from pimix.formulas.matrix import Matrix
 
 _PERIODS, _MOST_TERMS = 12, 200
+STEP = "step in "
+"""Begins the name of a term by which the baseline changes."""
+
+
+def _require_few(terms: int) -> None:
+    if terms > _MOST_TERMS:
+        raise DataError(f"varying would add over {_MOST_TERMS} terms. Give fewer, or fewer breaks.")
 
 
 def interval_names(breaks: Floats) -> list[str]:
@@ -36,6 +43,8 @@ class Varying:
     """Terms, less their means, times functions of the period between `cuts`.
 
     `basis` has a row for each function, which `suffixes` names, and a column for each period.
+    With `steps`, the functions are terms too, by which the baseline changes. Another centre then
+    moves only those, and no risk.
     """
 
     names: tuple[str, ...]
@@ -43,6 +52,7 @@ class Varying:
     cuts: Floats
     basis: Floats
     suffixes: tuple[str, ...]
+    steps: bool = False
 
     @classmethod
     def of(
@@ -52,6 +62,7 @@ class Varying:
         breaks: Sequence[float] | None,
         onsets: Onsets,
         weight: Floats | None,
+        steps: bool,
     ) -> Self:
         """Return a step at each break, or without breaks a parabola in the rank of the period."""
         if not names:
@@ -65,7 +76,9 @@ class Varying:
             suffixes = ["time", "time^2"][: len(cuts)]
         else:
             first = 0.0 if onsets.entry is None else onsets.entry.min()
-            cuts = np.array([x for x in breaks if first < x < onsets.last_time()])
+            cuts = np.array(breaks)
+            cuts = cuts[(first < cuts) & (cuts < onsets.last_time())]
+            _require_few(len(names) * len(cuts))
             basis = np.eye(len(cuts) + 1)[1:]
             suffixes = [f"time{x}" for x in interval_names(np.append(cuts, np.inf))]
         if not len(cuts):
@@ -74,12 +87,9 @@ class Varying:
                 + ("the diagnoses are at one time." if breaks is None else "")
                 + ("no break lies inside the follow-up." if breaks is not None else "")
             )
-        if len(names) * len(basis) > _MOST_TERMS:
-            raise DataError(
-                f"varying would add over {_MOST_TERMS} terms. Give fewer, or fewer breaks."
-            )
+        _require_few(len(names) * len(basis))
         centre = np.ravel([means.columns[means.names.index(name)] for name in names])
-        return cls(tuple(names), centre, cuts, basis, tuple(suffixes))
+        return cls(tuple(names), centre, cuts, basis, tuple(suffixes), steps)
 
     def added(self, name: str) -> list[str]:
         """Name the terms that one term gains."""
@@ -92,4 +102,7 @@ class Varying:
         for name, centre in zip(self.names, self.centre, strict=True):
             names += self.added(name)
             columns += list((matrix.column(name) - centre) * factors)
+        if self.steps:
+            names += [STEP + suffix for suffix in self.suffixes]
+            columns += list(factors)
         return replace(matrix, names=tuple(names), columns=tuple(columns))

@@ -1,6 +1,7 @@
 """R's .rds and .RData files, in which a column's class says what its numbers mean."""
 
 import warnings
+from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataWarning, listing, warn
+from pimix.files.compression import chunks
 from pimix.files.delimited import warn_of_code_page
 from pimix.files.roles import Role, labelled
 from pimix.files.source import Source
@@ -165,6 +167,8 @@ def read_r_data(source: Source) -> pd.DataFrame:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        with source.path.open("rb") as file:
+            deque(chunks(file, source.path) or (), 0)  # which stops at the limit of size
         parsed = rdata.parser.parse_file(source.path)
     try:
         table = _chosen(parsed.object, source, source.encoding or parsed.extra.encoding or "utf-8")

@@ -1,13 +1,8 @@
 """Reading a user's file."""
 
-import bz2
-import gzip
 import io
-import lzma
 import os
-import re
-import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO, Literal
@@ -15,15 +10,11 @@ from typing import BinaryIO, Literal
 import pandas as pd
 
 from pimix._errors import DataError, suggestion
+from pimix.files.compression import unpacked
 from pimix.files.roles import Role
 from pimix.files.source import Source
 from pimix.files.text import folded, tidy
 
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh[1-9]1AY&SY": bz2.decompress,
-    rb"\xfd7zXZ": lzma.decompress,
-}
 # Suffixes: the reader's module and name, the extra that it needs, and the options that it takes.
 _FORMATS = {
     ".parquet .pq": ("arrow", "read_parquet", "parquet", ""),
@@ -35,30 +26,12 @@ _FORMATS = {
 _TEXT = "reading", "_read_text", "parquet", "encoding delimiter skip"
 
 
-def _unpacked(file: BinaryIO, path: Path) -> bytes | None:
-    """Return what a compressed file holds, or None if it is not one."""
-    start = file.read(10)
-    file.seek(0)
-    if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(file) as archive:
-            files = [
-                name for name in archive.namelist() if not name.startswith("__") and name[-1] != "/"
-            ]
-            if len(files) != 1:
-                raise DataError(
-                    f"{path} is an archive of several files. Unpack it, or name it .xlsx."
-                )
-            return archive.read(files[0])
-    known = (unpack for magic, unpack in _COMPRESSIONS.items() if re.match(magic, start))
-    return next((unpack(file.read()) for unpack in known), None)
-
-
 def _read_text(source: Source) -> pd.DataFrame:
     from pimix.files import delimited
 
     with source.path.open("rb") as opened:
         file: BinaryIO = opened if opened.seekable() else io.BytesIO(opened.read())
-        if (raw := _unpacked(file, source.path)) is not None:
+        if (raw := unpacked(file, source.path)) is not None:
             file = io.BytesIO(raw)
         frame = delimited.parse_plain(file, file.seek(0, os.SEEK_END), source)
         file.seek(0)

@@ -3,6 +3,7 @@
 import re
 import warnings
 import zipfile
+from collections.abc import Iterable
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
@@ -12,14 +13,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pimix._errors import DataWarning, counted, warn
+from pimix._errors import DataError, DataWarning, counted, warn
 from pimix.files.cells import Marks, as_numbers, interpret, is_plain
+from pimix.files.compression import require_modest_archive
 from pimix.files.delimited import header_row
 from pimix.files.roles import Role
 from pimix.files.source import Source
 from pimix.files.text import MISSING, guarded, number, tidy
 
 Grid = list[list[Any]]
+_MOST_CELLS = 100_000_000
 
 
 def _stand_ins(path: Path, results: set[Any]) -> set[Any]:
@@ -39,9 +42,28 @@ def _stand_ins(path: Path, results: set[Any]) -> set[Any]:
         return {None} if None in results and holds("worksheets/", rb"</f>\s*</c>") else set()
 
 
+def _trimmed(rows: Iterable[Any], path: Path) -> Grid:
+    """Return a sheet's cells as far as any is filled. Formatting may reach much further."""
+    grid: Grid = []
+    width = scanned = 0
+    for number_of_row, row in enumerate(rows, 1):
+        last = next((j for j in range(len(row), 0, -1) if row[j - 1].value is not None), 0)
+        width, scanned = max(width, last), scanned + len(row)
+        if max(scanned, width * number_of_row * bool(last)) > _MOST_CELLS:
+            raise DataError(
+                f"A sheet of {path} spans over {_MOST_CELLS:,} cells, which is the limit. Clear "
+                "any stray cells far from the table, or save it as CSV."
+            )
+        if last:
+            grid.extend([] for _ in range(number_of_row - 1 - len(grid)))
+            grid.append(list(row[:last]))
+    return grid
+
+
 def _xlsx(path: Path) -> tuple[dict[str, Grid], set[str]]:
     import openpyxl
 
+    require_modest_archive(path, path)
     hidden: set[str] = set()
     stand_ins: set[Any] = set()
 
@@ -50,7 +72,12 @@ def _xlsx(path: Path) -> tuple[dict[str, Grid], set[str]]:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs record a wrong size
             hidden.update(x.title for x in book.worksheets if x.sheet_state != "visible")
-            return {sheet.title: [list(row) for row in sheet.rows] for sheet in book.worksheets}
+            if not data_only:
+                return {sheet.title: _trimmed(sheet.rows, path) for sheet in book.worksheets}
+            return {
+                name: [list(y[: len(x)]) for x, y in zip(rows, book[name].rows, strict=False)]
+                for name, rows in written.items()
+            }
 
     def stored(written: Any, cell: Any) -> Any:
         # A formula whose result is "" has the type of text, and one never run has no type.
@@ -61,7 +88,8 @@ def _xlsx(path: Path) -> tuple[dict[str, Grid], set[str]]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
-        written = values = sheets(data_only=False)
+        written: dict[str, Grid] = sheets(data_only=False)
+        values = written
         if any(cell.data_type == "f" for rows in written.values() for row in rows for cell in row):
             values = sheets(data_only=True)
             pairs = (pair for k in values for pair in zip(written[k], values[k], strict=True))

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import os
+import re
 import textwrap
 import zipfile
 from collections import Counter
@@ -17,10 +18,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pimix._files import replacing
+from pimix._files import replacing, require_format
 from pimix.files.lines import lines_of
 
 _NARROWEST, _WIDEST_OF_MANY, _WIDEST = 8, 45, 110  # a column, in characters
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _MEASURED = 1_000  # rows that set its width
 
 
@@ -45,8 +47,18 @@ def _opened(temporary: Path, name: Path) -> Iterator[Any]:
         yield file
 
 
+def require_table_format(path: Path) -> None:
+    """Refuse a name that `write_table` would belie."""
+    remedy = "End its name in .csv, .tsv, .parquet, .feather or .xlsx. Text may be compressed."
+    packed = ".gz .bz2 .xz .zip"
+    require_format(path, f".csv .tsv .parquet .pq .feather .arrow .xlsx {packed}", remedy)
+    if path.suffix.lower() in packed.split():
+        require_format(path.with_suffix(""), ".csv .tsv", remedy)
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write one table as its suffix says. Text may be compressed."""
+    require_table_format(path)
     if path.suffix.lower() == ".xlsx":
         write_tables({"data": table}, path)
         return
@@ -83,7 +95,6 @@ def write_tables(
         return
     try:
         import openpyxl
-        from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     except ImportError:
         raise ModuleNotFoundError(
             "Writing .xlsx files needs an extra: in the clone, run pip install '.[excel]'."
@@ -103,7 +114,7 @@ def write_tables(
                 if _has_a_cell_type(value):
                     sheet.cell(i, j, value)
                 else:
-                    sheet.cell(i, j, ILLEGAL_CHARACTERS_RE.sub(" ", str(value))).data_type = "s"
+                    sheet.cell(i, j, _NOT_XML.sub(" ", str(value))).data_type = "s"
         _lay_out(sheet, (formats or {}).get(name, {}), (labels or {}).get(name, 0))
     with replacing(path) as temporary:
         book.save(temporary)

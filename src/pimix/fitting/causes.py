@@ -9,14 +9,14 @@ import numpy as np
 
 from pimix._errors import DataError
 from pimix._types import Data, Progress
-from pimix.data.endings import label_of
+from pimix.data.endings import MOST_CAUSES, label_of
 from pimix.data.outcomes import Intervals, Kind, RightCensored
 from pimix.data.screens import Screens
 from pimix.data.selection import Outcome
 from pimix.fitting.pipeline import announced, average, fitted, refuse_onsets_at_zero
 from pimix.fitting.specification import REGRESSIONS, SMOOTH, Specification, require_model
 from pimix.models.causes.npmle import CauseNpmle
-from pimix.models.causes.smooth import Hazards
+from pimix.models.causes.smooth import Hazards, endings_of
 from pimix.models.causes.steps import StepHazards
 from pimix.models.curve import Model, Precision
 from pimix.models.mixture.spline import Knots
@@ -199,6 +199,11 @@ def _fit(arguments: dict[str, Any], ending: Ending, disease: str | None) -> Caus
         raise ValueError("The nonparametric estimate takes no terms. For a group, use domain=.")
     sample = recipe.prepare(recipe.table(arguments["data"]))
     cohort = sample.selection.cohort
+    if (count := len(endings_of(cohort).names)) > MOST_CAUSES:
+        raise DataError(
+            f"Column {ending!r} has {count:,} causes, and the limit is {MOST_CAUSES}. Give the "
+            "rare ones one label, such as 'other'."
+        )
     refuse_onsets_at_zero(plain, sample)
     if asked.model == "semiparametric" and (
         cohort.onsets.has_prevalence

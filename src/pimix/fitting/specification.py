@@ -126,6 +126,7 @@ class Specification:
             self.varying,
             None if self.varying is None or self.breaks is None else _periods(self.breaks),
             subject if self.has_spans else None,
+            self.varying is not None and self.model not in ("piecewise", "semiparametric"),
         )
         return Recipe(self._screened(self._unscreened()), variables, self.design, self.prior)
 

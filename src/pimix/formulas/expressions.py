@@ -23,6 +23,11 @@ _CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
 _TYPES = {"int": int, "float": float, "str": str}
 _BY_ROW = {"test", "yes", "no", "lower", "upper", "left", "right", "a_min", "a_max", "min", "max"}
 _LARGEST_OPTION = 500  # bounds options such as df and degree, which set the number of columns
+_DEEPEST = 200  # levels of operators, well within Python's limit on recursion
+_TOO_DEEP = (
+    f"it is too involved, and the limit is {_DEEPEST} operators in a row. Test for many values "
+    "with x in [...], or compute a column first"
+)
 
 
 @dataclass(frozen=True)
@@ -243,16 +248,27 @@ def python_tree(source: str, quotes: str = "") -> ast.expr:
     return tree
 
 
+def _depth(tree: ast.AST) -> int:
+    """Return the number of levels in a tree, without recursion."""
+    depth, level = 0, [tree]
+    while level := [x for node in level for x in ast.iter_child_nodes(node)]:
+        depth += 1
+    return depth
+
+
 @lru_cache(maxsize=1024)
 def parse(source: str, is_python: bool = False) -> Expression:
     """Read an expression, and check it against what is allowed."""
     try:
         expression = Expression((python_tree if is_python else tree_of)(source), source, is_python)
+        if _depth(expression.tree) > _DEEPEST:
+            raise RecursionError
         _ = expression.columns
     except DataError:
         raise
     except (SyntaxError, ValueError, RecursionError) as error:
-        reason = getattr(error, "msg", "it is too involved")
+        reason = getattr(error, "msg", _TOO_DEEP)
         hint = " A column's name may need backticks around it." * ("not allowed" in reason)
-        raise DataError(f"Cannot read the expression {source!r}: {reason}.{hint}") from None
+        shown = source if len(source) < 200 else f"{source[:100]}..."
+        raise DataError(f"Cannot read the expression {shown!r}: {reason}.{hint}") from None
     return expression

@@ -83,6 +83,21 @@ def days(
     return np.asarray(np.append(np.where(fillers, np.nan, values), np.nan)[codes])
 
 
+def months_end(series: "pd.Series[Any]", dates: Floats) -> Floats:
+    """Return a column's dates, with the month's last day where only the month was written."""
+    if series.dtype.kind == "M":
+        return dates
+    codes, found = distinct(series)
+    texts = pd.Series([tidy(x).removesuffix(".0") for x in found.tolist()], dtype=object)
+    monthly = [x for x in _LAYOUTS if "<d>" not in x and "<a>" not in x] + [r"\d{6}"]
+    is_month = np.logical_or.reduce([texts.str.fullmatch(x).to_numpy(bool) for x in monthly])
+    rows = np.flatnonzero(np.append(is_month, False)[codes] & ~np.isnan(dates))
+    following = dates[rows].astype("datetime64[D]").astype("datetime64[M]") + 1
+    latest = dates.copy()
+    latest[rows] = following.astype("datetime64[D]").astype(float) - 1
+    return latest
+
+
 def is_written_date(text: object) -> bool:
     """Say whether text has the layout of a date, and is no plain number."""
     text = tidy(text)

@@ -117,6 +117,10 @@ class Curve(ABC):
         """
         raise NotImplementedError
 
+    def in_steps(self) -> Self:
+        """Return the curve with each jump at its interval's end, from which limits are laid off."""
+        return self
+
     def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
         """Return -log(1 - risk) at a step baseline's level, and its slopes in `theta` and that."""
         raise NotImplementedError

@@ -10,6 +10,7 @@ from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.pieces import at_start
+from pimix.data.varying import STEP
 from pimix.formulas.matrix import INTERCEPT, Coded, Matrix
 from pimix.models.curve import Label
 from pimix.models.design import OFFSET, Categories, Design, Term
@@ -168,7 +169,11 @@ class Predictors:
 
     def labels(self) -> list[Label]:
         """Name the coefficients."""
-        return [Label(part, name) for part, terms in self.parts().items() for name in terms.names]
+        return [
+            Label("baseline" if name.startswith(f"{STEP}time") else part, name)
+            for part, terms in self.parts().items()
+            for name in terms.names
+        ]
 
     def reporting(self, size: int) -> Floats:
         """Return the matrix to the user's scale, for `size` parameters that start with these."""
@@ -178,9 +183,15 @@ class Predictors:
         matrix[split : self.size, split : self.size] = self.incidence.reporting()
         return matrix
 
-    def penalty(self, weight: float) -> Penalty | None:
-        """Return the prior on the coefficients, if it has any weight."""
-        return Penalty.of(self.labels(), self.reporting(self.size), weight) if weight else None
+    def penalty(self, weight: float, scale: Scaling | None = None) -> Penalty | None:
+        """Return the prior on the coefficients and any of the scale, if it has any weight."""
+        if not weight:
+            return None
+        labels = self.labels() + [Label("scale", name) for name in (scale.names if scale else ())]
+        reporting = self.reporting(len(labels))
+        if scale is not None:
+            reporting[self.size :, self.size :] = scale.reporting()
+        return Penalty.of(labels, reporting, weight)
 
     def flat_start(self, log_odds: float, people: Covariates) -> Floats:
         """Return coefficients that are zero but for an intercept, which gives these log odds."""
@@ -214,8 +225,9 @@ class Predictors:
 
     def log_hazard_ratios(self, theta: Floats) -> tuple[list[str], Floats, Floats]:
         """Return the incidence coefficients other than an intercept, and their Jacobian."""
-        names = [name for name in self.incidence.names if name != INTERCEPT]
-        rows = [j for j, name in enumerate(self.incidence.names, self.split) if name != INTERCEPT]
+        labels = self.labels()
+        rows = [j for j, x in enumerate(labels) if x.part == "incidence" and x.term != INTERCEPT]
+        names = [labels[j].term for j in rows]
         jacobian = self.reporting(len(theta))[rows]
         return names, jacobian @ theta, jacobian
 

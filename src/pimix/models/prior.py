@@ -28,7 +28,8 @@ class Penalty:
         """Return the penalty on every term but the intercepts, or None if it has no weight."""
         if not weight:
             return None
-        terms = [x.part in ("prevalence", "incidence") and x.term != INTERCEPT for x in labels]
+        parts = ("prevalence", "incidence", "scale")
+        terms = [x.part in parts and x.term != INTERCEPT for x in labels]
         return cls(reporting[np.array(terms, dtype=bool)], weight)
 
     def _chances(self, theta: Floats) -> tuple[Floats, Floats, Floats]:

@@ -13,6 +13,7 @@ from pimix._types import Flags, Floats, Indices
 from pimix.data.subjects import Subjects
 from pimix.formulas.conditions import expression_on, holds, warn_of_absent_labels
 from pimix.frames.columns import column, find
+from pimix.frames.dates import months_end
 from pimix.records.request import Request
 from pimix.records.results import DISEASE_FREE, DISEASED, INCONCLUSIVE, status_of
 from pimix.records.timeline import Timeline
@@ -62,11 +63,31 @@ class Contacts:
         """Say whether there is a table of tests with some column."""
         return self.tests is not None and find(self.tests.frame, name) is not None
 
-    def date_of_each(self, name: str, is_date: bool) -> Floats:
-        """Return a date that describes people. The tests give it for those who have no visit."""
+    def end_of_each(self, name: str, is_date: bool) -> Floats:
+        """Return a date on which follow-up ended. A bare month runs to its last contact."""
+        dates, everyone = self.date_of_each(name, is_date), self.timeline.of()
+        given = dates[~np.isnan(dates)]
+        time = self.timeline.subjects.time
+        if np.array_equal(np.unique(given), [0, 1]) and (time[time < np.inf] > 1).any():
+            raise DataError(
+                f"Column {name!r} holds only 0 and 1, like a flag. Give the date or time itself, "
+                "and leave it empty for the others."
+            )
+        if not is_date or column(self.visits.frame, name).dtype.kind == "M":
+            return dates
+        row = self.timeline.past(everyone, self.date_of_each(name, is_date, latest=True)) - 1
+        seen = self.timeline.times(np.where(row < everyone.low, -1, row), -np.inf)
+        return np.maximum(dates, seen)
+
+    def date_of_each(self, name: str, is_date: bool, latest: bool = False) -> Floats:
+        """Return a date that describes people. The tests give it for those who have no visit.
+
+        A month with no day is its middle or, if `latest`, its end.
+        """
 
         def among(table: Timeline) -> Floats:
             times = self.asked.same_clock(table.frame, name, is_date)
+            times = months_end(column(table.frame, name), times) if latest else times
             seen = table.subjects.with_rows()
             dates = np.full(len(table.subjects), np.nan)
             each = seen.table(pd.DataFrame({name: times}, copy=False), [name])

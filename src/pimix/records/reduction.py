@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pimix._errors import DataError, counted
+from pimix._errors import DataError, DataWarning, counted, listing, warn
 from pimix._threads import streamed
 from pimix._types import Flags, Floats
 from pimix.data.outcomes import Intervals
@@ -57,6 +57,8 @@ class _Histories:
         live = Spans(everyone.low, undated.low)
         if end is not None:
             live = Spans(live.low, visits.past(live, end))
+        if died is not None:
+            _warn_of_the_dead(contacts, Spans(live.high, undated.low), died == 1, status)
         diagnosis = visits.times(live.first(status == DISEASED), np.inf)
         begun = live.low if asked.baseline is None else visits.reaching(live, start)
         clear = Spans(begun, visits.reaching(live, diagnosis)).last(status == DISEASE_FREE)
@@ -99,7 +101,7 @@ def _ends(contacts: Contacts, start: Floats, is_date: bool) -> tuple[Floats | No
     """Return when each person's follow-up ended, and whether by death, if those were asked for."""
     asked = contacts.asked
     names = [name for name in (asked.end, asked.death) if name is not None]
-    ends = [contacts.date_of_each(name, is_date) for name in names]
+    ends = [contacts.end_of_each(name, is_date) for name in names]
     ends += [] if asked.closed is None else [np.full(len(start), asked.closing(is_date))]
     if not ends:
         return None, None
@@ -124,6 +126,24 @@ def _ends(contacts: Contacts, start: Floats, is_date: bool) -> tuple[Floats | No
             "2020-12-31 (closed= in Python)."
         )
     return end, (ends[asked.end is not None] == end).astype(float)
+
+
+def _warn_of_the_dead(
+    contacts: Contacts, later: Spans, died: Flags, status: NDArray[np.int8]
+) -> None:
+    """Warn of visits after death. A diagnosis among them, if the first, is a case lost."""
+    if not (is_seen := died & (later.low < later.high)).any():
+        return
+    everyone, labels = contacts.timeline.of(), contacts.timeline.subjects.labels
+    is_lost = is_seen & (everyone.first(status == DISEASED) >= later.low)
+    lost = f", and with them the diagnosis of {int(is_lost.sum()):,}" * bool(is_lost.any())
+    warn(
+        f"Visits dated after {contacts.asked.death!r} are ignored for "
+        f"{counted(int(is_seen.sum()), 'people')}{lost} "
+        f"({listing(labels[is_lost if lost else is_seen], 3)}). Check the dates. Date a finding "
+        "that was reported after death on or before that day.",
+        DataWarning,
+    )
 
 
 def _examinations(

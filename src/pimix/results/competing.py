@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pimix._errors import DataError
+from pimix._errors import DataError, DataWarning, warn
 from pimix._types import Data, Floats
 from pimix.frames.columns import numbers, refuse
 from pimix.frames.sources import as_frame
@@ -28,6 +28,25 @@ def require_cover(breaks: Floats, start: Floats, stop: Floats) -> None:
             f"The competing rates cover {breaks[0]:g} to {breaks[-1]:g}, but risk was asked for "
             f"from {start.min():g} to {stop.max():g}."
         )
+
+
+def warn_of_rates(breaks: Floats, rates: Floats, start: Floats, stop: Floats) -> None:
+    """Warn of known rates that seem to be in another unit than the times asked for."""
+    if not stop.size:
+        return
+    ends = np.array([start.min()]), np.array([stop.max()])
+    hazard, first = float(rates @ time_in(breaks, *ends)[:, 0]), breaks[1] - breaks[0]
+    if hazard > 20:
+        fault = f"leave nobody alive by time {ends[1][0]:g}, as if they were per 1,000"
+    elif len(rates) > 1 and first > 30 * ends[1][0] > 0 and first >= 365:
+        fault = f"first change at {breaks[1]:g}, as if their times were in days"
+    else:
+        return
+    warn(
+        f"The competing rates {fault}. Give times in the fit's unit, and rates per person and per "
+        "that unit.",
+        DataWarning,
+    )
 
 
 def cumulative_incidence(

@@ -465,7 +465,8 @@ class Fit:
         """
         check_residuals(kind)
         analysis = self._reanalysis.analysis(data, covariates, "residuals")
-        return residuals(analysis, self._inference(), kind, self._is_grouped)
+        ties = "grouped" if self._is_grouped else getattr(self._recipe.model, "ties", None)
+        return residuals(analysis, self._inference(), kind, ties)
 
     def prevalent_probability(
         self, data: Data, *, covariates: Data | None = None

@@ -27,7 +27,7 @@ from pimix.results import plots
 from pimix.results.coefficients import label_index
 from pimix.results.fit import Fit
 from pimix.results.forecasts import Landmark, Request, landmarks, summarised
-from pimix.results.population import settings_of, standard_subjects, subgroups
+from pimix.results.population import check_groups, settings_of, standard_subjects, subgroups
 from pimix.results.prediction import Part, check_part
 from pimix.results.risk import beside, checked_times
 from pimix.results.summary import describe_design
@@ -183,6 +183,7 @@ class LatentFit(Fit):
         k, moments, tables = self._type(event), checked_times(times), []
         settings = settings_of(at, self._recipe.columns())
         frame = self._table(data, by)
+        check_groups(by, [x for x in self._recipe.columns() if x not in settings[0]], frame)
         people, weight = standard_subjects(frame, self._recipe, self._population, by, weights)
         for setting in settings:
             request = self._request(people.assign(**setting), None, None, covariates, k, True)

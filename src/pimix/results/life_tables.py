@@ -18,7 +18,7 @@ from pimix.frames.columns import column, find, numbers, positions, refuse, subse
 from pimix.frames.sources import as_frame
 from pimix.models.causes.nodes import between_cuts, panels
 from pimix.models.curve import Curve
-from pimix.results.competing import rate_table, require_cover
+from pimix.results.competing import rate_table, require_cover, warn_of_rates
 from pimix.results.population import subgroups
 from pimix.sampling.recipe import Recipe
 
@@ -53,6 +53,25 @@ def life_table(competing: Data, recipe: Recipe) -> pd.DataFrame:
     return table
 
 
+def _warn_of_units(ages: Floats, rates: Floats, subjects: Floats) -> None:
+    """Warn of a table by age that is no human life table in the unit of the subjects' ages."""
+    year = 365.25 if ages[-1] > 12 * _OLDEST else 12.0 if ages[-1] > _OLDEST else 1.0
+    years, yearly = ages / year, rates * year
+    if year > 1 and subjects.max(initial=0.0) <= _OLDEST:
+        fault = f"ages up to {ages[-1]:g}, as if in days or months, but the subjects' are in years"
+    elif (yearly > np.where((years >= 1) & (years < 70), 0.25, 3.0)).any():
+        fault = f"rates of up to {rates.max():g}, as if per 1,000"
+    elif years[-1] >= 60 and 0 < yearly.max() < 0.002:
+        fault = f"rates of at most {rates.max():g}, as if per day"
+    else:
+        return
+    warn(
+        f"The life table has {fault}. It is taken as it stands: give ages in the fit's unit of "
+        "time, and rates per person and per that unit.",
+        DataWarning,
+    )
+
+
 @dataclass(frozen=True)
 class Mortality:
     """Constant rates between breaks, for some subjects, whose clock is `age` ahead of the fit's."""
@@ -83,6 +102,7 @@ class Mortality:
                         "tells its rows apart, give newdata that column too."
                     )
                 own = subset(own, ["rate"]).assign(start=ages, stop=np.append(ages[1:], np.inf))
+                _warn_of_units(ages, numbers(own, "rate"), age)
             for name, label in labels.items():
                 values = pd.Index(column(subjects, name).tolist())
                 flags &= positions(pd.Index([label]), values) == 0
@@ -110,8 +130,10 @@ class Mortality:
         )
 
     def check(self, start: Floats, stop: Floats) -> None:
-        """Refuse times on the table's clock that it does not cover."""
+        """Refuse times on the table's clock that it does not cover, and warn of other units."""
         require_cover(self.breaks, start, stop)
+        if not self.age.any():
+            warn_of_rates(self.breaks, self.rates, start, stop)
         if self.age.any() and self.breaks[-2] <= _OLDEST < stop.max():
             message = f"Risk runs to age {stop.max():g}. Is the fit's time in the unit of the ages?"
             warn(message, DataWarning)

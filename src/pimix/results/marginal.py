@@ -26,7 +26,7 @@ from pimix.results.risk import (
     warn_of_thin_times,
     within_bounds,
 )
-from pimix.results.steps import Linear, Reach, log_limit
+from pimix.results.steps import Linear, Reach, log_limit, warn_of_lag
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,7 @@ def marginal_table(
     """Return a row for each group, setting and time."""
     for message in unit_doubt(averager.precision.early, times.max(initial=0.0)):
         warn(message, DataWarning)
+    warn_of_lag(curve, averager.precision, cells[0].people, times)
     found = [average(curve, replicates, averager, x, time, level) for x in cells for time in times]
     return cell_table(cells, times, COLUMNS[1:], found)
 

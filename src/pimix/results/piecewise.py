@@ -13,7 +13,7 @@ from pimix._types import Data, Floats, Indices
 from pimix.frames.sources import as_frame
 from pimix.models.curve import Precision
 from pimix.models.piecewise.rates import PiecewiseCurve
-from pimix.results.competing import cumulative_incidence, rate_table, require_cover
+from pimix.results.competing import cumulative_incidence, rate_table, require_cover, warn_of_rates
 from pimix.results.fit import Fit
 from pimix.results.life_tables import is_by_age, keys_of
 from pimix.results.margins import Measure, contrast_table, margin_table
@@ -196,6 +196,7 @@ def _competitor(
         raise TypeError("The competing cause must be fitted by fit_piecewise too.")
     else:
         breaks, known = rate_table(competing)
+        warn_of_rates(breaks, known, begin, stop)
         rates = known[:, None]
 
         def variance(slopes: Floats) -> Floats | float:

@@ -2,18 +2,20 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError, Note, suggestion
+from pimix._errors import DataError, DataWarning, Note, listing, suggestion, warn
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.data.selection import Formulas, leave_out
 from pimix.data.subjects import Subjects
-from pimix.formulas.conditions import expression_on, members
+from pimix.files.text import folded
+from pimix.formulas.conditions import expression_on, is_expression, members
 from pimix.frames.categories import incomplete
 from pimix.frames.columns import find, numbers, refuse, subset
 from pimix.models.latent.layout import Layout
@@ -106,6 +108,32 @@ def standard_subjects(
     if domain is not None and set(conditions) <= set(own):
         kept &= members(people, domain, weight)
     return people[kept], weight[kept]
+
+
+def check_groups(by: Columns | None, terms: list[str], frame: pd.DataFrame) -> None:
+    """Refuse, or warn of, groups that a model with these terms' columns cannot tell apart."""
+    known = set(map(folded, terms))
+    columns = [name for name in frame.columns if name not in as_list(by)]
+    strangers = []
+    for name in as_list(by):
+        reads = [name]
+        if is_expression(name) and folded(name) not in known:
+            with suppress(DataError):
+                reads = expression_on(columns, name).columns
+        if not known & set(map(folded, reads)):
+            strangers.append(repr(name))
+    remedy = "For each group's own risk, put it in the formula, or use domain= or risk_table."
+    if strangers and not terms:
+        raise DataError(
+            f"The model gives every group of {listing(strangers)} the pooled risk, since no term "
+            f"tells them apart. {remedy}"
+        )
+    if strangers:
+        warn(
+            f"The model does not use {listing(strangers)}, so its groups' risks differ only by "
+            f"their values of {listing(map(repr, terms))}. {remedy}",
+            DataWarning,
+        )
 
 
 def settings_of(at: Mapping[str, Any] | None, known: list[str]) -> list[dict[str, Any]]:

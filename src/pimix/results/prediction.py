@@ -14,6 +14,7 @@ from pimix.frames.columns import find, numbers, refuse
 from pimix.results.life_tables import Mortality, life_table, outliving
 from pimix.results.questions import Curves, crossing_columns, own_risk, split_columns
 from pimix.results.risk import beside, risk_columns
+from pimix.results.steps import warn_of_lag
 from pimix.sampling.recipe import Recipe
 
 Part = Literal["total", "incident"]
@@ -62,6 +63,7 @@ class Prediction:
         starts = None if start is None else each_time(frame, start)
         if starts is not None and not ((starts >= 0) & (starts <= times.min(initial=np.inf))).all():
             raise DataError("start must lie between 0 and every time.")
+        warn_of_lag(curves[0], curves[1], people, times)
         is_split = start is None and people.prevalence is not None
 
         def columns_at(at: Floats) -> dict[str, Floats]:

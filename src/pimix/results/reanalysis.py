@@ -14,7 +14,14 @@ from pimix.data.selection import Formulas
 from pimix.frames.categories import incomplete
 from pimix.models.curve import Curve, Precision
 from pimix.results.marginal import Averager
-from pimix.results.population import Cell, Population, as_standard, cells_of, settings_of
+from pimix.results.population import (
+    Cell,
+    Population,
+    as_standard,
+    cells_of,
+    check_groups,
+    settings_of,
+)
 from pimix.sampling.analysis import Analysis
 from pimix.sampling.partition import Columns
 from pimix.sampling.recipe import Recipe
@@ -42,6 +49,11 @@ class Reanalysis:
             sample = self.recipe.prepare(frame, by, spans)
             if sample.selection.counts["people"] != self.counts["people"]:
                 return None
+            if self.formulas.varying is not None:  # its centre is the fit's own
+                cohort = sample.selection.cohort
+                people = replace(cohort.covariates, varying=self.formulas.varying)
+                selection = replace(sample.selection, cohort=replace(cohort, covariates=people))
+                sample = replace(sample, selection=selection)
             with Workers(None) as workers:
                 analysis = sample.analyse(self.recipe.model, workers, self.curve)
         except (ValueError, KeyError):
@@ -93,7 +105,9 @@ class Reanalysis:
     ) -> tuple[Averager, list[Cell]]:
         """Return means over a population, and its groups under each setting."""
         settings = settings_of(at, self.formulas.columns())
-        averager = self.averager(self._table(data, by), list(settings[0]), weights, by, covariates)
+        frame = self._table(data, by)
+        check_groups(by, [x for x in self.formulas.columns() if x not in settings[0]], frame)
+        averager = self.averager(frame, list(settings[0]), weights, by, covariates)
         return averager, cells_of(averager.population, self.formulas, settings, by)
 
     def prevalent_probability(self, data: Data, covariates: Data | None) -> "pd.Series[float]":

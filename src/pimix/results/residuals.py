@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import listing
+from pimix.models.step.baselines import CoxCurve
+from pimix.models.step.ties import efron_credits
 from pimix.models.windows import period_scores
 from pimix.results.coefficients import Inference, label_index
 from pimix.sampling.analysis import Analysis
@@ -18,13 +20,16 @@ def check_residuals(kind: str) -> None:
 
 
 def residuals(
-    analysis: Analysis, inference: Inference, kind: str, grouped: bool
+    analysis: Analysis, inference: Inference, kind: str, ties: str | None
 ) -> "pd.Series[float] | pd.DataFrame":
     """Return them for every row of the fitted table, with NaN in those that were left out."""
     sample, curve = analysis.sample, analysis.estimate.curve
     cohort, labels = sample.selection.cohort, curve.labels()
     if kind in KINDS[:2]:
-        values = period_scores(cohort, curve, np.array([np.inf]), grouped)
+        values = period_scores(cohort, curve, np.array([np.inf]), ties == "grouped")
+        if ties == "efron":
+            assert isinstance(curve, CoxCurve)
+            values += efron_credits(cohort, curve)
         values = values if kind == "martingale" else 1 - values
     else:
         slope = inference.natural([label.link for label in labels])[1]

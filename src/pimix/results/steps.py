@@ -5,12 +5,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pimix._errors import DataWarning, warn
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.data.pieces import Pieces
 from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.reference import NORMAL
 from pimix.models.step.errors import BaselineErrors, Ends
+
+_POOLED = 1.04  # the stretch of a baseline whose steps pool over half of the candidates
+_REACHED = 0.7  # a level below this share of the next one is in a long step
 
 
 class Reach(NamedTuple):
@@ -36,6 +40,7 @@ class Reach(NamedTuple):
         start: Floats | None = None,
     ) -> Self:
         """Read a baseline at some times, and at the starts."""
+        curve = curve.in_steps()
         levels, bases = np.zeros((2, 2, len(time)))
         for side in (0, 1):
             levels[side] = curve.levels(code, time, ahead=side == 1, start=start)
@@ -132,6 +137,27 @@ class Linear(NamedTuple):
             return sums
 
         return hazard, gradient, ends
+
+
+def warn_of_lag(curve: Curve, precision: Precision, people: Covariates, times: Floats) -> None:
+    """Warn of times that a regression's step baseline reaches in few, long steps.
+
+    That is where few windows of onset end. The estimate lags there, and so do its limits.
+    """
+    lagging = np.zeros(len(times), dtype=bool)
+    for code in people.by_stratum() if precision.steps and len(curve.theta) else ():
+        assert precision.steps is not None
+        errors, level = precision.steps[code], curve.levels(code, times)
+        following = np.searchsorted(errors.level, level * (1 + 1e-9), "right")
+        after = errors.level[np.minimum(following, len(errors.level) - 1)]
+        lagging |= (errors.stretch > _POOLED) & (times > 0) & (level < _REACHED * after)
+    if lagging.any():
+        warn(
+            f"Few windows of onset end near time {times[lagging][0]:g}, where a step baseline lags "
+            "and its confidence limits cover too seldom. Use model='spline', or 'piecewise' with a "
+            "few breaks.",
+            DataWarning,
+        )
 
 
 def log_limit(hazard: Floats, error: Floats, arm: Floats | float) -> Floats:

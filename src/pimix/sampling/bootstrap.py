@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 Refit = Callable[[np.random.Generator], tuple[Curve, bool]]
 
+MOST_REPLICATES = 1_000_000
 _ROWS_FOR_THREADS = 20_000  # below this, a fit's time is Python's, and threads only contend
 
 
@@ -41,6 +42,8 @@ class Effort:
             raise ValueError(
                 f"bootstrap is the number of replicates, 0 or at least 2, not {count!r}."
             )
+        if int(count) > MOST_REPLICATES:
+            raise ValueError(f"bootstrap is {count:,}, and the limit is {MOST_REPLICATES:,}.")
         if self.progress not in (True, False, "auto"):
             raise ValueError(f"progress must be True, False or 'auto', not {self.progress!r}.")
 

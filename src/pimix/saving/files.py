@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pimix._errors import DataError
-from pimix._files import replacing
+from pimix._files import replacing, require_format
 from pimix.saving import version1
 from pimix.saving.schema import VERSION
 from pimix.saving.values import decode, encode
@@ -29,6 +29,7 @@ def _checksum(content: Any) -> str:
 
 def write(fit: object, path: str | os.PathLike[str]) -> None:
     """Write a record, replacing any file at `path` only once the new one is whole."""
+    require_format(path, ".json", "A fit is saved as JSON: end its name in .json.")
     content = encode(fit)
     document = {
         "format": FORMAT,

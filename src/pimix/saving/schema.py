@@ -61,9 +61,9 @@ RECORDS = {
     "Variables": Record(
         "data.selection.Variables",
         "outcome formula prevalence baseline_strata domain has_baseline id",
-        "scale varying periods spans_id",
+        "scale varying periods spans_id baseline_steps",
     ),
-    "Varying": Record("data.varying.Varying", "names centre cuts basis suffixes"),
+    "Varying": Record("data.varying.Varying", "names centre cuts basis suffixes", "steps"),
     "Precision": Record(
         "models.curve.Precision", "covariance flat room steps profile reference thin early"
     ),
@@ -110,7 +110,7 @@ RECORDS = {
     "CoxCurve": Record(
         "models.step.baselines.CoxCurve", "theta horizon predictors baselines", "link"
     ),
-    "Steps": Record("models.step.baselines.Steps", "left right jump horizon"),
+    "Steps": Record("models.step.baselines.Steps", "left right jump horizon", "is_even"),
     "StepCurve": Record(
         "models.step.distribution.StepCurve", "theta horizon left right mass linear jumps"
     ),

@@ -184,18 +184,19 @@ def placed(table: Floats, count: int) -> Floats:
     return np.concatenate([[0.0], inner, [1.0]])
 
 
-def chosen(table: Floats) -> Floats:
+def chosen(table: Floats, others: int = 0) -> Floats:
     """Add the best knot while it repays its penalty, and then divide the spans with most events.
 
     The knots that the criterion asks for give the best curve, but limits that take them as given
-    are too narrow. The further ones restore the doubt. Weights must count a case once.
+    are too narrow. The further ones restore the doubt. Weights must count a case once. The
+    baseline has so many `others` among its parameters.
     """
     counts = Counts.of(table)
     candidates = counts.quantiles(_SHARES, 0.01).round(6)
     candidates = np.unique(candidates[(candidates > 0) & (candidates < 1)])
     # Every weight needs a time that speaks of it, and a few events.
     events = counts.events()
-    room = min(_MOST_INNER, counts.distinct_times() - 4, int(events.sum() / _EVENTS_EACH))
+    room = min(_MOST_INNER, counts.distinct_times() - 4 - others, int(events.sum() / _EVENTS_EACH))
     knots = np.array([0.0, 1.0])
     best, hazard = counts.fit(knots, None, 50)
     while len(knots) - 2 < min(room, _MOST_CHOSEN):

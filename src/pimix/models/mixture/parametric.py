@@ -113,10 +113,10 @@ def _pack(
         range(len(times)),
         order.rows,
     )
-    at_zero = np.isinf(columns[0, order.bounds[Kind.EXACT] : order.bounds[Kind.EXACT + 1]]).sum()
+    at_zero = np.isinf(columns[0, order.bounds[Kind.EXACT] : order.bounds[Kind.EXACT + 1]]).any()
     if at_zero:
-        raise DataError(f"{AT_ZERO[0]} in {at_zero:,} distinct rows. {AT_ZERO[1]}")
-    delayed, penalty = onsets.entry is not None, predictors.penalty(cohort.prior)
+        raise DataError(f"{AT_ZERO[0]}. {AT_ZERO[1]}")
+    delayed, penalty = onsets.entry is not None, predictors.penalty(cohort.prior, scale)
     return _in_family(Packed(0, design, order.weight, order.bounds, delayed, penalty), family)
 
 

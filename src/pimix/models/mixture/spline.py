@@ -83,10 +83,14 @@ class Spline(Smooth):
         if isinstance(self.knots, int) and not self.by_events:
             return _of_distinct_times(onsets, origin, self.knots)
         last, unit = onsets.last_time(), cohort.case_weight or 1.0
-        return self.within(origin, last, lambda: tally(cohort, origin, last) / unit)
+        varying = cohort.covariates.varying
+        steps = len(varying.basis) if varying is not None and varying.steps else 0
+        return self.within(origin, last, lambda: tally(cohort, origin, last) / unit, steps)
 
-    def within(self, origin: float, last: float, table: Callable[[], Floats]) -> Floats:
-        """Return the knots for follow-up between two times, given a way to tally it."""
+    def within(
+        self, origin: float, last: float, table: Callable[[], Floats], steps: int = 0
+    ) -> Floats:
+        """Return the knots between two times, given a way to tally, and the baseline's steps."""
         if isinstance(self.knots, tuple):
             if self.stepped and not (
                 self.knots[0] <= origin and self.knots[-2] < last <= self.knots[-1] * (1 + ROUNDING)
@@ -103,7 +107,10 @@ class Spline(Smooth):
             return np.array(self.knots)
         if last <= origin:
             raise DataError(_NO_TIMES)
-        shares = placed(table(), self.knots) if isinstance(self.knots, int) else chosen(table())
+        if isinstance(self.knots, int):
+            shares = placed(table(), self.knots)
+        else:
+            shares = chosen(table(), steps)
         return np.append(origin + (last - origin) * shares[:-1], last)
 
     def explore(self, cohort: Cohort, workers: Workers, start: Curve | None) -> Estimate:

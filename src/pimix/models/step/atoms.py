@@ -14,6 +14,8 @@ from pimix.models.step.baselines import Grid, Layout
 from pimix.models.step.candidates import Candidates
 from pimix.models.stories import Stories, split
 
+_CASES_EACH, _MOST_VISITS = 2, 200  # which make visits regular
+
 
 def _covered(low: Codes, high: Codes, size: int) -> Flags:
     change = np.bincount(low, minlength=size + 1) - np.bincount(high, minlength=size + 1)
@@ -33,6 +35,42 @@ def _as_windows(cohort: Cohort, grouped: bool) -> Cohort:
     return replace(cohort, onsets=replace(onsets, kind=kind, left=left))
 
 
+def _regular_visits(cohort: Cohort, begins: Floats, ends: Floats) -> Floats | None:
+    """Return the times of the visits, if many share each and some pieces end between them.
+
+    Only a gap's total hazard is then well seen. A free jump inside it would settle wherever chance
+    put the covariates of the cases, at any of several maxima.
+    """
+    onsets = cohort.onsets
+    if not cohort.covariates.change or (onsets.kind == Kind.EXACT.value).any():
+        return None
+    points = getattr(onsets, "points", onsets.right)
+    times = np.unique(np.concatenate([onsets.origins(), onsets.left, onsets.right, points]))
+    times = times[(times >= 0) & (times < np.inf)]
+    is_case = (onsets.right > 0) & (onsets.right < np.inf)
+    cases = is_case.sum() if cohort.case_weight else cohort.weights() @ is_case
+    if len(times) - 1 > min(cases / _CASES_EACH, _MOST_VISITS):
+        return None
+    return None if np.isin(np.append(begins, ends), times).all() else times
+
+
+def _evenly(gaps: Candidates, begins: Floats, ends: Floats) -> tuple[Indices, Floats, Floats]:
+    """Cut pieces into parts that cover some of one gap, or whole gaps.
+
+    Return each part's piece, and its two ends as numbers of gaps passed.
+    """
+    if not len(gaps):
+        return np.zeros(0, np.intp), np.zeros(0), np.zeros(0)
+    corners = np.column_stack([gaps.left, gaps.right]).ravel()
+    passed = np.arange(1, len(corners) + 1) // 2
+    first, last = np.interp(begins, corners, passed), np.interp(ends, corners, passed)
+    after_first = np.minimum(np.ceil(first), last)
+    before_last = np.maximum(np.floor(last), after_first)
+    cuts = np.array([first, after_first, before_last, last])
+    part, piece = np.nonzero(cuts[1:] > cuts[:-1])
+    return piece, cuts[part, piece], cuts[part + 1, piece]
+
+
 @dataclass(frozen=True)
 class _Stratum:
     """One baseline's grid, on which its pieces run from `low` to `high`.
@@ -45,14 +83,30 @@ class _Stratum:
     lost: Floats  # the times of such jumps before the last
 
     @classmethod
-    def of(cls, begins: Floats, ends: Floats, onset: Flags, survived: Flags, odds: bool) -> Self:
-        """Index pieces that may hold an `onset`, or be `survived`, or both."""
+    def of(
+        cls,
+        begins: Floats,
+        ends: Floats,
+        onset: Flags,
+        survived: Flags,
+        odds: bool,
+        visits: Floats | None,
+    ) -> Self:
+        """Index pieces that may hold an `onset`, or be `survived`, or both.
+
+        Given `visits`, the candidates are the gaps between them, and a piece has all that it meets.
+        """
         # A jump is pushed away from the times that are survived, and drawn into the windows.
         both = odds and bool(begins[survived].any())  # the odds at entry count too
         lefts = np.concatenate([begins[onset | both], ends[survived]])
         rights = np.concatenate([ends[onset | both], begins[survived & (begins > 0)]])
-        found = Candidates.between(lefts, rights, workers := Workers())
-        low, high = found.before([begins, ends], workers)
+        if visits is None:
+            found = Candidates.between(lefts, rights, Workers())
+        else:
+            found = Candidates(visits[:-1], visits[1:])
+            begins = visits[np.searchsorted(visits, begins, "right") - 1]
+            ends = visits[np.searchsorted(visits, ends)]
+        low, high = found.before([begins, ends], Workers())
         size, first = len(found), 0 * low if odds else low
         endured = _covered(first[survived], high[survived], size)
         possible = _covered(low[onset], high[onset], size) | (odds & endured)
@@ -63,6 +117,7 @@ class _Stratum:
         place = np.append(0, np.cumsum(kept := possible & endured)).astype(np.int32)
         candidates, horizon = Candidates(found.left[kept], found.right[kept]), ends.max(initial=0.0)
         grid = Grid(candidates, tail, horizon, np.zeros(0, np.int8), None, place[low], place[high])
+        grid = replace(grid, is_even=visits is not None)
         return cls(grid, certain, found.right[endless[~late]])
 
 
@@ -70,8 +125,8 @@ class _Stratum:
 class Atoms:
     """Rows of covariates, first the independent and then the stories', and their atoms.
 
-    An atom is a function of its row's ratio times the baseline's rise from `low` to `high`, with a
-    sign. The function is a log for the atoms in `exact`.
+    An atom is a function of its row's ratio times a `share` of the baseline's rise from `low` to
+    `high`, with a sign. The function is a log for the atoms in `exact`.
     """
 
     layout: Layout
@@ -86,6 +141,7 @@ class Atoms:
     low: Indices
     high: Indices
     sign: Floats
+    share: Floats | float
     exact: Indices
     notes: list[Note]
 
@@ -104,10 +160,17 @@ class Atoms:
         survived[told] &= stories.later[gap] >= 0
         low, high, origin = np.zeros((3, len(kind)), np.intp)
         certain, grids, starts, lost = np.zeros(len(kind), bool), {}, [0], []
+        visits = None if odds else _regular_visits(cohort, begins[live], ends[live])
+        parts = []
         for code, own in rows.covariates.by_stratum().items():
             own = own[live[own]]
             flags = (told | exact)[own], survived[own]
-            stratum = _Stratum.of(begins[own], ends[own], *flags, odds)
+            stratum = _Stratum.of(begins[own], ends[own], *flags, odds, visits)
+            if visits is not None:
+                piece, first, last = _evenly(stratum.grid.candidates, begins[own], ends[own])
+                ends_among = np.floor(first).astype(np.intp), np.ceil(last).astype(np.intp)
+                covered = (last - first) / (ends_among[1] - ends_among[0])
+                parts.append((own[piece], *(x + starts[-1] for x in ends_among), covered))
             grids[code], certain[own], origin[own] = stratum.grid, stratum.certain, starts[-1]
             low[own], high[own] = stratum.grid.low + starts[-1], stratum.grid.high + starts[-1]
             starts.append(starts[-1] + len(stratum.grid.candidates))
@@ -118,6 +181,10 @@ class Atoms:
             late = row[low[row] > origin[row]]
             row, sign = np.append(row, late), np.repeat([1.0, -1.0], [len(row), len(late)])
             atoms = row, origin[row], np.where(sign > 0, high[row], low[row]), sign
+        share: Floats | float = 1.0
+        if visits is not None:
+            row, low, high, share = map(np.concatenate, zip(*parts, strict=True))
+            atoms = row, low, high, np.ones(len(row))
         opening = np.flatnonzero(np.append(cut.prevalent, opens) & cohort.onsets.has_prevalence)
         return cls(
             Layout(grids, np.array(starts), kind[:0], None, *np.zeros((2, 0), np.int32)),
@@ -129,8 +196,9 @@ class Atoms:
             kind[opening] == Kind.PREVALENT.value,
             np.bincount(gap, certain[told], len(stories.left)) > 0,
             *atoms,
+            share,
             np.flatnonzero(exact[row]),
-            _lost_notes(lost),
+            _lost_notes(lost) + _bias_notes(stories, gap, visits is not None),
         )
 
 
@@ -141,3 +209,19 @@ def _lost_notes(times: list[float]) -> list[Note]:
         "later time, with start=."
     )
     return [Note(message)] if times else []
+
+
+def _bias_notes(stories: Stories, gap: Indices, is_even: bool) -> list[Note]:
+    """Warn if free jumps can choose among the covariates within many windows of onset."""
+    if is_even or not len(gap):
+        return []
+    cut = np.unique(stories.story[gap[1:][np.diff(gap) == 0]])
+    if stories.weight[cut].sum() <= 0.1 * stories.weight.sum():
+        return []
+    return [
+        Note(
+            "Covariates or effects change between the visits of many people. A step baseline then "
+            "exaggerates their coefficients, and its confidence limits cover too seldom. Use "
+            "model='spline', or 'piecewise' with a few breaks."
+        )
+    ]

@@ -25,19 +25,29 @@ _STRETCH = 2.11 / 1.96 - 1
 
 @dataclass(frozen=True)
 class Steps:
-    """One baseline: a jump in cumulative hazard at the right end of each interval."""
+    """One baseline: a jump in cumulative hazard at the right end of each interval.
+
+    If it `is_even`, each finite jump is instead spread evenly over its interval.
+    """
 
     left: Floats
     right: Floats
     jump: Floats  # the last may be infinite
     horizon: float
+    is_even: bool = False
 
     def at(self, time: Floats, ahead: bool = False) -> Floats:
         """Return the cumulative hazard; if `ahead`, with a jump whose interval has begun."""
         passed = np.searchsorted(self.right, time, side="right")
         if ahead:
             passed = np.maximum(passed, np.searchsorted(self.left, time))
-        return np.asarray(np.append(0.0, np.cumsum(self.jump))[passed])
+        level = np.append(0.0, np.cumsum(self.jump))[passed]
+        if self.is_even and not ahead and len(self.jump):
+            gap = np.minimum(passed, len(self.jump) - 1)
+            share = (time - self.left[gap]) / (self.right[gap] - self.left[gap])
+            inside = (share > 2 * ROUNDING) & (share < 1) & np.isfinite(self.jump[gap])
+            level[inside] += share[inside] * self.jump[gap[inside]]
+        return np.asarray(level)
 
     def from_odds(self) -> Self:
         """Return the jumps in cumulative hazard, where these are in the odds of onset."""
@@ -71,6 +81,7 @@ class Grid:
     entry: Codes | None
     low: Codes
     high: Codes
+    is_even: bool = False
 
     @classmethod
     def of(cls, onsets: Onsets, workers: Workers, grouped: bool) -> Self:
@@ -104,7 +115,7 @@ class Grid:
         if self.tail is not None:
             left, right = np.append(left, self.tail[0]), np.append(right, self.tail[1])
             jumps = np.append(jumps, np.inf)
-        return Steps(left, right, jumps, self.horizon)
+        return Steps(left, right, jumps, self.horizon, self.is_even)
 
 
 @dataclass(frozen=True)
@@ -209,6 +220,13 @@ class CoxCurve(Curve):
         steps = self.baselines[code]
         level = steps.at(time * (1 + ROUNDING))
         return np.maximum(level, steps.at(time * (1 - ROUNDING), ahead)) if ahead else level
+
+    def in_steps(self) -> Self:
+        """Return the curve with each jump at its interval's end, from which limits are laid off."""
+        if not any(steps.is_even for steps in self.baselines.values()):
+            return self
+        baselines = {code: replace(x, is_even=False) for code, x in self.baselines.items()}
+        return replace(self, baselines=baselines)
 
     def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
         """Return -log(1 - risk) at a baseline's level, and its slopes in `theta` and that."""

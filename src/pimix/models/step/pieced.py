@@ -96,6 +96,7 @@ class PiecedProblem:
         accuracy[self.free] = expit(coefficients[size:])
         with np.errstate(all="ignore"):
             ratio = np.exp(np.minimum(coefficients[split:size] @ self.x + self.offset, 300))
+            ratio *= atoms.share
             argument = ratio * self._rise(support, jumps)
             first = atoms.sign / (1 + argument) if self.odds else atoms.sign.copy()
             values = atoms.sign * (np.log1p(argument) if self.odds else argument)

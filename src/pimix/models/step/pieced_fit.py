@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logit
 
-from pimix._errors import DataError
+from pimix._errors import DataError, Note
 from pimix._threads import Workers
 from pimix._types import Floats
 from pimix.data.cohort import Cohort
@@ -40,6 +40,10 @@ from pimix.solvers.support import Position, Solution, reduce_support
 from pimix_core.steps.information import Chain
 
 _PILOT_ROWS = 2_500
+_BIASED_SENSITIVITY = Note(
+    "With unconfirmed screens, the many free jumps of a step baseline bias the estimated "
+    "sensitivity. Use model='spline', or 'piecewise' with a few breaks."
+)
 
 
 def _resumed(problem: PiecedProblem, near: CoxCurve, logits: Floats) -> Position[Work] | None:
@@ -198,6 +202,8 @@ class Pieced:
                 f"test {NAMES[j]}" for j in np.flatnonzero(asked & ~problem.free)
             ]
             notes += accuracy_notes(curve, precision, histories_of(cohort))
+            if asked[0] and histories_of(cohort).positive is not None and len(at.jumps) > 12:
+                notes.append(_BIASED_SENSITIVITY)
         response = Response(
             {code: steps.right[np.isfinite(steps.jump)] for code, steps in base.baselines.items()},
             partial(problem.influence, at, system.chain),

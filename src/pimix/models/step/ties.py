@@ -1,4 +1,4 @@
-"""A check of what Breslow's handling of ties costs."""
+"""Tied times: what Breslow's handling costs, and what Efron's does to expected counts."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,9 @@ import numpy as np
 from pimix._errors import Note
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort
+from pimix.data.outcomes import Kind
+from pimix.data.pieces import Cut
+from pimix.data.subjects import by_owner, ranks_in_runs
 from pimix.models.identification import name_of
 from pimix.models.step.baselines import CoxCurve
 from pimix_core.likelihood.partial import running_sums
@@ -60,3 +63,31 @@ def tie_notes(
             "ties='grouped' or ties='efron' in pimix.fit, or the NPMLE."
         )
     ]
+
+
+def efron_credits(cohort: Cohort, curve: CoxCurve) -> Floats:
+    """Return what each person's expected count falls short of the baseline's, under Efron's rule.
+
+    The k-th of d tied events has a risk set that lacks k / d of each. With R the total of weight
+    times hazard ratio at risk, D that of the tie and W its weight, a tied case's expected count is
+    less by its ratio times the sum over k of ``(k / d) (W / d) / (R - D k / d)``.
+    """
+    cut = Cut.of(cohort) if cohort.covariates.change else None
+    rows = cohort if cut is None else cut.rows
+    ratio, credits = curve.predictors.relative(curve.theta, rows.covariates), np.zeros(len(rows))
+    for own in rows.covariates.by_stratum().values():
+        onsets, weight = rows.onsets.take(own), rows.weights()[own]
+        case = np.flatnonzero(onsets.kind == Kind.EXACT.value)
+        times, tie = np.unique(onsets.left[case], return_inverse=True)
+        amount, size = weight * ratio[own], len(times) + 1
+        change = np.bincount(np.searchsorted(times, onsets.left, "right"), amount, size)
+        if onsets.entry is not None:
+            change -= np.bincount(np.searchsorted(times, onsets.entry, "right"), amount, size)
+        at_risk, events = np.cumsum(change[:0:-1])[::-1], np.bincount(tie, weight[case])
+        heads = np.bincount(tie) if cohort.case_weight else events.round().astype(np.intp)
+        time, rank = ranks_in_runs(heads)
+        gone = rank / heads[time]
+        left = at_risk[time] - gone * np.bincount(tie, amount[case])[time]
+        spared = np.bincount(time, gone * (events / heads)[time] / left, len(times))
+        credits[own[case]] = ratio[own[case]] * spared[tie]
+    return credits if cut is None else by_owner(credits[None], cut.owner, len(cohort))[0]

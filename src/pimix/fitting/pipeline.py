@@ -43,6 +43,7 @@ def run_as(
     """Fit one event's model, or a variant `recipe` of it. Its warnings are not yet issued."""
     recipe = recipe or asked.recipe
     sample = recipe.prepare(recipe.table(data), spans=recipe.spans(covariates))
+    recipe = asked.settled(recipe, sample.selection.cohort.onsets)
     refuse_onsets_at_zero(recipe, sample)
 
     def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pimix._errors import DataError, listing, suggestion
 from pimix._types import Progress
-from pimix.data.outcomes import Intervals, RightCensored
+from pimix.data.outcomes import Intervals, Onsets, RightCensored
 from pimix.data.screens import Screens
 from pimix.data.selection import Outcome, Variables
 from pimix.models.mixture.clearance import Clearance
@@ -175,6 +175,13 @@ class Specification:
             raise ValueError(f"id must be the subject of the screens, {own!r}.")
         if self.id is not None and not self.has_spans and isinstance(self.outcome, Intervals):
             raise ValueError("id goes with covariates, the table of values that change over time.")
+
+    def settled(self, recipe: Recipe, onsets: Onsets) -> Recipe:
+        """Return the recipe for some rows. If all entered at 0, the NPMLE is the plain one."""
+        is_proven = getattr(self.outcome, "confirmed", "") is not None
+        if self._is_pieced_npmle() and onsets.entry is None and is_proven:
+            return replace(recipe, model=self._screened(Npmle()))
+        return recipe
 
     def _is_pieced_npmle(self) -> bool:
         """Say whether the NPMLE is that of the semiparametric model with no terms."""

@@ -201,6 +201,7 @@ class Precision:
     reference: Reference = NORMAL
     thin: tuple[Thin, ...] = ()
     early: float = 0.0  # times before this lie before nearly all visits
+    unvisited: Floats | None = None  # starts, above stops, of stretches in which a step lags
 
     def variance(self, gradient: Floats) -> Floats:
         """Return the variance of the functions whose gradients are the columns given."""

@@ -10,6 +10,7 @@ from pimix.data.outcomes import Kind
 
 _FEW, _MANY_MORE = 10, 5  # at risk at an event, and the factor by which that number later grows
 _NOTICEABLE = 0.02  # the share of all follow-up that a stretch must take
+_STRETCHES = 20  # of equal length, in which visits are counted
 
 
 @dataclass(frozen=True)
@@ -88,3 +89,22 @@ def unit_doubt(early: float, latest: float) -> list[str]:
         "the data's own unit, such as days?"
     )
     return [message] if 1 <= latest < early else []
+
+
+def unvisited(cohort: Cohort) -> Floats | None:
+    """Return the starts and the stops of stretches with under a fifth of their share of visits.
+
+    Exact times need no visits, and between regular ones a step's limits span the gap.
+    """
+    onsets = cohort.onsets.take(np.arange(0, len(cohort), 1 + len(cohort) // 50_000))
+    is_window = (onsets.left < onsets.right) & (onsets.kind != Kind.SILENT.value)
+    ends = np.append(onsets.left[is_window], onsets.right[is_window])
+    ends = ends[(ends > np.tile(onsets.origins()[is_window], 2)) & (ends < np.inf)]
+    cases = np.count_nonzero(is_window & (onsets.right < np.inf))
+    if cases <= np.count_nonzero(onsets.kind == Kind.EXACT.value):
+        return None
+    if not len(ends) or np.median(np.unique(ends, return_counts=True)[1]) >= _FEW:
+        return None
+    counts, edges = np.histogram(ends, _STRETCHES, (onsets.origins().min(), ends.max()))
+    sparse = np.flatnonzero(counts < len(ends) / _STRETCHES / 5)
+    return np.array([edges[sparse], edges[sparse + 1]]) if len(sparse) else None

@@ -102,7 +102,7 @@ def marginal_table(
     """Return a row for each group, setting and time."""
     for message in unit_doubt(averager.precision.early, times.max(initial=0.0)):
         warn(message, DataWarning)
-    warn_of_lag(curve, averager.precision, cells[0].people, times)
+    warn_of_lag(averager.precision, times)
     found = [average(curve, replicates, averager, x, time, level) for x in cells for time in times]
     return cell_table(cells, times, COLUMNS[1:], found)
 

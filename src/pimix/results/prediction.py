@@ -63,7 +63,7 @@ class Prediction:
         starts = None if start is None else each_time(frame, start)
         if starts is not None and not ((starts >= 0) & (starts <= times.min(initial=np.inf))).all():
             raise DataError("start must lie between 0 and every time.")
-        warn_of_lag(curves[0], curves[1], people, times)
+        warn_of_lag(curves[1], times)
         is_split = start is None and people.prevalence is not None
 
         def columns_at(at: Floats) -> dict[str, Floats]:

@@ -13,9 +13,6 @@ from pimix.models.curve import Asked, Curve, Precision
 from pimix.models.reference import NORMAL
 from pimix.models.step.errors import BaselineErrors, Ends
 
-_POOLED = 1.04  # the stretch of a baseline whose steps pool over half of the candidates
-_REACHED = 0.7  # a level below this share of the next one is in a long step
-
 
 class Reach(NamedTuple):
     """The levels of a baseline from which the lower and the upper limit are laid off.
@@ -139,18 +136,12 @@ class Linear(NamedTuple):
         return hazard, gradient, ends
 
 
-def warn_of_lag(curve: Curve, precision: Precision, people: Covariates, times: Floats) -> None:
-    """Warn of times that a regression's step baseline reaches in few, long steps.
-
-    That is where few windows of onset end. The estimate lags there, and so do its limits.
-    """
-    lagging = np.zeros(len(times), dtype=bool)
-    for code in people.by_stratum() if precision.steps and len(curve.theta) else ():
-        assert precision.steps is not None
-        errors, level = precision.steps[code], curve.levels(code, times)
-        following = np.searchsorted(errors.level, level * (1 + 1e-9), "right")
-        after = errors.level[np.minimum(following, len(errors.level) - 1)]
-        lagging |= (errors.stretch > _POOLED) & (times > 0) & (level < _REACHED * after)
+def warn_of_lag(precision: Precision, times: Floats) -> None:
+    """Warn of times near which few windows end. A step baseline lags there, and so do its limits."""
+    if precision.unvisited is None:
+        return
+    starts, stops = precision.unvisited[:, :, None]
+    lagging = ((starts < times) & (times <= stops)).any(axis=0)
     if lagging.any():
         warn(
             f"Few windows of onset end near time {times[lagging][0]:g}, where a step baseline lags "

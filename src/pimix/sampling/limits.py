@@ -19,7 +19,7 @@ from pimix.models.reference import Reference
 from pimix.models.step.errors import BaselineErrors, Response, spread_nodes
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import Semiparametric
-from pimix.models.thin import Thin, thin_times
+from pimix.models.thin import Thin, thin_times, unvisited
 from pimix.sampling.analysis import Analysis
 from pimix.sampling.dispersion import case_weight, typical_weight
 
@@ -51,6 +51,8 @@ def risk_precision(
         if weighted:
             errors = {code: _under_design(analysis, response, code, errors) for code in errors}
         precision = replace(precision, steps=errors)
+        if isinstance(model, Semiparametric) and len(precision.covariance):
+            precision = replace(precision, unvisited=unvisited(analysis.sample.selection.cohort))
     estimate, cohort = analysis.estimate, analysis.sample.selection.cohort
     precision = replace(precision, thin=thin_of(model, cohort))
     is_npmle = response is not None and response.errors is None

@@ -65,7 +65,9 @@ RECORDS = {
     ),
     "Varying": Record("data.varying.Varying", "names centre cuts basis suffixes", "steps"),
     "Precision": Record(
-        "models.curve.Precision", "covariance flat room steps profile reference thin early"
+        "models.curve.Precision",
+        "covariance flat room steps profile reference thin early",
+        "unvisited",
     ),
     "Effect": Record("models.latent.effects.Effect", "name slots terms is_shared is_loading"),
     "Structure": Record("models.latent.effects.Structure", "group censored effects", "heads"),

@@ -58,6 +58,8 @@ def tally(cohort: Cohort, origin: float, last: float) -> Floats:
         weight = weight * (
             (onsets.kind != Kind.PREVALENT.value) & (onsets.kind != Kind.SILENT.value)
         )
+    if onsets.entry is not None or not onsets.has_prevalence:  # who left at once says nothing
+        weight = weight * ((onsets.left > onsets.origins()) | (onsets.right < np.inf))
     key[cases] = row * width + place(onsets.right[cases])
     table = np.bincount(key, weight * (onsets.kind != Kind.SILENT.value), (_ENTRY + 1) * width)
     if onsets.entry is not None:
@@ -196,7 +198,9 @@ def chosen(table: Floats, others: int = 0) -> Floats:
     candidates = np.unique(candidates[(candidates > 0) & (candidates < 1)])
     # Every weight needs a time that speaks of it, and a few events.
     events = counts.events()
-    room = min(_MOST_INNER, counts.distinct_times() - 4 - others, int(events.sum() / _EVENTS_EACH))
+    room = min(
+        _MOST_INNER, counts.distinct_times() - 4 - 2 * others, int(events.sum() / _EVENTS_EACH)
+    )
     knots = np.array([0.0, 1.0])
     best, hazard = counts.fit(knots, None, 50)
     while len(knots) - 2 < min(room, _MOST_CHOSEN):

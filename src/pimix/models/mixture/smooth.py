@@ -122,7 +122,9 @@ class Smooth(ABC):
             found = [climb(curve.theta)] if start or len(cohort) > _LARGE else []
             if not found or found[0].outcome == "stuck":
                 found = ranked([*found, climb(self.lifted(curve))])
-            if found[0].outcome == "stuck" and not start:
+            # A baseline's shape and its steps can trade places, which makes several maxima.
+            has_steps = getattr(cohort.covariates.varying, "steps", False) and len(cohort) <= _LARGE
+            if (found[0].outcome == "stuck" or has_steps) and not start:
                 found = ranked([*found, climb(self.mild(cohort, curve))])
             require_finite(found[0].at.value)
             curve = replace(curve, theta=found[0].x, horizon=cohort.onsets.last_time())

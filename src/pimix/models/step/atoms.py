@@ -9,7 +9,9 @@ from pimix._errors import DataError, Note
 from pimix._threads import Workers
 from pimix._types import Codes, Flags, Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.outcomes import Kind
+from pimix.data.outcomes import ROUNDING, Kind
+from pimix.data.pieces import Pieces
+from pimix.data.screens import Histories
 from pimix.models.step.baselines import Grid, Layout
 from pimix.models.step.candidates import Candidates
 from pimix.models.stories import Stories, split
@@ -54,6 +56,25 @@ def _regular_visits(cohort: Cohort, begins: Floats, ends: Floats) -> Floats | No
     return None if np.isin(np.append(begins, ends), times).all() else times
 
 
+def _seams(
+    cohort: Cohort, stories: Stories, owner: Indices, begins: Floats, ends: Floats
+) -> tuple[Flags, Flags]:
+    """Say which pieces begin, and which end, at a screen that changes no covariate.
+
+    Candidates on either side of such a time would be one to the likelihood, whose information
+    would then be singular.
+    """
+    if not isinstance(cohort.onsets, Histories):
+        return np.zeros(len(owner), bool), np.zeros(len(owner), bool)
+    person, time = stories.person[stories.story], stories.left
+    is_seam = time > cohort.onsets.origins()[person]
+    if cohort.covariates.change:
+        near = time * (1 - 4 * ROUNDING), time * (1 + 4 * ROUNDING)
+        is_seam &= np.bincount(Pieces.of(cohort.covariates, person, *near).source) == 1
+    known = person[is_seam] + 1j * time[is_seam]
+    return np.isin(owner + 1j * begins, known), np.isin(owner + 1j * ends, known)
+
+
 def _evenly(gaps: Candidates, begins: Floats, ends: Floats) -> tuple[Indices, Floats, Floats]:
     """Cut pieces into parts that cover some of one gap, or whole gaps.
 
@@ -89,17 +110,20 @@ class _Stratum:
         ends: Floats,
         onset: Flags,
         survived: Flags,
+        seams: tuple[Flags, Flags],
         odds: bool,
         visits: Floats | None,
     ) -> Self:
         """Index pieces that may hold an `onset`, or be `survived`, or both.
 
+        `seams` are the beginnings, and the ends, at which one person's hazard goes on unchanged.
         Given `visits`, the candidates are the gaps between them, and a piece has all that it meets.
         """
         # A jump is pushed away from the times that are survived, and drawn into the windows.
         both = odds and bool(begins[survived].any())  # the odds at entry count too
         lefts = np.concatenate([begins[onset | both], ends[survived]])
-        rights = np.concatenate([ends[onset | both], begins[survived & (begins > 0)]])
+        entering = survived & (begins > 0) & ~seams[0]
+        rights = np.concatenate([ends[onset | (both & ~seams[1])], begins[entering]])
         if visits is None:
             found = Candidates.between(lefts, rights, Workers())
         else:
@@ -146,8 +170,8 @@ class Atoms:
     notes: list[Note]
 
     @classmethod
-    def of(cls, cohort: Cohort, odds: bool, grouped: bool) -> Self:
-        """Cut a cohort, and find its baselines' candidates."""
+    def of(cls, cohort: Cohort, odds: bool, grouped: bool, accuracy: Floats) -> Self:
+        """Cut a cohort, and find its baselines' candidates. An `accuracy` of 1 rules gaps out."""
         cohort = _as_windows(cohort, grouped or odds)
         cut, stories = split(cohort, windows=False)
         gap, pieces, opens = stories.rows(cohort)
@@ -158,13 +182,17 @@ class Atoms:
         live = ends > begins
         survived = live & ~exact
         survived[told] &= stories.later[gap] >= 0
+        onset = exact.copy()
+        onset[told] = (stories.chances(accuracy)[0][stories.inside] > 0)[gap]
+        owner = np.append(cut.owner, stories.person[stories.story[gap]])
+        seams = _seams(cohort, stories, owner, begins, ends)
         low, high, origin = np.zeros((3, len(kind)), np.intp)
         certain, grids, starts, lost = np.zeros(len(kind), bool), {}, [0], []
         visits = None if odds else _regular_visits(cohort, begins[live], ends[live])
         parts = []
         for code, own in rows.covariates.by_stratum().items():
             own = own[live[own]]
-            flags = (told | exact)[own], survived[own]
+            flags = onset[own], survived[own], (seams[0][own], seams[1][own])
             stratum = _Stratum.of(begins[own], ends[own], *flags, odds, visits)
             if visits is not None:
                 piece, first, last = _evenly(stratum.grid.candidates, begins[own], ends[own])
@@ -190,7 +218,7 @@ class Atoms:
             Layout(grids, np.array(starts), kind[:0], None, *np.zeros((2, 0), np.int32)),
             stories,
             rows.covariates,
-            np.append(cut.owner, stories.person[stories.story[gap]]),
+            owner,
             gap,
             opening,
             kind[opening] == Kind.PREVALENT.value,

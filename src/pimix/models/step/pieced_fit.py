@@ -137,12 +137,12 @@ class Pieced:
     ) -> tuple[PiecedProblem, Solution[Work]]:
         base, odds = getattr(start, "base", start), self.link == "odds"
         assert isinstance(base, CoxCurve)
-        atoms = Atoms.of(cohort, odds, self.grouped)
         accuracy, free = (
             (start.accuracy, start.free) if isinstance(start, ScreenedCurve) else PERFECT
         )
         free = free & ~((accuracy == 1) & resume)
         while True:
+            atoms = Atoms.of(cohort, odds, self.grouped, np.where(free, 0.5, accuracy))
             problem = PiecedProblem(cohort, atoms, base.predictors, odds, (accuracy, free))
             problem.tolerance = tolerance or problem.tolerance
             first = _resumed(problem, base, logit(accuracy[free])) if resume else None

@@ -18,13 +18,16 @@ class Transcription:
         self.fit, self.outcome, self.options = fit, outcome, options
         self.odds, self.estimate = options.get("link") == "odds", fit.coefficients["estimate"]
         self.x, self.support = self.estimate.to_numpy(), getattr(fit, "support", None)
-        self.names = self.estimate.index.tolist()
+        # A baseline's steps act as terms of incidence.
+        self.names = [("incidence" if "step in" in b else a, b) for a, b in self.estimate.index]
         self._read(data)
         # A free baseline is that of the mean covariates, and the transcription's that of zeros.
         if fit.model in ("spline", "piecewise", "semiparametric"):
             self.centres = getattr(fit._curve, "base", fit._curve).predictors.incidence.centre
         if self.support is not None:
             self.support = self.support[self.support["right"] < np.inf]
+            steps = getattr(fit._curve, "base", fit._curve).baselines.values()
+            self.is_even = any(x.is_even for x in steps)
             self.stratum = self.support.get("stratum", 0 * self.support["mass"])
             level = self.support["cumulative_hazard"]
             level = (np.expm1(level) if self.odds else level).clip(upper=1e100)
@@ -44,6 +47,7 @@ class Transcription:
             spans = pd.concat(
                 spans.assign(start=spans["start"].clip(low), stop=spans["stop"].clip(upper=high))
                 .assign(**dict(zip(varying.added("x"), added, strict=True)))
+                .assign(**{f"step in {k}": v for k, v in zip(varying.suffixes, basis, strict=True)})
                 .query("start < stop")
                 for low, high, basis in zip(edges, edges[1:], varying.basis.T, strict=False)
                 for added in [np.outer(basis, spans["x"] - varying.centre[0])]
@@ -83,6 +87,9 @@ class Transcription:
                 jumps = x[len(self.names) :] * (np.asarray(self.stratum) == code)
                 right = self.support["right"].to_numpy()
                 level[own], rate[own] = (right <= t[:, None]) @ jumps, (right == t[:, None]) @ jumps
+                if self.is_even:
+                    left = self.support["left"].to_numpy()
+                    level[own] = np.clip((t[:, None] - left) / (right - left), 0, 1) @ jumps
                 continue
             weights = np.reshape(baseline, (len(codes), -1))[k]
             if model == "piecewise":
@@ -139,6 +146,8 @@ class Transcription:
 
     def allow_jumps(self, times):
         """Give a step baseline a jump of 0 at each of some times, in every stratum."""
+        if self.is_even:
+            return
         codes = np.unique(self.spans["site"]) if "baseline_strata" in self.options else [0]
         right = np.append(self.support["right"], np.tile(times, len(codes)))
         self.support = pd.DataFrame({"right": right})

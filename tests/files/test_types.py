@@ -176,7 +176,7 @@ def test_value_labels_name_groups_and_codes_stay_numbers(suffix, cohort, run):
     assert found["x1"].tolist() == ["negative", "HPV"]
     np.testing.assert_allclose(found["risk"], coded["risk"])
     assert "HPV" in run(f"table {path} --by x1 --times 5")
-    assert "HPV" in run(f"fit {path} --formula x2 --by x1 --times 5")
+    assert "HPV" in run(f"fit {path} --formula x2 --by x1 --times 5", warning="use 'x1'")
     assert list(pimix.fit(path, CLR, "x1", domain="x1 >= 0").hazard_ratios.index) == ["x1"]
 
 

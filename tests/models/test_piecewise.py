@@ -229,6 +229,7 @@ def test_margins_and_contrasts_against_a_numerical_linearisation(rate, measure):
     assert ((found[:, 2] < found[:, 0]) & (found[:, 0] < found[:, 3])).all()
 
 
+@pytest.mark.filterwarnings("ignore:The model does not use")
 def test_groups_are_contrasted_with_the_first():
     data = survey_data()
     result = fit(data)

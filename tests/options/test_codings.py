@@ -106,17 +106,21 @@ def test_a_curve_for_each_group_is_a_fit_of_each(options):
 
 
 @each_model
+@pytest.mark.filterwarnings("ignore:.*step baseline (then exaggerates|bias)", "ignore:.*second maximum")
 def test_varying_is_a_covariate_that_changes(options):
     data = STUDY.people
     fit = pimix.fit(data, CLR, "z", varying="x", **{"breaks": [0, 2, 4]} | options)
     centred = data["x"] - data["x"].mean()
     spans = pd.concat(
-        data[["id"]].assign(start=a, stop=b, second=centred * (a == 2), third=centred * (a == 4))
+        data[["id"]].assign(start=a, stop=b, two=1 * (a == 2), four=1 * (a == 4))
         for a, b in [(0, 2), (2, 4), (4, 99)]
     )
-    terms = {"formula": "z + x + second + third", "prevalence": "z + x"}
+    spans = spans.assign(second=np.tile(centred, 3) * spans["two"])
+    spans = spans.assign(third=np.tile(centred, 3) * spans["four"])
+    steps = " + two + four" * (options["model"] in ("weibull", "spline"))
+    terms = {"formula": "z + x + second + third" + steps, "prevalence": "z + x"}
     other = pimix.fit(data, CLR, **terms, id="id", covariates=spans, **options)
-    agree(fit, other)
+    agree(fit, other, slice(4))
     ratios = other.hazard_ratios["estimate"]
     expected = ratios["x"] * np.array([1, ratios["second"], ratios["third"]])
     assert_allclose(fit.varying_ratios["estimate"], expected, rtol=1e-4)

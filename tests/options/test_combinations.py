@@ -32,11 +32,12 @@ OPTIONS = {
         REPORTED,
         "--unconfirmed --sensitivity 0.8 --specificity 0.95",
     ),
-    "varying": (FIXED.people, PLAIN, {"varying": "x"}, "--varying x"),
+    "varying": (FIXED.people, PLAIN, {"varying": "x", "breaks": [2.5]}, "--varying x --breaks 2.5"),
     "scale": (FIXED.people, PLAIN, {"scale": "x"}, "--scale x"),
     "link": (FIXED.people, PLAIN, {"link": "odds"}, "--link odds"),
     "baseline_strata": (FIXED.people, PLAIN, {"baseline_strata": "site"}, "--baseline-strata site"),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:.*step baseline (then exaggerates|bias)", "ignore:.*second maximum")
 
 
 def cells():

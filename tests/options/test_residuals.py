@@ -74,6 +74,7 @@ def test_cox_residuals_on_paper():
 
 
 @pytest.mark.parametrize("model", ["weibull", "spline", "semiparametric"])
+@pytest.mark.filterwarnings("ignore:.*step baseline (then exaggerates|bias)")
 def test_only_the_term_that_changes_is_rejected(model):
     study = aged.cohort(3000, 2, aged.Law(late=-0.9))
     outcome, spans = pimix.Intervals("L", "R", "C", "entry"), {"covariates": study.spans}

@@ -105,9 +105,10 @@ def test_large_cohorts_other_outcomes_and_piecewise_rates():
         rtol=1e-6,
     )
     data, outcome = follow_up(), pimix.RightCensored("time", "event")
-    table = pimix.risk_table(data, outcome, None, [5], model="piecewise", breaks=[0, 3, INF]).table
+    with pytest.warns(pimix.DataWarning, match="shape of the piecewise curve"):
+        rates = pimix.risk_table(data, outcome, None, [5], model="piecewise", breaks=[0, 3, INF])
     assert_allclose(
-        table.loc[:, "time":"upper"],
+        rates.table.loc[:, "time":"upper"],
         pimix.fit_piecewise(data, outcome, breaks=[0, 3, INF]).risk([5]),
     )
     visits, screens = (
@@ -195,7 +196,7 @@ def test_from_rounds_to_a_validated_workbook(run):
     validate = """validate rounds.csv --table risks.xlsx --domain "region == 'south'" --times 5"""
     ratio, auc = json.loads(run(f"{validate} --format json"))["table"][2:4]
     assert 0.9 < ratio["lower"] < 1 < ratio["upper"] < 1.1
-    assert_allclose(auc["estimate"], 0.91, atol=5e-3)
+    assert 0.88 < auc["lower"] < 0.91 < auc["upper"] < 0.93
 
 
 @pytest.mark.parametrize("design", ["cheung", "witte", "panel", "joint --covariates spans.csv"])

@@ -20,7 +20,8 @@ def sample():
 @pytest.mark.parametrize("model", MODELS)
 def test_it_is_the_weighted_mean_of_risks(sample, model):
     fit = pimix.fit(sample, CLR, "x1 + x2", model=model, design=SURVEY)
-    table = fit.marginal_risk(sample, [0, 4], at={"x1": [0, 1]}, by="stratum")
+    with pytest.warns(pimix.DataWarning, match="does not use 'stratum'"):
+        table = fit.marginal_risk(sample, [0, 4], at={"x1": [0, 1]}, by="stratum")
     assert list(table.columns) == ["stratum", "x1", "time", "risk", "se", "lower", "upper"]
     for row in table.itertuples():
         people = sample[sample["stratum"] == row.stratum].assign(x1=row.x1)

@@ -39,6 +39,7 @@ def assert_same(first, second):
     assert (first.summary(), first.diagnostics) == (second.summary(), second.diagnostics)
 
 
+@pytest.mark.filterwarnings("ignore:Few windows")
 def test_tables(fit):
     table = fit.coefficients
     assert table.index.names == ["part", "term"]
@@ -70,6 +71,7 @@ def test_round_trips(fit, tmp_path):
     assert_same(pickle.loads(pickle.dumps(fit)), fit)
 
 
+@pytest.mark.filterwarnings("ignore:Few windows")
 def test_plot(fit):
     line = fit.plot(PEOPLE).lines[1]
     assert_allclose(line.get_ydata(), fit.risk(line.get_xdata(), PEOPLE[1:])["risk"])

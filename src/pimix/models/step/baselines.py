@@ -44,7 +44,8 @@ class Steps:
         level = np.append(0.0, np.cumsum(self.jump))[passed]
         if self.is_even and not ahead and len(self.jump):
             gap = np.minimum(passed, len(self.jump) - 1)
-            share = (time - self.left[gap]) / (self.right[gap] - self.left[gap])
+            width = self.right[gap] - self.left[gap]
+            share = (time - self.left[gap]) / np.where(width > 0, width, np.inf)
             inside = (share > 2 * ROUNDING) & (share < 1) & np.isfinite(self.jump[gap])
             level[inside] += share[inside] * self.jump[gap[inside]]
         return np.asarray(level)

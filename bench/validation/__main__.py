@@ -74,4 +74,5 @@ STUDIES = {
 }
 
 if __name__ == "__main__":
-    pages.main(["papers.md", "coverage.md", "programme.md", "../guides/records.md"], STUDIES)
+    homes = ["validation.md", "papers.md", "coverage.md", "programme.md", "../guides/records.md"]
+    pages.main(homes, STUDIES)

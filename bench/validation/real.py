@@ -9,6 +9,7 @@ import subprocess
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -85,7 +86,7 @@ def _regressions(breaks: list[float], is_exact: bool) -> Iterator[tuple[str, dic
         ("varying", {"varying": "x", "breaks": breaks[2:3]}, "exponential weibull spline"),
         ("scale", {"scale": "x"}, "weibull lognormal"),
         ("odds", {"link": "odds"}, "spline semiparametric"),
-        ("strata", {"formula": None, "baseline_strata": "x"}, "spline piecewise semiparametric"),
+        ("strata", {"formula": "1", "baseline_strata": "x"}, "spline piecewise semiparametric"),
         ("efron", {"ties": "efron"}, "semiparametric" * is_exact),
         ("grouped", {"ties": "grouped"}, "semiparametric" * is_exact),
     ]
@@ -98,6 +99,17 @@ def _spans(data: pd.DataFrame) -> pd.DataFrame:
     before = data[["id"]].assign(start=0.0, stop=data["switch"].fillna(np.inf), v=0)
     after = before[before["stop"] < np.inf]
     return pd.concat([before, after.assign(start=after["stop"], stop=np.inf, v=1)])
+
+
+def _tabled(data: pd.DataFrame, outcome: object, **options: object) -> SimpleNamespace:
+    """Return the default table's second group, as a fit would give it."""
+    table = partial(pimix.risk_table, data, outcome, "x", **options)
+    return SimpleNamespace(risk=lambda times, _: table(times).table[1:])
+
+
+def _joint(data: pd.DataFrame, outcomes: dict, **options: object) -> SimpleNamespace:
+    fit = pimix.fit_joint(data, outcomes, "x", terminal="death", **options)
+    return SimpleNamespace(risk=partial(fit.risk, event="disease"))
 
 
 def fitters(data: pd.DataFrame) -> Iterator[tuple[str, str, Fitter, Fitter | None]]:
@@ -117,6 +129,7 @@ def fitters(data: pd.DataFrame) -> Iterator[tuple[str, str, Fitter, Fitter | Non
     if entry is None:
         cleared = partial(pimix.fit, data, outcome, "x", model="clearance")
         yield "parametric", "clearance", cleared, npmle
+        yield "flexible", "risk_table", partial(_tabled, data, outcome), npmle
     smooth = [{"model": x} for x in ("weibull", "spline")]
     smooth.append({"model": "piecewise", "breaks": breaks})
     for options in [*smooth, {"model": "semiparametric"}] * ("switch" in data):
@@ -135,6 +148,7 @@ def fitters(data: pd.DataFrame) -> Iterator[tuple[str, str, Fitter, Fitter | Non
     for options in smooth:
         fit = partial(pimix.fit_illness_death, data, outcome, death, "x", **options)
         yield "illness-death", options["model"], fit, npmle
+    yield "joint", "joint", partial(_joint, data, {"disease": outcome, "death": death}), npmle
 
 
 def event_times(data: pd.DataFrame) -> pd.Series:
@@ -157,11 +171,16 @@ def compared(name: str) -> pd.DataFrame:
         return pd.DataFrame()
     rows = []
     for kind, model, fitter, npmle in fitters(data):
-        own, warned = _risk(fitter, data)
-        ratio = own["se"] / _risk(fitter, data, bootstrap=REPLICATES, seed=1)[0]["se"]
+        try:
+            own, warned = _risk(fitter, data)
+            count = 0 if "prior" in model or kind == "joint" else REPLICATES
+            resampled = _risk(fitter, data, bootstrap=count, seed=1)[0]["se"] if count else np.nan
+        except pimix.DataError as error:
+            print(f"{name}, {kind} {model}, is refused: {error}", flush=True)
+            continue
         free = own * np.nan if npmle is None else _risk(npmle, data)[0]
         distance = (own["risk"] - free["risk"]) / ((free["upper"] - free["lower"]) / 3.92)
-        rows.append((name, kind, model, ratio, distance, warned))
+        rows.append((name, kind, model, own["se"] / resampled, distance, warned))
     return pd.DataFrame(rows, columns=["data", "kind", "model", "ratio", "distance", "warned"])
 
 
@@ -178,7 +197,8 @@ def table() -> pd.DataFrame:
             "fits": kind,
             "data sets": own["data"].nunique(),
             "number": len(own),
-            "se over the bootstrap's": "{:.2f} to {:.2f}".format(*own["ratio"].agg(["min", "max"])),
+            "se over the bootstrap's": "{:.2f} to {:.2f}".format(*own["ratio"].agg(["min", "max"]))
+            * bool(own["ratio"].any()),
             "beyond a factor of 2": own["is_off"].sum(),
             "over 3 se from the NPMLE": own["is_far"].sum() if own["distance"].any() else "",
         }

@@ -3,10 +3,12 @@
 ``pytest tests/fitting/test_tiny_data.py --tiny 20`` tries twenty times as many.
 """
 
+import json
 import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import oracles
@@ -27,6 +29,8 @@ ENTERED = pimix.Intervals("L", "R", "C", "entry")
 DEATH = pimix.RightCensored("end", "died")
 SHAPE = ("baseline", "shape")
 OURS = (pimix.ConvergenceWarning, pimix.DataWarning, pimix.ExtrapolationWarning)
+# How many of each test's data sets have a maximum that is confirmed. Rounding may cost a few.
+CERTIFIED = json.loads(Path(__file__).with_name("certified.json").read_text(encoding="utf-8"))
 
 
 @pytest.fixture
@@ -37,13 +41,14 @@ def try_many(request):
         certified, faults = 0, []
         for seed in range(count * request.config.getoption("--tiny")):
             try:
-                certified += is_certified(*case(np.random.default_rng(seed)))
+                certified += is_certified(*case(np.random.default_rng(seed))) and seed < count
             except Exception as error:
                 faults.append(error)
                 error.add_note(f"seed {seed}")
         if faults:
             raise ExceptionGroup(f"{len(faults)} data sets", faults)
-        print('SHARE', request.node.name, certified, count)
+        usual = CERTIFIED[request.node.name.removeprefix("test_")]
+        assert certified >= max(1, usual - 1 - usual // 20)
 
     return run
 

@@ -106,7 +106,9 @@ def test_a_curve_for_each_group_is_a_fit_of_each(options):
 
 
 @each_model
-@pytest.mark.filterwarnings("ignore:.*step baseline (then exaggerates|bias)", "ignore:.*second maximum")
+@pytest.mark.filterwarnings(
+    "ignore:.*step baseline (then exaggerates|bias)", "ignore:.*second maximum"
+)
 def test_varying_is_a_covariate_that_changes(options):
     data = STUDY.people
     fit = pimix.fit(data, CLR, "z", varying="x", **{"breaks": [0, 2, 4]} | options)

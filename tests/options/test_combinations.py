@@ -37,7 +37,9 @@ OPTIONS = {
     "link": (FIXED.people, PLAIN, {"link": "odds"}, "--link odds"),
     "baseline_strata": (FIXED.people, PLAIN, {"baseline_strata": "site"}, "--baseline-strata site"),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.*step baseline (then exaggerates|bias)", "ignore:.*second maximum")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*step baseline (then exaggerates|bias)", "ignore:.*second maximum"
+)
 
 
 def cells():

@@ -13,7 +13,9 @@ INTERVALS = pimix.Intervals("L", "R", "C", entry="entry")
 EXACT = pimix.RightCensored("time", "event", "entry")
 CONFIRMED = pimix.Screens("id", "time", "screen", "confirmed", entry="entry")
 REPORTED = pimix.Screens("id", "time", "screen", entry="entry")
-pytestmark = pytest.mark.filterwarnings("ignore:The data say little about the sens", "ignore:.*step baseline (then exaggerates|bias)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The data say little about the sens", "ignore:.*step baseline (then exaggerates|bias)"
+)
 BREAKS = [0, 2, 4, np.inf]
 STUDY = aged.cohort(400, 3)
 STUDY.people["dose"] = STUDY.people["id"] % 5 / 5

@@ -68,7 +68,7 @@ def _label(source: str) -> str:
     """Space an expression as Python does, where that can read it."""
     try:
         return ast.unparse(python_tree(source, quotes="`"))
-    except (SyntaxError, ValueError):
+    except (SyntaxError, ValueError, RecursionError):
         return " ".join(source.split())
 
 

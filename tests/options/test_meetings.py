@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from oracles import CLR, LR
 
 import pimix
+from bench.validation import real
 
 EXACT, DEATH = pimix.RightCensored("t", "event"), pimix.RightCensored("end", "died")
 FLEXIBLE = [{"model": "spline"}, {"model": "piecewise", "breaks": [0, 15, 40, np.inf]}]
@@ -184,3 +185,12 @@ def test_a_saved_table_finds_its_groups(cohort, labels, suffix, tmp_path):
     table.save(path := tmp_path / f"risks.{suffix}")
     found, own = (pimix.validate(x, data, CLR, 5).table["estimate"] for x in (path, table))
     assert found["expected"] == pytest.approx(own["expected"])
+
+
+def test_limits_where_late_entry_leaves_the_level_of_the_odds_open():
+    if (data := real.read("KMsurv::channing")) is None:
+        pytest.skip("R's package KMsurv is not installed")
+    outcome = pimix.RightCensored("time", "event", "entry")
+    fits = [pimix.fit(data, outcome, "x", model="spline", link=x) for x in ("odds", "hazards")]
+    odds, hazards = (x.risk([991], {"x": [1]}, start=854)[["lower", "upper"]] for x in fits)
+    assert_allclose(odds, hazards, atol=0.04)

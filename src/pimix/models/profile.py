@@ -117,11 +117,13 @@ class Path:
         self.fitted, self.precision, self.is_step = curve, precision, curve.is_step
         self.drops, self.tolerance = precision.reference.drops(level), 1e-6 * profile.effects.min()
         self.tolerance *= 1.0 if profile.score is None or precision.flat.size else 1e-4
+        self.untilted: list[Objective] = []  # a tilt can rise without end along a flat ridge
         if not self.is_step:
             self.objective, self.bounds = self.model.likelihood(self.counts, curve)
             if profile.score is not None and is_finite(at := self.objective(curve.theta)):
-                self.objective = partial(_tilted, self.objective, profile.score - at.gradient)
-                self.curve, self.highest = curve, self.objective(curve.theta).value
+                self.untilted, slope = [self.objective], profile.score - at.gradient
+                self.objective = partial(_tilted, self.objective, slope, curve.theta)
+                self.curve, self.highest = curve, at.value
                 return
             curve = _off_bounds(curve)
         self.curve, self.highest = self._climb(None, curve)
@@ -187,16 +189,17 @@ class Path:
                 found: tuple[Curve, float] = self.model.climb(rows, start, self.tolerance)
                 return found
             term = None if extra is None else self.model.likelihood(extra, start)[0]
-            ascent = maximise(
-                self.objective if term is None else lambda x: self.objective(x).plus(term(x)),
-                start.theta,
-                self.bounds,
-                tolerance=self.tolerance,
-                most_iterations=80,
-                flat_ends=True,
-            )
-            if ascent.gap < 0.01 * self.profile.effects.min():
-                return start.moved(ascent.x), ascent.at.value
+            for objective in (self.objective, *self.untilted):
+                ascent = maximise(
+                    objective if term is None else partial(_summed, objective, term),
+                    start.theta,
+                    self.bounds,
+                    tolerance=self.tolerance,
+                    most_iterations=80,
+                    flat_ends=True,
+                )
+                if ascent.gap < 0.01 * self.profile.effects.min():
+                    return start.moved(ascent.x), ascent.at.value
         return start, np.nan
 
     def _told(self, question: Question, diseased: bool, weight: float) -> Cohort:
@@ -294,9 +297,13 @@ class Path:
         return estimate, limit(pull, estimate, side, weight, goal), latest
 
 
-def _tilted(objective: Objective, slope: Floats, theta: Floats) -> Quadratic:
-    at = objective(theta)
-    return Quadratic(at.value + float(slope @ theta), at.gradient + slope, at.information)
+def _summed(first: Objective, second: Objective, theta: Floats) -> Quadratic:
+    return first(theta).plus(second(theta))
+
+
+def _tilted(objective: Objective, slope: Floats, pivot: Floats, theta: Floats) -> Quadratic:
+    at, rise = objective(theta), float(slope @ (theta - pivot))
+    return Quadratic(at.value + rise, at.gradient + slope, at.information)
 
 
 def _off_bounds(curve: Curve) -> Curve:

@@ -33,7 +33,7 @@ def _commands() -> Iterator[tuple[str, Counter[str]]]:
 
 
 def _calls() -> Iterator[tuple[str, Callable[[], object]]]:
-    visits = pimix.simulate.health_records(job.PEOPLE, rounds=True, seed=1)
+    visits = pimix.simulate.health_records(1_400_000, rounds=True, seed=1)
     yield "rounds", partial(REDUCE, visits, window=90, rounds=["hpv", "cytology"], previous=1)
     table = partial(pimix.risk_table, designs.cohort(), CLR, "group", [0, 1, 3, 5], n_jobs=1)
     table = partial(table, model="weibull")

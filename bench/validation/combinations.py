@@ -330,7 +330,7 @@ def invariance(count: int = 2000) -> pd.DataFrame:
 
 
 def error_ratios(seed: int, replicates: int = 60) -> pd.Series:
-    """Return standard errors over the bootstrap's, where a fit converged and cases are behind them."""
+    """Return standard errors over the bootstrap's, at times 0 and 4, if the fit converged."""
     case = drawn(seed)
     converged, own = answers(case)
     if not converged or "prior" in case.options:

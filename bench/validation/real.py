@@ -44,7 +44,8 @@ SETS = {
     "survival::veteran": "time, event = status, x = trt == 2",
     "KMsurv::bcdeter": "L = lower, R = ifelse(is.na(upper), Inf, upper), x = treat == 2",
     "KMsurv::bfeed": "time = duration, event = delta, x = smoke",
-    "KMsurv::bmt": "time = t2, event = d3, x = z8, cause = 2 - d2, switch = ifelse(dp, tp + 0.5, NA)",
+    "KMsurv::bmt": "time = t2, event = d3, x = z8, cause = 2 - d2, "
+    "switch = ifelse(dp, tp + 0.5, NA)",
     "KMsurv::channing": "time = age, event = death, x = gender == 2, entry = ageentry",
     "KMsurv::larynx": "time, event = delta, x = stage > 2",
     "KMsurv::std": "time, event = rinfct, x = race == 'B'",
@@ -165,7 +166,7 @@ def _risk(fitter: Fitter, data: pd.DataFrame, **more: int) -> tuple[pd.Series, b
 
 
 def compared(name: str) -> pd.DataFrame:
-    """Return each fit's se over the bootstrap's, and its distance from the NPMLE in that one's se."""
+    """Return each fit's se over the bootstrap's, and how many se it lies from the NPMLE."""
     if (data := read(name)) is None:
         print(f"{name} is not installed", flush=True)
         return pd.DataFrame()

@@ -137,7 +137,7 @@ class Linear(NamedTuple):
 
 
 def warn_of_lag(precision: Precision, times: Floats) -> None:
-    """Warn of times near which few windows end. A step baseline lags there, and so do its limits."""
+    """Warn of times near which few windows end. A step baseline and its limits lag there."""
     if precision.unvisited is None:
         return
     starts, stops = precision.unvisited[:, :, None]

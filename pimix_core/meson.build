@@ -18,6 +18,13 @@ c_args = cc.get_supported_arguments(
   '-ffp-contract=fast',
 )
 
+# Asking the processor needs a table from the compiler's runtime, which some toolchains for Intel
+# Macs do not link. They get the portable kernels.
+can_ask = cc.links('int main(void) { return !__builtin_cpu_supports("avx2"); }', name: 'cpu query')
+if not can_ask
+  c_args += '-DPIMIX_PORTABLE'
+endif
+
 # Cython's own support code, chiefly memory views, is compiled once and not into every module.
 py.extension_module(
   '_cyutility',
@@ -101,7 +108,7 @@ configure_file(
 
 # One source, compiled once per instruction set. dispatch picks among them at run time.
 instruction_sets = {'portable': []}
-if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
+if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc' and can_ask
   foreach name, flags : {
     'avx2': ['-mavx2', '-mfma'],
     'avx512': ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma', '-mprefer-vector-width=512'],

@@ -21,6 +21,7 @@ STUDIES = {
     "hardware": pages.hardware,
     "parametric": onset.parametric,
     "job": job.whole_job,
+    "several": job.several_tables,
     "rivals-parametric": rivals.parametric,
     "rivals-cox": rivals.cox,
     "rivals-other": rivals.others,

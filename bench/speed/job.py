@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import pimix
 from bench.speed.races import seconds
 
 PEOPLE, REPEATS = 1_050_000, 5
@@ -70,4 +71,41 @@ def whole_job() -> pd.DataFrame:
             f"times the file of {size:.0f} MB": f"{peak / size:.1f}",
         }
         for name, (elapsed, peak) in found.items()
+    )
+
+
+def _write_layouts(folder: str) -> None:
+    from pimix.files.writing import write_table
+
+    visits = pimix.simulate.programme(PEOPLE, seed=1)
+    people = visits.groupby("id", as_index=False)[["date", "age", "region"]].first()
+    stop = (people["date"] + pd.Timedelta(days=2500)).where(people["id"] % 5 == 0)
+    spells = people[["id"]].assign(start=people["date"], stop=stop)
+    tables = {x: visits[["id", "date", x]].dropna() for x in ("result", "hpv", "cytology")}
+    tables |= {"people": people.drop(columns="date"), "spells": spells}
+    tables["one"] = visits.merge(spells[["id", "stop"]])
+    for name, table in tables.items():
+        write_table(table, Path(folder, f"{name}.csv"))
+
+
+def several_tables() -> pd.DataFrame:
+    five = "result.csv --tests hpv.csv --tests cytology.csv --people people.csv"
+    layouts = {"one": "one.csv --end stop", "five": f"{five} --enrolment spells.csv"}
+    commands = [
+        [*PIMIX, *f"intervals {x} {RESULTS} --window 90 -o from-{name}.csv".split(), *SCREENS]
+        for name, x in layouts.items()
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        _write_layouts(folder)
+        found = np.median([[process(x, folder) for x in commands] for _ in range(3)], axis=0)
+        made = (pd.read_csv(Path(folder, f"from-{name}.csv")) for name in layouts)
+        pd.testing.assert_frame_equal(*made, check_like=True)
+    return pd.DataFrame(
+        {
+            "tables": name,
+            "time": seconds(elapsed),
+            "ratio": f"{elapsed / found[0, 0]:.2f}",
+            "peak, MB": f"{peak:,.0f}",
+        }
+        for name, (elapsed, peak) in zip(layouts, found, strict=True)
     )

@@ -9,7 +9,7 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 
 cdef extern from *:
     """
-    #if defined(__x86_64__) && defined(__GNUC__)
+    #if defined(__x86_64__) && defined(__GNUC__) && !defined(PIMIX_PORTABLE)
     #define PIMIX_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
     #define PIMIX_AVX512 (PIMIX_AVX2 && __builtin_cpu_supports("avx512f") \\
         && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))

@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from pimix.data.outcomes import Intervals, RightCensored
     from pimix.data.processes import Counts
     from pimix.data.screens import Screens
-    from pimix.files.reading import read
     from pimix.fitting.causes import fit_competing, fit_illness_death
     from pimix.fitting.joint import fit_joint
     from pimix.fitting.onset import fit, fit_npmle
     from pimix.fitting.panel import fit_panel
     from pimix.fitting.piecewise import fit_piecewise
+    from pimix.frames.reading import read
     from pimix.records.visits import People, visits_to_intervals
     from pimix.results.fit import Fit, load
     from pimix.results.joint import JointFit
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "data.outcomes": "Intervals RightCensored",
     "data.processes": "Counts",
-    "files.reading": "read",
+    "frames.reading": "read",
     "data.screens": "Screens",
     "records.visits": "People visits_to_intervals",
     "fitting.causes": "fit_competing fit_illness_death",

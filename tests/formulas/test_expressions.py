@@ -179,6 +179,7 @@ def test_cubic_splines_span_the_intercept_once():
         pimix.fit(data, CLR, "factor(grp, levels=c('a', 'b'))")
 
 
+@pytest.mark.filterwarnings("ignore:The model does not use")
 def test_domains_and_groups_take_the_same_expressions(run):
     data, source = people(), "age > 50 & hpv"
     flagged = data.assign(flag=(data["age"] > 50) & data["hpv"])

@@ -264,9 +264,7 @@ def test_sensitivity_analysis():
 @pytest.mark.parametrize(
     ("row", "options", "message"),
     [
-        (("b", 3, 1, None, 1), {}, "positive screen has no result .* subject 'b' .*time 3.*Enter"),
-        (("a", 3, 0, None, 0), {}, "after a confirmed event for subject 'a' .*remove"),
-        (("b", 2, 0, None, 1), {}, "two rows for one visit for subject 'b' .*Merge"),
+        (("b", 2, 1, 0, 1), {}, "two rows for one visit.* for subject 'b' .*Merge"),
         (("b", -1, 0, None, 1), {}, "negative, infinite or missing for subject 'b'"),
         (("b", 3, 0, None, 0), {"formula": "x"}, "'x' has more than one value for subject 'b'"),
         (("b", 3, 2, None, 1), {}, "neither 0 nor 1 in row 4"),

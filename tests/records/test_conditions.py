@@ -127,7 +127,7 @@ def test_people_with_only_tests_have_no_date_of_death():
         table = pimix.visits_to_intervals(rows, "id", "t", "result", tests=tests, **asked).table
     assert table[["end", "died"]].to_numpy().tolist() == [[4.5, 1], [0, 0]]
     asked["disease_free_when"] = "a == 0"
-    with pytest.raises(pimix.DataError, match="Give the tests that column"):
+    with pytest.raises(pimix.DataError, match="Give the tests, or a table"):
         intervals(rows, tests=tests, **asked)
     tests["died_on"] = 3.5
     table = pimix.visits_to_intervals(rows, "id", "t", "result", tests=tests, **asked).table

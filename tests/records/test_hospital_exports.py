@@ -28,8 +28,8 @@ def test_a_count_of_rows_below_the_table_is_no_row(tmp_path, footer, rows):
 
 
 def test_any_other_short_last_line_is_quoted(tmp_path):
-    (path := tmp_path / "export.csv").write_text("id,a,b\n" + "1,2,3\n" * 5 + "Total\n")
-    with pytest.raises(pimix.DataError, match="line 7 .* starts 'Total', and has 1 field where"):
+    (path := tmp_path / "export.csv").write_text("id,a,b\n" + "1,2,3\n" * 5 + "End\n")
+    with pytest.raises(pimix.DataError, match="line 7 .* starts 'End', and has 1 field where"):
         pimix.read(path)
 
 

@@ -15,7 +15,7 @@ from pimix.analyses.shape import shape_test
 from pimix.data.cohort import Covariates
 from pimix.data.outcomes import ROUNDING, Kind, Onsets
 from pimix.fitting.pipeline import run
-from pimix.fitting.specification import Specification, is_classical
+from pimix.fitting.specification import Specification, has_unchecked, is_classical
 from pimix.models.curve import Curve
 from pimix.models.screens.accuracy import Test
 from pimix.models.screens.npmle import ScreenedNpmle
@@ -157,6 +157,7 @@ def _step_estimate(
     assert analysis is not None
     variables, spans = fit._recipe.variables, averager.population.spans
     is_plain = not fit._formulas.columns() or (accuracy is not None and newdata is None)
+    is_plain &= not has_unchecked(analysis.sample.selection.cohort.onsets)
     if is_plain and is_classical(variables.outcome) and spans is None:
         curve = step_curve(accuracy, analysis.sample)
         return "NPMLE", curve, partial(_risk, curve, None)

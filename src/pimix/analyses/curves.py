@@ -10,7 +10,7 @@ from pimix._errors import DataError, DataWarning, listing, warn
 from pimix._types import Data, Floats, Indices
 from pimix.analyses.ranks import Scores, rank_scores
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import Specification, require_classical
+from pimix.fitting.specification import Specification, require_checked, require_classical
 from pimix.frames.columns import subset
 from pimix.models.reference import Reference
 from pimix.results.population import subgroups
@@ -71,6 +71,7 @@ def compare_curves(
     recipe = Specification.of(locals(), model="npmle").recipe
     names = as_list(by) + as_list(strata)
     sample = recipe.prepare(recipe.narrow_table(data, names), names)
+    require_checked(sample, "compare_curves")
     keys, cohort = sample.used(subset(sample.frame, names)), sample.selection.cohort
     groups = subgroups(keys, by, missing_is_a_group=True, most=_MOST_GROUPS)
     if len(groups) < 2:

@@ -19,6 +19,9 @@ _REASONS = {
     "diagnosis_with_no_date": "with an undated diagnosis",
     "ended_before_baseline": "whose follow-up ended before baseline",
     "no_visit_since_baseline": "with no visit since baseline",
+    "not_in_people": "who are not in the table of people",
+    "not_treated": "with no date of treatment",
+    "not_enrolled": "who were not enrolled at baseline",
     "no_round": "with no screening result",
     "zero_weight": "with a weight of zero",
     "zero_count": "with a count of zero",
@@ -62,6 +65,9 @@ def _reason(key: str) -> str:
 def _from_export(account: Mapping[str, int]) -> list[Step]:
     """Return the steps of `visits_to_intervals`, down to the rows that it made."""
     steps = []
+    for key, noun in [("rows_of_people", "rows of people"), ("spells", "spells of enrolment")]:
+        if count := account.get(f"{key}_dropped:_no_id"):
+            steps.append(Step("part", count, f"{noun} with no id, set aside"))
     for noun in ("visits", "tests", "people"):
         if f"{noun}_read" in account:
             steps.append(Step("stage", account[f"{noun}_read"], f"{noun} in the export"))

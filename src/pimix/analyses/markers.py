@@ -14,7 +14,7 @@ from pimix.analyses.causes import AUTO, fitter_of, recipe_with, specified
 from pimix.analyses.groups import GroupFitter
 from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import require_classical
+from pimix.fitting.specification import require_checked, require_classical
 from pimix.frames.columns import indicator, refuse
 from pimix.frames.sources import as_frame
 from pimix.models.mixture.spline import Knots
@@ -132,6 +132,7 @@ def rank_markers(
     asked = specified(locals())
     recipe, effort = recipe_with(asked, cause, disease, death), asked.effort
     sample = recipe.prepare(recipe.narrow_table(data, None, names), names)
+    require_checked(sample, "rank_markers")
     fitter = fitter_of(recipe, sample, effort, time, is_auto=model == AUTO)
     frame = sample.used(sample.frame)
     positive = {name: _marker(frame, name) for name in names}

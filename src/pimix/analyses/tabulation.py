@@ -19,7 +19,7 @@ from pimix.analyses.provenance import nouns_of, words_of
 from pimix.analyses.tables import RiskTable
 from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import require_classical
+from pimix.fitting.specification import require_checked, require_classical
 from pimix.frames.columns import subset
 from pimix.models.mixture.spline import Knots, is_default
 from pimix.models.reference import normal_quantile
@@ -129,6 +129,7 @@ def risk_table(
     names = list(dict.fromkeys(as_list(by)))
     listed, least = checked_order(order, names), suppression.checked_least(suppress)
     sample = recipe.prepare(recipe.narrow_table(data, by), by)
+    require_checked(sample, "risk_table")
     latest = max([moments.max(), *(rule.time for rule in rules)])
     fitter = fitter_of(recipe, sample, effort, latest, is_auto=model == AUTO)
     sample = fitter.sample

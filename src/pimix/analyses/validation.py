@@ -23,7 +23,7 @@ from pimix.analyses.predictions import Source
 from pimix.analyses.provenance import words_of
 from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
-from pimix.fitting.specification import Specification, require_classical
+from pimix.fitting.specification import Specification, require_checked, require_classical
 from pimix.frames.columns import subset
 from pimix.models.reference import normal_quantile
 from pimix.models.thin import early_time, unit_doubt
@@ -172,6 +172,7 @@ def validate(
     uses = reduce(operator.or_, [x.uses() for x in sources])
     columns = list(dict.fromkeys(name for x in sources for name in x.columns()))
     sample = recipe.prepare(recipe.table(data, by, uses), columns)
+    require_checked(sample, "validate")
     words = words_of(data, list(given.by), labels, "people")
     if given.words is not None:
         known = {k: x for k, x in given.words.labels.items() if k not in ("population", "source")}

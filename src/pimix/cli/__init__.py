@@ -2,17 +2,38 @@
 
 import atexit
 import gc
+import io
+import sys
 import warnings
 from functools import partial
 from typing import Any
 
 import click
 
-from pimix.cli import causes, latent, lists, onset, options, piecewise, questions, records, tables
+from pimix.cli import (
+    causes,
+    columns,
+    latent,
+    lists,
+    onset,
+    options,
+    piecewise,
+    questions,
+    records,
+    tables,
+)
 
 
 class _Commands(click.Group):
     """Reports bad input in a few lines with status 2, and warnings without a source line."""
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        for stream in (sys.stdout, sys.stderr):  # on Windows a pipe is in a local code page
+            if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+        # A formula's ~ and * are no home folder and no pattern of files.
+        options["windows_expand_args"] = False
+        return super().main(*arguments, **options)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         ctx.meta["arguments"] = list(args)
@@ -47,6 +68,7 @@ _ALL = [
     latent.joint,
     latent.panel,
     *records.COMMANDS,
+    columns.columns,
     tables.table,
     *questions.COMMANDS,
 ]

@@ -177,6 +177,15 @@ def _remember(context: click.Context, option: click.Parameter, value: Any) -> No
         context.meta.setdefault("reading", {})[option.name] = value
 
 
+def _declare(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> None:
+    types: dict[str, Any] = context.meta.setdefault("types", {})
+    for text in given:
+        name, equals, kind = text.partition("=")
+        if not equals or name in types:
+            raise click.BadParameter(f"write COLUMN=TYPE once for each column, not {text!r}.")
+        types[name] = lists.labels(context, option, kind) if "," in kind else kind
+
+
 def with_reading(command: click.Command) -> click.Command:
     """Give a command that reads a table the options that settle how."""
     if not any(option.name in ("file", "newdata") for option in command.params):
@@ -190,9 +199,23 @@ def with_reading(command: click.Command) -> click.Command:
     ]:
         option = click.Option([flag], type=kind, help=text, expose_value=False, callback=_remember)
         command.params.append(option)
+    types = click.Option(
+        ["--types"],
+        multiple=True,
+        metavar="COLUMN=TYPE",
+        help="A column's type: text, number, date, or its labels in order, as in low,mid,high.",
+        expose_value=False,
+        callback=_declare,
+    )
+    command.params.append(types)
     return command
 
 
+date_order = click.option(
+    "--date-order",
+    type=click.Choice(["day-first", "month-first", "year-first", "serial"]),
+    help="How to read 03/04/10, or serial for a spreadsheet's day numbers.",
+)
 account = click.option("--account", type=INPUT, help="What pimix intervals --account wrote.")
 label = click.option(
     "--label",
@@ -256,6 +279,8 @@ def protected(command: click.Command) -> click.Command:
             return [path for x in given if x for path in (x if isinstance(x, tuple) else [x])]
 
         _protect(paths(INPUT), paths(OUTPUT))
+        tables = [x for x in paths(INPUT) if x.suffix.lower() != ".json"]
+        click.get_current_context().meta["unread"] = len(tables)
         return callback(**options)
 
     command.callback = checked

@@ -1,6 +1,7 @@
 """The commands that simulate health records, and reduce them to intervals."""
 
 import json
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -76,13 +77,15 @@ def simulate(design: str, n: int | None, seed: int, output: Path | None, **optio
 
 @click.command()
 @click.argument("file", type=flags.INPUT)
-@click.option("--id", default="id", show_default=True, help="Column of the person.")
+@flags.columns("--id", "The person, under each name that the tables use.  [default: id]")
 @click.option(
     "--date",
     "--time",
     "time",
-    metavar="COLUMN",
-    help="When the visit was.  [default: date, or else time]",
+    metavar="COLUMN,...",
+    multiple=True,
+    callback=lists.names,
+    help="When the visit was, likewise.  [default: date, or else time]",
 )
 @click.option("--result", default="result", show_default=True, help="Column of the result.")
 @lists.listed("--diseased", lists.labels, help="Results that mean disease.")
@@ -94,27 +97,37 @@ def simulate(design: str, n: int | None, seed: int, output: Path | None, **optio
     metavar="CONDITION",
     help="Other visits that mean no disease, such as \"hpv == 'negative'\".",
 )
-@flags.column("--baseline", "Each person's baseline date.  [default: the first visit]")
+@flags.column(
+    "--baseline", "Each person's baseline date, or one for all.  [default: the first visit]"
+)
 @click.option("--window", default=0.0, help="Days after baseline in which disease is prevalent.")
 @click.option(
     "--unit",
     type=click.Choice(["days", "weeks", "months", "years"]),
     help="The unit of times made from dates.  [default: years]",
 )
-@click.option(
-    "--date-order",
-    type=click.Choice(["day-first", "month-first", "year-first", "serial"]),
-    help="How to read 03/04/10, or serial for a spreadsheet's day numbers.",
-)
+@flags.date_order
 @flags.columns(
     "--covariates", "Columns to keep from the baseline visit.  [default: all but its date]"
 )
 @flags.columns("--rounds", "Screening results: each day with one starts a new row.")
 @click.option("--previous", type=click.IntRange(0), default=0, help="Earlier rounds to add.")
-@flags.column("--end", "The date on which follow-up ended, if it did.")
+@flags.columns("--end", "Dates on which follow-up ended, of which the earliest counts.")
 @flags.column("--death", "The date of death. The table gains end and died.")
 @click.option("--closed", metavar="DATE", help="The date up to which the records are complete.")
-@click.option("--tests", type=flags.INPUT, help="Results dated apart from the visits.")
+@flags.column("--after", "The date of treatment, from which risk is that of recurrence.")
+@click.option(
+    "--tests", type=flags.INPUT, multiple=True, help="Results dated apart from the visits."
+)
+@flags.columns("--long", "For tests with a row per result: the name, and the value.")
+@click.option(
+    "--people",
+    type=flags.INPUT,
+    multiple=True,
+    help="A row per person. The first says who belongs, and others add columns.",
+)
+@click.option("--enrolment", type=flags.INPUT, help="A table of id, start and stop.")
+@click.option("--gap", default=0.0, help="Days of a break in enrolment that do not end follow-up.")
 @_destination
 @click.option("--excluded", type=flags.OUTPUT, help="Write the people left out, with the reason.")
 @click.option("--account", type=flags.OUTPUT, help="Write the account as JSON, for pimix table.")
@@ -128,8 +141,8 @@ def intervals(
     from pimix.cli.reading import read, release
     from pimix.files.roles import Role
     from pimix.files.writing import require_table_format
-    from pimix.formulas.uses import Uses
-    from pimix.frames.columns import column, distinct, find
+    from pimix.frames.columns import column, distinct
+    from pimix.records.request import Request
 
     for path in filter(None, (output, excluded)):
         require_table_format(path)
@@ -137,29 +150,29 @@ def intervals(
         require_format(account, ".json", "The account is JSON: end its name in .json.")
     # A column that only passes from text to text keeps its spelling.
     is_text = output is None or output.suffix.lower() in (".csv", ".tsv", ".txt", ".gz", ".bz2")
-    uses = Uses(
-        ids=options["id"],
-        labels=options["result"],
-        conditions=(options["diseased_when"], options["disease_free_when"]),
-        numbers=(
-            options["time"] or ("date", "time"),
-            *map(options.get, ("baseline", "end", "death")),
-        ),
-        perhaps=("date", "time"),
-        only=options["covariates"] and (options["covariates"], options["rounds"]),
-        others=Role.COPIED if is_text else Role.UNKNOWN,
-    )
-    frame = read(file, uses, compact=is_text)
-    if options["tests"] is not None:
-        options["tests"] = read(options["tests"], uses, compact=is_text)
+    options |= {"id": options["id"] or ["id"], "time": options["time"] or ["date", "time"]}
+    options |= {name: options[name] or None for name in ("tests", "people")}
+
+    def table(path: Path, kind: str) -> Any:
+        def roles(columns: Sequence[str]) -> list[Role]:
+            for name in ("id", "time", "end", "covariates", "rounds"):
+                options[name] = options[name] and lists.rejoined(options[name], columns)
+            carried = Role.COPIED if is_text else Role.UNKNOWN
+            return Request.of(options).uses(carried, kind)(columns)
+
+        return read(path, roles, compact=is_text)
+
+    frame = table(file, "visits")
+    for kind in ("tests", "people"):
+        options[kind] = options[kind] and [table(path, kind) for path in options[kind]]
+    if options["enrolment"] is not None:
+        options["enrolment"] = table(options["enrolment"], "enrolment")
     results = distinct(column(frame, options["result"]))[1]
-    for name in ("diseased", "disease_free", "inconclusive", "covariates"):
-        if options[name]:
-            known = frame.columns if name == "covariates" else results
-            options[name] = lists.rejoined(options[name], known)
-    options["time"] = options["time"] or ("time" if find(frame, "date") is None else "date")
+    for name in ("diseased", "disease_free", "inconclusive"):
+        options[name] = options[name] and lists.rejoined(options[name], results)
     people = pimix.visits_to_intervals(frame, **options)
-    del frame
+    frame = None
+    options.clear()
     release()
     _write(people.table, output)
     if excluded is not None:

@@ -133,8 +133,11 @@ def _on_grid(onsets: Onsets, cells: Cells, is_step: bool) -> Onsets:
     if not isinstance(moved, Histories):
         return moved
     points = cells.snapped(moved.points)
-    if moved.positive is None:
-        points = np.minimum(points, np.repeat(left, np.diff(moved.starts)))
+    if not moved.are_unconfirmed:
+        sizes = np.diff(moved.starts)
+        is_later = moved.points > np.repeat(onsets.left, sizes)  # a positive screen, never settled
+        is_later &= moved.positive is not None and moved.positive
+        points = np.minimum(points, np.where(is_later, *np.repeat([right, left], sizes, axis=1)))
         points[moved.starts[1:] - 1] = right
     return replace(moved, points=points)
 

@@ -16,6 +16,7 @@ from pimix._types import Flags, Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.data.outcomes import ROUNDING, Kind, Observed, Onsets, RightCensored
 from pimix.data.selection import Formulas
+from pimix.files.meanings import labelled, value_labels
 from pimix.files.text import MISSING, tidy
 from pimix.formulas.matrix import Matrix
 from pimix.formulas.terms import Terms
@@ -128,7 +129,10 @@ def _is_a_slip(first: str, second: str) -> bool:
 def with_causes(observed: Observed, name: str, disease: str | None) -> Observed:
     """Read the cause of each event from a column."""
     frame, onsets = observed.frame, observed.onsets
-    codes, values = pd.factorize(column(frame, name))
+    causes = column(frame, name)
+    if disease in (named := value_labels(causes)).values():
+        causes = labelled(causes, named)
+    codes, values = pd.factorize(causes)
     prevalent = onsets.kind == Kind.PREVALENT.value
     ended = (onsets.right < np.inf) | prevalent
     ended &= True if observed.missing is None else ~observed.missing

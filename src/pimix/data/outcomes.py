@@ -67,6 +67,11 @@ class Onsets:
         ends = {"left": self.left[rows], "right": self.right[rows]}
         return replace(self, kind=self.kind[rows], entry=entry, **ends)  # type: ignore[arg-type]
 
+    def are_informative(self) -> Flags:
+        """Say which rows add to the likelihood. One who left at once, unexamined, does not."""
+        is_told = (self.left > self.origins()) | (self.right < np.inf) | self.has_prevalence
+        return np.asarray(is_told & (self.kind != Kind.SILENT.value))
+
     def never_at_risk(self) -> Flags | None:
         """Return which rows left as soon as they entered, if rows enter."""
         return None if self.entry is None or self.has_prevalence else self.kind == Kind.SILENT.value

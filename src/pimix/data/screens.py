@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pimix._errors import DataError, DataWarning, counted, warn
 from pimix._types import Flags, Floats, Indices
 from pimix.data.outcomes import (
     BEFORE_BASELINE,
@@ -18,7 +19,9 @@ from pimix.data.outcomes import (
     entered,
 )
 from pimix.data.subjects import Subjects, starts_of, take_runs
-from pimix.frames.columns import indicator, numbers
+from pimix.formulas.conditions import flags_of
+from pimix.frames.columns import column, numbers
+from pimix.frames.dates import days, holds_dates
 from pimix_core.rows.packing import classify, largest_finite
 
 TALLIES = ("true_positives", "false_negatives", "true_negatives", "false_positives")
@@ -32,6 +35,7 @@ class Histories(Onsets):
     the negative screens since then, and the diagnosis or infinity. `tallies` counts the screens
     whose truth is known, in the order of `TALLIES`. With no definitive test, every screen is a
     point, `positive` says which were, and `Onsets` takes the first of those as the diagnosis.
+    Beside a definitive test, a positive screen that it never settled is such a point too.
     """
 
     starts: Indices
@@ -53,12 +57,22 @@ class Histories(Onsets):
         """Whether everyone enters at time 0, and every positive screen was checked."""
         return self.entry is None and self.positive is None
 
+    @property
+    def are_unconfirmed(self) -> bool:
+        """Whether no result is certain."""
+        is_proven = self.tallies.any() or (self.points[self.starts[1:] - 1] < np.inf).any()
+        return self.positive is not None and not is_proven
+
     def chances(self, accuracy: Floats) -> Floats:
         """Return the chance of a subject's doubtful screens, given onset after each point."""
         rates = np.array([accuracy[0], 1 - accuracy[0], accuracy[1], 1 - accuracy[1]])
         chances = np.prod(rates[:, None] ** self.results(), axis=0)
         chances[self.starts[1:] - 1] = 0.0
         return np.asarray(chances)
+
+    def are_informative(self) -> Flags:
+        """Say which subjects add to the likelihood: all, since each was screened."""
+        return np.ones(len(self), dtype=bool)
 
     def exits(self) -> Floats:
         """Return the last time that each subject speaks of."""
@@ -109,7 +123,7 @@ class Histories(Onsets):
 
     def counts(self, weight: Floats | None) -> dict[str, int]:
         """Return people by kind, and the screens that the definitive test proved right or wrong."""
-        if self.positive is not None:
+        if self.are_unconfirmed:
             return super().counts(weight)
         screens = self.known_screens(weight).round().astype(int).tolist()
         return super().counts(weight) | dict(zip(TALLIES, screens, strict=True))
@@ -135,12 +149,13 @@ class Screens(ColumnNames):
     id
         Column that identifies the subject.
     time
-        Column of the time of the visit since baseline.
+        Column of the time of the visit since baseline. Dates become years since the first visit.
     screen
         Column of the screening result: 1 for positive, 0 for negative, missing if not done.
+        This and `confirmed` may be conditions, such as ``"cytology != 'normal'"``.
     confirmed
         Column of the definitive result: 1 for diseased, 0 for disease-free, missing if not done.
-        Every positive screen needs one, and it counts whatever the screen said. Without this column
+        It counts whatever the screen said, and a positive screen may lack one. Without this column
         no result is certain, as with self-reports, and visits may go on after a positive one.
     entry
         Column of the time at which follow-up began, such as an age. It is then the baseline.
@@ -165,15 +180,11 @@ class Screens(ColumnNames):
 
     def _observe(self, frame: pd.DataFrame, keep: list[str]) -> Observed:
         """Return a row per subject, with the columns in `keep`."""
-        subjects = Subjects.of(frame, self.id, numbers(frame, self.time))
-        screen = indicator(frame, self.screen)[subjects.order]
-        confirmed = np.full(len(screen), np.nan)
-        if self.confirmed is not None:
-            confirmed = indicator(frame, self.confirmed)[subjects.order]
+        subjects = self._subjects(frame)
+        screen, confirmed = self._results(frame, subjects)
         time, tested = subjects.time, ~(np.isnan(screen) & np.isnan(confirmed))
         diagnosis = subjects.latest(confirmed == 1, -np.inf)
         diagnosis[diagnosis < 0] = np.inf
-        self._check(subjects, screen, confirmed, tested)
         entry, missing = self._entry(frame, subjects), subjects.count(tested) == 0
         missing, entry = missing | np.isnan(entry), np.nan_to_num(entry)
         at_entry = time <= entry[subjects.owner] * (1 + ROUNDING)
@@ -183,7 +194,7 @@ class Screens(ColumnNames):
         origin = np.where((origin < 0) & has_prevalence, origin, np.maximum(origin, entry))
         diagnosis = np.where(diagnosis <= entry * (1 + ROUNDING), entry, diagnosis)
         negative, settled = screen == 0, time <= origin[subjects.owner]
-        doubtful = tested if self.confirmed is None else negative & ~settled & (confirmed != 1)
+        doubtful = tested if self.confirmed is None else tested & ~settled & (confirmed != 1)
         starts = starts_of(subjects.count(doubtful) + 2)
         points, inner = np.empty(starts[-1]), np.ones(starts[-1], dtype=bool)
         inner[starts[:-1]] = inner[starts[1:] - 1] = False
@@ -198,9 +209,9 @@ class Screens(ColumnNames):
             [subjects.count(a & b) for a, b in zip(known, truth, strict=True)], float
         )
         positive, clear = None, points[starts[1:] - 2]
-        if self.confirmed is None:
+        if self.confirmed is None or (screen[doubtful] == 1).any():
             (positive := np.zeros(len(points), dtype=bool))[inner] = screen[doubtful] == 1
-            diagnosis = subjects.earliest(screen == 1)
+            diagnosis = subjects.earliest(screen == 1) if self.confirmed is None else diagnosis
             clear = np.fmax(
                 origin,
                 subjects.latest(negative & (subjects.time < diagnosis[subjects.owner]), -1.0),
@@ -225,26 +236,42 @@ class Screens(ColumnNames):
         )
         return entry
 
-    def _check(self, subjects: Subjects, screen: Floats, confirmed: Floats, tested: Flags) -> None:
-        time = subjects.time
+    def _subjects(self, frame: pd.DataFrame) -> Subjects:
+        """Put the visits in order. Dates become years since each subject's first."""
+        if not holds_dates(when := column(frame, self.time)):
+            subjects = Subjects.of(frame, self.id, numbers(frame, self.time))
+        elif self.entry is not None:
+            raise DataError(f"With entry, column {self.time!r} must hold times, such as ages.")
+        else:
+            dated = Subjects.of(frame, self.id, days(when, None))
+            first = np.nan_to_num(dated.time[dated.starts[:-1]], posinf=0.0)
+            subjects = replace(dated, time=(dated.time - first[dated.owner]) / 365.25)
         subjects.refuse(
-            ~((time >= 0) & (time < np.inf)),
+            ~((subjects.time >= 0) & (subjects.time < np.inf)),
             f"Column {self.time!r} is negative, infinite or missing",
-            "Give each visit its time since baseline.",
+            "Give each visit its date, or its time since baseline.",
         )
-        subjects.refuse(
-            subjects.is_repeat(), "There are two rows for one visit", "Merge them into one."
-        )
-        subjects.refuse(
-            (screen == 1) & np.isnan(confirmed) & (self.confirmed is not None),
-            f"A positive screen has no result in column {self.confirmed!r}",
-            "Enter the confirmatory result, or remove that visit and the subject's later ones.",
-        )
-        subjects.refuse(
-            tested & (time > subjects.earliest(confirmed == 1)[subjects.owner]),
-            "There are visits after a confirmed event",
-            "Follow-up ends at the first diagnosis: remove the later rows.",
-        )
+        return subjects
+
+    def _results(self, frame: pd.DataFrame, subjects: Subjects) -> Floats:
+        """Return the screens and the definitive results, each visit's in its first row."""
+        results = np.full((2, len(frame)), np.nan)
+        for row, source in zip(results, (self.screen, self.confirmed), strict=True):
+            row[:] = np.nan if source is None else flags_of(frame, source)[subjects.order]
+        if (is_repeat := subjects.is_repeat()).any():
+            first = np.flatnonzero(~is_repeat)
+            highest, lowest = (x.reduceat(results, first, axis=1) for x in (np.fmax, np.fmin))
+            subjects.refuse(
+                (highest > lowest).any(axis=0)[np.cumsum(~is_repeat) - 1],
+                "There are two rows for one visit, whose results differ,",
+                "Merge them into one.",
+            )
+            results[:, first], results[:, is_repeat] = highest, np.nan
+        is_late = subjects.time > subjects.earliest(results[1] == 1)[subjects.owner]
+        if count := np.count_nonzero(is_late & ~np.isnan(results).all(axis=0)):
+            message = f"Follow-up ends at the first diagnosis. Ignored {counted(count, 'visits')}"
+            warn(f"{message} after it.", DataWarning)
+        return np.where(is_late, np.nan, results)
 
 
 def _naive(

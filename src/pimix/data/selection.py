@@ -18,7 +18,7 @@ from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.formulas.syntax import quoted, variables
 from pimix.formulas.terms import Terms
 from pimix.formulas.uses import Uses
-from pimix.frames.categories import category_codes, incomplete, numbers_as_text, suspect_codes
+from pimix.frames.categories import category_codes, incomplete, suspect_codes
 from pimix.frames.columns import SUBJECT, column, groups, refuse, rows_at, subset
 
 Outcome = Intervals | RightCensored | Screens
@@ -260,7 +260,7 @@ def select(
     heads = people if people is None or segments is None else people[segments.owner()]
     formulas, covariates = learn(frame, wanted, onsets.has_prevalence, heads)
     terms = {t.formula: t for t in formulas.parts()}
-    notes += [note for t in terms.values() for note in numbers_as_text(t.columns, t.formula)]
+    notes += [note for t in terms.values() for note in t.doubts(frame)]
     if wanted.varying is not None:
         names = [x for x in Terms.learn(wanted.varying, frame, heads)[0].names if x != INTERCEPT]
         at_entry = covariates if segments is None else covariates.take(segments.starts[:-1])

@@ -9,11 +9,12 @@ import pandas as pd
 
 from pimix._errors import DataError, listing
 from pimix._types import Flags, Floats, Indices
+from pimix.files.meanings import with_labels_of
 from pimix.frames.columns import SUBJECT, column, labelled_groups
 from pimix_core.rows.ragged import group_rows
 
 
-def starts_of(lengths: Indices) -> Indices:
+def starts_of(lengths: Indices | Flags) -> Indices:
     """Return where runs of these lengths start when laid end to end, and where the last ends."""
     starts = np.zeros(len(lengths) + 1, dtype=np.intp)
     np.cumsum(lengths, out=starts[1:])
@@ -116,7 +117,8 @@ class Subjects:
 
     def table(self, frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         """Return a row per subject of columns that have one value for each, where not missing."""
-        return pd.DataFrame({name: self._constant(frame, name) for name in names}, self.labels)
+        columns = {name: self._constant(frame, name) for name in names}
+        return with_labels_of(pd.DataFrame(columns, self.labels), frame)
 
     def _constant(self, frame: pd.DataFrame, name: str) -> Any:
         series = column(frame, name)

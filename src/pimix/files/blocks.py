@@ -13,6 +13,7 @@ from pyarrow import csv as arrow_csv
 from pimix._progress import shown
 from pimix._threads import streamed
 from pimix.files.cells import Coded, cast, with_nulls
+from pimix.files.doubts import is_rows
 
 _BLOCK = 1 << 21  # bytes
 _LONGEST_CELL = 1 << 27
@@ -87,6 +88,9 @@ def columns_of(
                 check_utf8=False,
             ),
         )
+        has_long_cells = is_quoted and table.num_rows <= block.rstrip().count(b"\n")
+        if has_long_cells and any(is_rows(x, delimiter, width) for x in block.split(b'"')[1::2]):
+            raise ValueError("a quotation mark may be a stray one")
         found = [x.chunk(0) if x.num_chunks == 1 else x.combine_chunks() for x in table.columns]
         found = [_as_written(x) if x.type == pa.string() else Coded.of(x) for x in found]
         gaps = (x.codes < 0 if isinstance(x, Coded) else x.is_null().to_numpy(False) for x in found)

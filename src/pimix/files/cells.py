@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pimix._errors import DataError, DataWarning, listing, warn
+from pimix.files import doubts
 from pimix.files.roles import Role
 from pimix.files.text import MISSING, decimal_mark, is_rounded, number, tidy, unguarded
 
@@ -22,6 +23,7 @@ class Marks(NamedTuple):
 
     named: str | None = None
     usual: str | None = None
+    delimiter: str | None = None
 
 
 class Coded(NamedTuple):
@@ -63,8 +65,10 @@ def interpret(
         is_small = compact and role is Role.ID and not text.null_count
         narrow = cast(text, pa.int32()) if is_small else None
         return _integers(text if narrow is None else narrow)
-    role = Role.VALUE if role is Role.UNUSED else role
-    has_points = (marks.named or marks.usual) != ","
+    if role is not Role.UNUSED and _are_not_numbers(text, name, role, marks):
+        role = Role.TEXT
+    role = Role.VALUE if role in (Role.UNUSED, Role.NUMBER) else role
+    has_points = (marks.named or marks.usual) != "," and role is not Role.TEXT
     if not is_coded and has_points and (plain := _plain(text, role)) is not None:
         return plain
     found, codes = text if is_coded else Coded.of(pc.dictionary_encode(text))
@@ -82,10 +86,10 @@ def interpret(
         return _labels(found, codes, compact and is_coded)
     texts = found.to_pylist() if is_tidy else [tidy(x) for x in found.to_pylist()]
     given = [x for x in texts if x not in MISSING]
-    if given and set(given) <= set(_TRUTH):
+    if given and set(given) <= set(_TRUTH) and role is not Role.TEXT:
         flags = np.array([*map(_TRUTH.get, texts), None], dtype=object)[codes]
         return pd.Series(flags).infer_objects()
-    if all(map(_is_number, texts)):
+    if role is not Role.TEXT and all(map(_is_number, texts)):
         if role.is_text and not is_plain(given, marks.named or marks.usual):
             return _as_written(texts, codes)
         if (values := as_numbers(texts, name, marks)) is not None:
@@ -98,6 +102,16 @@ def interpret(
     if role is not Role.ID and len(texts) <= min(_MOST_LABELS, len(codes) // 3):
         labels = _in_one_case(labels, codes, name)
     return _labels(pa.array(labels, pa.large_string()), codes, compact and is_coded)
+
+
+def _are_not_numbers(text: Any, name: str, role: Role, marks: Marks) -> bool:
+    """Say whether cells that look like numbers are months, and warn of any that remain in doubt."""
+    cells = text.found if isinstance(text, Coded) else text
+    if not (role.is_text or marks.named or marks.usual):
+        doubts.warn_of_thousands(cells, name, marks.delimiter)
+    if role not in (Role.VALUE, Role.NUMBER):
+        doubts.warn_of_lost_digits(cells, name)
+    return role in (Role.UNKNOWN, Role.VALUE) and doubts.are_months(cells, name)
 
 
 def _labels(found: Any, codes: Any, compact: bool) -> "pd.Series[Any]":
@@ -197,8 +211,8 @@ def as_numbers(texts: list[str], name: str, marks: Marks) -> Any:
     if not marks.named and (own, marks.usual) == (",", "."):  # such as the HPV types 16,18
         warn(
             f"Column {name!r} has {next(x for x in texts if ',' in x)!r}, read with a decimal "
-            "comma though the file has decimal points. If it is a code, name the column in "
-            "labels= of pimix.read, or write C() around it in a formula.",
+            "comma that the rest of the file does not use. If it is a code, say "
+            f"{doubts.declaration(name, 'text')}, or write C() around it in a formula.",
             DataWarning,
         )
     return np.array([*values, np.nan], dtype=float)

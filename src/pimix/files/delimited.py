@@ -13,9 +13,10 @@ from typing import Any, BinaryIO, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-from pimix._errors import DataError, DataWarning, counted, warn
+from pimix._errors import DataError, DataWarning, counted, listing, warn
 from pimix.files.blocks import blocks_of, columns_of, with_unix_ends
 from pimix.files.cells import Marks, interpret, with_nulls
+from pimix.files.doubts import is_rows, is_total, warn_of_total
 from pimix.files.roles import Role
 from pimix.files.source import Source
 from pimix.files.text import decimal_mark, tidy, unguarded
@@ -33,6 +34,7 @@ _FOOTER = re.compile(
 )
 _RULE = r"(?=.*--)[-+|,;\t ]+"  # which a database's client draws under the header
 _SAMPLE = 400  # lines from which the layout is judged
+_TAIL = 10_000  # bytes in which the last row is sought
 
 
 def warn_of_code_page(name: object) -> None:
@@ -65,6 +67,13 @@ def _without_footer(text: bytes) -> bytes:
     """Return text without the count of rows that a database's client writes below them."""
     found = _FOOTER.search(text, max(len(text) - 300, 0))
     return text[: found.start() + 1] if found else text
+
+
+def _total(text: bytes) -> re.Match[bytes] | None:
+    """Return the last row, with its first filled cell, if that heads a row of totals."""
+    last = re.compile(rb"\n[,;\t|]*([^,;\t|\n]+)[^\n]*[\s,;|]*\Z")
+    found = last.search(text, max(len(text) - _TAIL, 0))
+    return found if found and is_total(found[1].decode(errors="replace")) else None
 
 
 def header_row(rows: list[list[str]]) -> int:
@@ -139,6 +148,10 @@ def _layout(text: bytes, name: str, delimiter: str | None, skip: int | None) -> 
         names = names[:width]
     cells = [cell for row in rows[top + 1 :] for cell in row[:50]]
     decimal = decimal_mark(cells)
+    if decimal == delimiter == ",":  # one column of such cells may list codes, as in "16,18"
+        body = [row[:50] for row in rows[top + 1 :] if len(row) == width]
+        marks = [decimal_mark(list(own)) for own in zip(*body, strict=True)]
+        decimal = "," if marks.count(",") > 1 else "."
     if decimal is None and delimiter == ";" and any(re.fullmatch(r"\d+,\d+", x) for x in cells):
         decimal = ","
     is_ruled = top + 1 < len(lines) and re.fullmatch(_RULE, lines[top + 1])
@@ -165,6 +178,9 @@ def _body(text: bytes, layout: Layout) -> bytes:
 def parse_plain(file: BinaryIO, size: int, source: Source) -> pd.DataFrame | None:
     """Return the table in a file of even rows in UTF-8, or None if it is out of the ordinary."""
     if source.encoding not in (None, "utf-8", "utf8", "UTF-8"):
+        return None
+    file.seek(max(size - _TAIL, 0))
+    if _total(_without_footer(with_unix_ends(file.read()))):
         return None
     for narrowly in (True, False):
         file.seek(0)
@@ -194,6 +210,9 @@ def parse(raw: bytes, source: Source) -> pd.DataFrame:
     text = _with_doubled_quotes(as_utf8(raw, source.encoding, name))
     layout = _layout(text, name, source.delimiter, source.skip)
     body, every, columns = _body(text, layout), list(range(len(layout.names))), None
+    if (total := _total(body)) and body.count(total[1]) == 1:
+        warn_of_total(name, total[1].decode().strip(' "'))
+        body = body[: total.start() + 1]
     with suppress(ValueError):
         columns = _even(blocks_of(io.BytesIO(body)), len(body), layout, every)[0]
     columns = columns or _any_rows(body, layout, name)
@@ -212,7 +231,10 @@ def _table(
     columns: dict[int, Any], layout: Layout, roles: list[Role], source: Source
 ) -> pd.DataFrame:
     """Interpret the columns, letting go of each one's text."""
-    marks, names = Marks(source.decimal, layout.decimal), [layout.names[j] for j in columns]
+    marks, names = (
+        Marks(source.decimal, layout.decimal, layout.delimiter),
+        [layout.names[j] for j in columns],
+    )
     found = {}
     for j in list(columns):
         found[j] = interpret(columns.pop(j), layout.names[j], roles[j], marks, source.compact)
@@ -225,6 +247,7 @@ def _any_rows(body: bytes, layout: Layout, name: str) -> list[Any]:
     source = (line.strip(" \n") + "\n" for line in io.StringIO(body.decode()))
     reader = csv.reader(source, delimiter=layout.delimiter, skipinitialspace=True)
     rows, width, line = [], len(layout.names), 0
+    swallowed: list[int] = []
     try:
         for row in reader:
             if len(row) != width and any(map(str.strip, row[width:] if len(row) > width else row)):
@@ -232,6 +255,8 @@ def _any_rows(body: bytes, layout: Layout, name: str) -> list[Any]:
                 raise csv.Error(f"it starts {row[0][:40]!r}, and has {found}")
             if row and row[-1].endswith("\n") and body.count(b'"') % 2:
                 raise csv.Error("a quotation mark is never closed")
+            if any("\n" in x and is_rows(x.encode(), layout.delimiter, width) for x in row):
+                swallowed.append(layout.above + line + 1)
             rows += [row[:width]] * (len(row) >= width)
             line = reader.line_num
     except csv.Error as error:
@@ -239,5 +264,11 @@ def _any_rows(body: bytes, layout: Layout, name: str) -> list[Any]:
             f"Cannot read line {layout.above + line + 1} of {name}: {error}. Correct or remove "
             "it, or say what the layout is with --delimiter and --skip."
         ) from None
+    if swallowed:
+        warn(
+            f"A quotation mark on line {listing(swallowed)} of {name} opens a cell that runs over "
+            "what look like further rows. If it is a stray one, those rows are lost: remove it.",
+            DataWarning,
+        )
     columns = (pa.array([row[j] for row in rows], pa.large_string()) for j in range(width))
     return list(map(with_nulls, columns))

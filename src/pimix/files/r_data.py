@@ -12,7 +12,7 @@ import pandas as pd
 from pimix._errors import DataWarning, listing, warn
 from pimix.files.compression import chunks
 from pimix.files.delimited import warn_of_code_page
-from pimix.files.roles import Role, labelled
+from pimix.files.meanings import remember
 from pimix.files.source import Source
 from pimix.files.statistical import as_dates
 
@@ -183,8 +183,8 @@ def read_r_data(source: Source) -> pd.DataFrame:
             DataWarning,
         )
     columns = dict(_flattened(table))
-    for name, role in zip(columns, source.roles(list(columns)), strict=True):
-        if isinstance(coded := columns[name], _Coded):
-            is_named = role is Role.GROUP and coded.labels
-            columns[name] = labelled(coded.values, coded.labels) if is_named else coded.values
-    return pd.DataFrame(columns, copy=False)
+    coded = {name: x for name, x in columns.items() if isinstance(x, _Coded)}
+    frame = pd.DataFrame(columns | {name: x.values for name, x in coded.items()}, copy=False)
+    for name, own in coded.items():
+        remember(frame, name, own.labels)
+    return frame

@@ -1,19 +1,18 @@
-"""Reading a user's file."""
+"""Each kind of file, and its reader."""
 
 import io
 import os
-from collections.abc import Sequence
 from importlib import import_module
-from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO
 
 import pandas as pd
 
-from pimix._errors import DataError, suggestion
+from pimix._errors import DataError, DataWarning, warn
 from pimix.files.compression import unpacked
+from pimix.files.meanings import labelled, value_labels
 from pimix.files.roles import Role
 from pimix.files.source import Source
-from pimix.files.text import folded, tidy
+from pimix.files.text import FLAGS, folded, tidy
 
 # Suffixes: the reader's module and name, the extra that it needs, and the options that it takes.
 _FORMATS = {
@@ -36,51 +35,6 @@ def _read_text(source: Source) -> pd.DataFrame:
         frame = delimited.parse_plain(file, file.seek(0, os.SEEK_END), source)
         file.seek(0)
         return delimited.parse(file.read(), source) if frame is None else frame
-
-
-def read(
-    path: str | os.PathLike[str],
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    skip: int | None = None,
-    sheet: str | None = None,
-    labels: str | Sequence[str] = (),
-) -> pd.DataFrame:
-    """Read a table of text, or a Parquet, Excel, SAS, Stata, SPSS or R data file.
-
-    The layout of text is found from the file, and may be compressed. Other formats are known by
-    their suffix, and keep their types. Missing values become NaN.
-
-    Parameters
-    ----------
-    path
-        A local file, or a folder of Parquet files.
-    encoding, delimiter, decimal
-        The text's encoding, field separator and decimal mark, where the file does not show them.
-    skip
-        The number of lines above the header.
-    sheet
-        The sheet of a workbook, or the table in an R workspace, if there are several.
-    labels
-        Columns of ids, codes or groups. They keep their text, such as 007, and take a file's value
-        labels. A function that is given the path itself knows which these are.
-
-    Examples
-    --------
-    >>> pimix.simulate.cheung(100, seed=1).to_csv("cohort.csv", index=False, sep=";", decimal=",")
-    >>> bool(pimix.read("cohort.csv")["x2"].between(0, 1).all())
-    True
-    """
-    named = [labels] if isinstance(labels, str) else list(labels)
-
-    def roles(names: Sequence[str]) -> list[Role]:
-        if lacking := [x for x in named if folded(x) not in map(folded, names)]:
-            raise DataError(f"{path} has no column {lacking[0]!r}. {suggestion(lacking[0], names)}")
-        return [Role.GROUP if folded(x) in map(folded, named) else Role.UNKNOWN for x in names]
-
-    return load(Source(Path(path), roles, encoding, delimiter, decimal, skip, sheet))
 
 
 def load(source: Source) -> pd.DataFrame:
@@ -107,7 +61,20 @@ def load(source: Source) -> pd.DataFrame:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise DataError(f"Cannot read {file}: {error}") from None
-    return _tidied(frame, is_typed=module not in ("reading", "spreadsheets"))
+    return _named(_tidied(frame, is_typed=module not in ("reading", "spreadsheets")), source)
+
+
+def _named(frame: pd.DataFrame, source: Source) -> pd.DataFrame:
+    """Give groups their value labels. Other codes stay codes, and keep their labels beside them."""
+    if not frame.attrs or not frame.columns.is_unique:
+        return frame
+    for name, role in zip(frame.columns, source.roles(list(frame.columns)), strict=True):
+        labels = value_labels(frame[name])
+        if labels and role in (Role.GROUP, Role.TEXT):
+            frame[name] = labelled(frame[name], labels)
+        elif role is Role.UNKNOWN and FLAGS.get(folded(labels.get(0))) == 1:
+            warn(f"In column {name!r}, the code 0 has the label {labels[0]!r}.", DataWarning)
+    return frame
 
 
 def _tidied(frame: pd.DataFrame, is_typed: bool) -> pd.DataFrame:

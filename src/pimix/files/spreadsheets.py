@@ -17,12 +17,15 @@ from pimix._errors import DataError, DataWarning, counted, warn
 from pimix.files.cells import Marks, as_numbers, interpret, is_plain
 from pimix.files.compression import require_modest_archive
 from pimix.files.delimited import header_row
+from pimix.files.doubts import is_total, warn_of_total
 from pimix.files.roles import Role
 from pimix.files.source import Source
 from pimix.files.text import MISSING, guarded, number, tidy
 
 Grid = list[list[Any]]
 _MOST_CELLS = 100_000_000
+# Built-in formats that are dates in East Asian and Thai versions of Excel, which openpyxl lacks.
+_LOCAL_DATES = frozenset([*range(27, 32), 36, 50, 51, 54, 57, 58, *range(71, 75), 77, 81])
 
 
 def _stand_ins(path: Path, results: set[Any]) -> set[Any]:
@@ -62,6 +65,7 @@ def _trimmed(rows: Iterable[Any], path: Path) -> Grid:
 
 def _xlsx(path: Path) -> tuple[dict[str, Grid], set[str]]:
     import openpyxl
+    from openpyxl.utils.datetime import from_excel
 
     require_modest_archive(path, path)
     hidden: set[str] = set()
@@ -81,10 +85,12 @@ def _xlsx(path: Path) -> tuple[dict[str, Grid], set[str]]:
 
     def stored(written: Any, cell: Any) -> Any:
         # A formula whose result is "" has the type of text, and one never run has no type.
-        if written.data_type != "f":
-            return cell.value
         is_idle = (cell.value is None and cell.data_type == "n") or cell.value in stand_ins
-        return "#UNCALCULATED!" if is_idle else cell.value
+        if written.data_type == "f" and is_idle:
+            return "#UNCALCULATED!"
+        if type(cell.value) in (int, float) and cell.style_array.numFmtId in _LOCAL_DATES:
+            return from_excel(cell.value, cell.parent.parent.epoch)
+        return cell.value
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
@@ -137,6 +143,11 @@ def read_excel(source: Source) -> pd.DataFrame:
         top = header_row([["x"] * _filled(row) for row in rows[:400]])
     width = max(map(len, rows))
     header, *body = (row + [None] * (width - len(row)) for row in rows[top:])
+    heads = [next((x for x in row if x is not None), None) for row in body]
+    last = next((j for j in reversed(range(len(heads))) if heads[j] is not None), 0)
+    if heads and is_total(heads[last]) and heads.count(heads[last]) == 1:
+        warn_of_total(source.path, str(heads[last]))
+        del body[last]
     names = ["" if name is None else str(name) for name in header]
     columns = [
         _column([row[j] for row in body], name, role, Marks(source.decimal))
@@ -162,7 +173,7 @@ def _column(cells: list[Any], name: str, role: Role, marks: Marks) -> "pd.Series
         values = pd.Series([None if isinstance(x, str) else x for x in cells], dtype=object)
         return pd.to_numeric(values) if typed <= {int, float} else values.infer_objects()
     is_numeric = given and all(number(x) is not None or number(x, ",") is not None for x in texts)
-    if is_numeric and typed <= {int, float}:
+    if is_numeric and typed <= {int, float} and role is not Role.TEXT:
         spelt = [*given, *{str(x) for x in cells if isinstance(x, int | float)} - set(given)]
         is_code = not is_plain(spelt, ",") and (role.is_text or not typed)
         if (not is_code or (not role.is_text and any("," in x for x in given))) and (

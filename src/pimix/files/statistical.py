@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pimix.files.delimited import warn_of_code_page
-from pimix.files.roles import Role, labelled
+from pimix.files.meanings import as_typed, remember
 from pimix.files.source import Source
 
 # Whole names, then a width: users give their own formats names such as DTHCAUS and YEARGRP.
@@ -56,7 +56,7 @@ def as_dates(counts: Any, origin: str, unit: str) -> Any:
 
 
 def read_statistical(source: Source) -> pd.DataFrame:
-    """Read stored values. A coded 1 stays 1, unless its column is only to name groups."""
+    """Read stored values. A coded 1 stays 1, with its label beside it."""
     import pyreadstat
 
     function, family = _READERS[source.path.suffix.lower()]
@@ -65,6 +65,7 @@ def read_statistical(source: Source) -> pd.DataFrame:
         reader = getattr(pyreadstat, function)
         return reader(str(source.path), encoding=encoding, disable_datetime_conversion=True)
 
+    frame: pd.DataFrame
     try:
         frame, about = read(source.encoding)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
@@ -73,17 +74,20 @@ def read_statistical(source: Source) -> pd.DataFrame:
         frame, about = read("cp1252")
         warn_of_code_page(source.path)
     columns = {}
-    for name, role in zip(frame.columns, source.roles(list(frame.columns)), strict=True):
+    for name in frame.columns:
         values, shown = frame[name], about.original_variable_types.get(name) or ""
         if about.readstat_variable_types[name] == "string":
             values = values.mask(values == "")  # these formats have no other missing text
         else:
             values = pd.to_numeric(values)  # integers beside a missing value come as objects
+            if about.readstat_variable_types[name] == "float":
+                values = pd.Series(as_typed(values.to_numpy(np.float32)))
             for pattern, origin, unit, size in _CLOCKS[family]:
                 if re.match(pattern, shown if family == "stata" else shown.upper()):
                     values = pd.Series(as_dates(values * size, origin, unit))
                     break
-        if role is Role.GROUP and (labels := about.variable_value_labels.get(name)):
-            values = labelled(values, labels)
         columns[name] = values
-    return pd.DataFrame(columns, copy=False)
+    frame = pd.DataFrame(columns, copy=False)
+    for name, labels in about.variable_value_labels.items():
+        remember(frame, name, labels)
+    return frame

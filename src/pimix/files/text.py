@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-MISSING = ["", *". NA N/A n/a na #N/A NaN nan NAN NULL null #NULL! <NA>".split()]
+from pimix._errors import DataWarning, warn
+
+MISSING = ["", *". NA N/A n/a na #N/A NaN nan NAN NULL null #NULL! <NA> \\N (null)".split()]
 MISSING += [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # Stata's, among labels too
 FLAGS = dict.fromkeys("yes y true t positive pos +".split(), 1.0)
 FLAGS |= dict.fromkeys("no n false f negative neg -".split(), 0.0)
@@ -57,6 +59,28 @@ def number(text: str, decimal: str = ".") -> float | None:
         return None if "_" in text else float(text.replace(decimal, "."))
     except ValueError:
         return None
+
+
+def spelt_numbers(labels: list[Any], source: str) -> list[float | None]:
+    """Return the number or the flag that each of a column's labels spells, or None.
+
+    A letter is a flag only among flags, since F may be a sex. A dash is no beside a plus, and is
+    missing beside another way to say no or beside numbers.
+    """
+    words = [folded(x) for x in labels]
+    values = [FLAGS.get(word, number(str(x))) for word, x in zip(words, labels, strict=True)]
+    if any(x is None and word != "unknown" for word, x in zip(words, values, strict=True)):
+        values = [None if x in tuple("tfyn") else v for x, v in zip(words, values, strict=True)]
+    others = {x for word, x in zip(words, values, strict=True) if word != "-" and x is not None}
+    others = {x for x in others if not np.isnan(x)}
+    if "-" in words and "+" not in words and others:
+        values[words.index("-")] = 0.0 if others == {1} else np.nan
+        warn(
+            f"{source} has '-', which is read as {'no' if others == {1} else 'missing'}. Write 0 "
+            "for no, and nothing for a missing value.",
+            DataWarning,
+        )
+    return values
 
 
 def decimal_mark(cells: list[str]) -> str | None:

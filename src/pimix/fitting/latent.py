@@ -67,6 +67,8 @@ def _learn(
     terms, matrix = Terms.learn(formula, frame, count)
     if has_baseline and INTERCEPT not in matrix.names:
         terms, matrix = Terms.learn(f"{formula} + 1", frame, count)
+    for note in terms.doubts(frame):
+        note.issue()
     if matrix.offset is not None:
         raise DataError("Joint and panel fits take no offset. Enter it as a term.")
     if not matrix.names:

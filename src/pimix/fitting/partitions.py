@@ -63,7 +63,7 @@ def _joined(frames: Sequence[pd.DataFrame], known: pd.DataFrame) -> pd.DataFrame
 
 def _pilot(
     wanted: Variables, found: list[dict[str, Any]], known: pd.DataFrame
-) -> tuple[Formulas, Cohort]:
+) -> tuple[Formulas, Cohort, list[Note]]:
     frames, parts, weights = zip(
         *(part["pilot"] for part in found if part["counts"]["rows_used"]), strict=True
     )
@@ -74,13 +74,15 @@ def _pilot(
     onsets, weight = replace(parts[0], entry=entry, **joined), np.concatenate(weights)
     if not onsets.has_prevalence and wanted.prevalence is not None:
         raise ValueError("A prevalence formula needs an outcome with a prevalent column.")
-    formulas, covariates = learn(_joined(frames, known), wanted, onsets.has_prevalence, None)
+    frame = _joined(frames, known)
+    formulas, covariates = learn(frame, wanted, onsets.has_prevalence, None)
     if formulas.incidence.state or (formulas.prevalence and formulas.prevalence.state):
         raise ValueError(
             "Transforms that learn from the data, such as center, poly and bs, cannot be used "
             "across partitions. Compute those columns first."
         )
-    return formulas, Cohort(onsets, covariates, weight)
+    doubts = dict.fromkeys(note for terms in formulas.parts() for note in terms.doubts(frame))
+    return formulas, Cohort(onsets, covariates, weight), list(doubts)
 
 
 def _case_weight(found: list[dict[str, Any]], pilot: Cohort) -> float:
@@ -217,7 +219,8 @@ def fit_partitions(asked: Specification, data: Any) -> Fit:
             raise ValueError("Rounds in a Dask DataFrame need a Survey. Otherwise, compute() it.")
         notes += [] if design and design.clusters else [forgotten(person)]
     require_events(totals := np.sum([part["totals"] for part in found], axis=0))
-    formulas, pilot = _pilot(recipe.variables, found, data._meta)
+    formulas, pilot, doubts = _pilot(recipe.variables, found, data._meta)
+    notes += doubts
     cells, unit = None, 1.0
     if isinstance(design, Survey | TwoPhase):
         cells = Cells.of(design, *zip(*(part["cells"] for part in found), strict=True))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pimix._errors import collected
 from pimix._threads import Workers
 from pimix._types import Data
 from pimix.data.cohort import Covariates
@@ -42,8 +43,12 @@ def run_as(
 ) -> Result:
     """Fit one event's model, or a variant `recipe` of it. Its warnings are not yet issued."""
     recipe = recipe or asked.recipe
-    sample = recipe.prepare(recipe.table(data), spans=recipe.spans(covariates))
+    table, spans = recipe.table(data), recipe.spans(covariates)
+    sample, unsettled = recipe.prepare(table, spans=spans), recipe.variables
     recipe = asked.settled(recipe, sample.selection.cohort.onsets)
+    if recipe.variables != unsettled:
+        with collected():
+            sample = recipe.prepare(table, spans=spans)
     refuse_onsets_at_zero(recipe, sample)
 
     def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:

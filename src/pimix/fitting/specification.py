@@ -23,6 +23,7 @@ from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.screens.regression import ScreenedRegression
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import TIES, Semiparametric
+from pimix.sampling.analysis import Sample
 from pimix.sampling.bootstrap import Effort, Seed
 from pimix.sampling.partition import Columns, as_list
 from pimix.sampling.recipe import Design, Recipe
@@ -177,9 +178,13 @@ class Specification:
             raise ValueError("id goes with covariates, the table of values that change over time.")
 
     def settled(self, recipe: Recipe, onsets: Onsets) -> Recipe:
-        """Return the recipe for some rows. If all entered at 0, the NPMLE is the plain one."""
-        is_proven = getattr(self.outcome, "confirmed", "") is not None
-        if self._is_pieced_npmle() and onsets.entry is None and is_proven:
+        """Return the recipe for some rows, whose NPMLE is the plain one if they allow it."""
+        if isinstance(recipe.model, ScreenedNpmle) and has_unchecked(onsets):
+            variables = replace(recipe.variables, has_baseline=True)
+            return replace(
+                recipe, model=self._screened(Semiparametric("grouped")), variables=variables
+            )
+        if self._is_pieced_npmle() and onsets.entry is None and not has_unchecked(onsets):
             return replace(recipe, model=self._screened(Npmle()))
         return recipe
 
@@ -224,6 +229,20 @@ def is_classical(outcome: Outcome) -> bool:
     return isinstance(outcome, RightCensored) or (
         is_confirmed and not getattr(outcome, "entry", None)
     )
+
+
+def has_unchecked(onsets: Onsets) -> bool:
+    """Say whether any positive screen may have been left with no definitive result."""
+    return getattr(onsets, "positive", None) is not None
+
+
+def require_checked(sample: Sample, name: str) -> None:
+    """Refuse such screens, for a function whose curves cannot take them."""
+    if has_unchecked(sample.selection.cohort.onsets):
+        raise DataError(
+            f"Some positive screens have no definitive result, which {name} needs. Use fit or "
+            "fit_npmle, with domain= for a group."
+        )
 
 
 def require_classical(outcome: Outcome, name: str) -> None:

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError, DataWarning, suggestion, warn
+from pimix._errors import DataError
 from pimix._types import Flags, Floats
+from pimix.files.meanings import as_typed, value_labels, with_labels
+from pimix.formulas.doubts import absent_labels
 from pimix.formulas.expressions import Expression, parse
 from pimix.formulas.operators import as_flags
 from pimix.formulas.syntax import quoted
-from pimix.frames.categories import incomplete
-from pimix.frames.columns import column, distinct, find, numbers, refuse
+from pimix.frames.categories import incomplete, suspect_codes
+from pimix.frames.columns import column, find, indicator, numbers, refuse
 
 
 def expression_on(columns: Iterable[Any], source: str) -> Expression:
@@ -29,12 +31,15 @@ def _value(expression: Expression, frame: pd.DataFrame) -> Any:
     table = {}
     for name in expression.columns:
         series = column(frame, name).reset_index(drop=True)
+        labels = value_labels(series)
+        if series.dtype == np.float32:
+            series = pd.Series(as_typed(series.to_numpy()))
         if series.dtype.kind in "biuf" and not isinstance(series.dtype, np.dtype):
             plain = numbers(frame, name) if series.hasnans else series.tolist()
             series = pd.Series(plain)
         if series.dtype.kind in "iu" and series.dtype != np.int64 and series.max() < 2**63:
             series = series.astype(np.int64)  # Stata's bytes overflow, and unsigned counts wrap
-        table[name] = series
+        table[name] = with_labels(series, labels) if labels else series
     value = expression.evaluate(table, {})
     value = getattr(value, "__wrapped__", value)
     if not expression.columns or np.shape(value) != (len(frame),):
@@ -89,20 +94,28 @@ def holds(frame: pd.DataFrame, condition: str, argument: str) -> Flags:
     return verdicts(whole.tree)[0]
 
 
+def flags_of(frame: pd.DataFrame, source: str) -> Floats:
+    """Return a column of flags, or a condition, as 1 and 0, with NaN where it is unknown."""
+    if not is_expression(source) or find(frame, source) is not None:
+        return indicator(frame, source)
+    warn_of_absent_labels(frame, source, "The outcome")
+    is_true, is_false = (holds(frame, x, "outcome") for x in (source, f"!({source})"))
+    is_false = is_false & ~pd.isna(np.asarray(_value(expression_on(frame.columns, source), frame)))
+    return np.select([is_true, is_false], [1.0, 0.0], np.nan)
+
+
 def warn_of_absent_labels(
     frame: pd.DataFrame, condition: str | None, subject: str = "The domain"
 ) -> None:
-    """Warn if a condition names a label that its column lacks, which is mostly a misspelling."""
+    """Warn of a condition's labels that its columns lack, and of -999 among their numbers."""
     if condition is None:
         return
-    for name, labels in expression_on(frame.columns, condition).labels.items():
-        if (series := column(frame, name)).dtype.kind == "O":
-            known = distinct(series)[1].tolist()
-            for label in (x for x in labels if x not in known):
-                hint = suggestion(label, known)
-                warn(
-                    f"{subject} names {label!r}, which no row of {name!r} has. {hint}", DataWarning
-                )
+    expression = expression_on(frame.columns, condition)
+    notes = absent_labels(frame, expression, subject)
+    if "999" not in condition:
+        notes += suspect_codes(frame, [x for x in expression.columns if x in expression.numeric])
+    for note in notes:
+        note.issue()
 
 
 def is_expression(name: object) -> bool:
@@ -115,6 +128,7 @@ def with_groups(frame: pd.DataFrame, by: str | Sequence[str] | None) -> pd.DataF
     for name in [by] if isinstance(by, str) else by or ():
         if is_expression(name) and find(frame, name) is None:
             expression = expression_on(frame.columns, name)
+            warn_of_absent_labels(frame, name, "A group")
             values = pd.Series(_value(expression, frame))
             if gaps := list(incomplete(frame, expression.columns).values()):
                 values = values.convert_dtypes().mask(np.logical_or.reduce(gaps))

@@ -49,9 +49,9 @@ class Expression:
         return {name for name, as_label in self._reads(self.tree) if not as_label}
 
     @cached_property
-    def labels(self) -> dict[str, list[str]]:
-        """The text that each column is tested for."""
-        found: dict[str, list[str]] = {}
+    def labels(self) -> dict[str, list[Any]]:
+        """The words and the numbers that each column is tested for."""
+        found: dict[str, list[Any]] = {}
         for node in ast.walk(self.tree):
             match node:
                 case ast.Compare(ops=[ast.Eq() | ast.NotEq() | ast.In()]):
@@ -60,7 +60,7 @@ class Expression:
                     sides = _called(node)[1]
                 case _:
                     continue
-            texts = [x for side in sides for x in _texts(side) if isinstance(x, str)]
+            texts = [x for side in sides for x in _constants(side)]
             for side in (x for x in sides if isinstance(x, ast.Name)):
                 found.setdefault(side.id, []).extend(texts)
         return found
@@ -135,7 +135,7 @@ class Expression:
         try:
             with np.errstate(all="ignore"):  # values that are not finite are reported by row
                 return self._value(self.tree, values, state)
-        except MemoryError:
+        except (MemoryError, Warning):
             raise
         except Exception as error:
             raise DataError(f"Cannot evaluate {self.source!r}: {error}") from None
@@ -209,14 +209,13 @@ def _is_option(function: str, node: ast.expr) -> bool:
     return ast.unparse(node) in {"C": CONTRASTS, ".astype": _TYPES}.get(function, ())
 
 
-def _texts(node: ast.expr) -> list[str | bytes]:
+def _constants(node: ast.expr) -> list[Any]:
     items = node.elts if isinstance(node, ast.List | ast.Tuple) else [node]
-    values = [x.value for x in items if isinstance(x, ast.Constant)]
-    return [x for x in values if isinstance(x, str | bytes)]
+    return [x.value for x in items if isinstance(x, ast.Constant)]
 
 
 def _has_text(node: ast.expr) -> bool:
-    return bool(_texts(node))
+    return any(isinstance(x, str | bytes) for x in _constants(node))
 
 
 def _is_unbounded(node: ast.BinOp) -> bool:

@@ -4,6 +4,7 @@ Each acts on a row alone or remembers what it learnt in fitting, so a prediction
 the other rows that it is made with.
 """
 
+import ast
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, listing
-from pimix.formulas.operators import among, as_flags, as_numbers, decided, is_text
+from pimix.formulas.operators import among, as_flags, as_numbers, compare, decided, is_text
 
 
 class Function(NamedTuple):
@@ -76,25 +77,38 @@ def _factor(x: Any, levels: Any = None) -> Any:
     return _category(x, levels=levels)
 
 
-def _cut(x: Any, breaks: Any, labels: Any = None) -> Any:
-    """Return ordered bands that are closed on the left, with an open one at each extreme."""
+def _cut(x: Any, breaks: Any, labels: Any = None, right: bool = False) -> Any:
+    """Return ordered bands, closed on the left or the `right`, with an open one at each extreme."""
     cuts = np.array(breaks, dtype=float, ndmin=1)
     if np.ndim(breaks) != 1 or not len(cuts) or not (np.diff(cuts) > 0).all():
         raise DataError("cut needs a list of rising breaks, such as cut(age, [30, 40, 50]).")
     ends = [f"{cut:.12g}" for cut in cuts[np.isfinite(cuts)]]
-    names = [f"<{ends[0]}", *(f"{a} to <{b}" for a, b in pairwise(ends)), f">={ends[-1]}"]
+    first, inner, last = ("<={}", ">{} to {}", ">{}") if right else ("<{}", "{} to <{}", ">={}")
+    names = [first.format(ends[0]), *(inner.format(*x) for x in pairwise(ends))]
+    names.append(last.format(ends[-1]))
     if labels is not None and len(set(labels)) != len(names):
         raise DataError(f"cut makes {len(names)} bands here, and needs a label for each.")
 
     def band(values: Any) -> Any:
-        places = np.searchsorted(
-            cuts[np.isfinite(cuts)], values := np.asarray(values, float), "right"
-        )
+        values = np.asarray(values, float)
+        places = np.searchsorted(cuts[np.isfinite(cuts)], values, "left" if right else "right")
         return np.where(np.isnan(values), -1, places)
 
     codes = decided(x, "The argument of cut", band)
     bands = pd.CategoricalDtype(names if labels is None else list(labels), ordered=True)
     return pd.Series(pd.Categorical.from_codes(codes, dtype=bands))
+
+
+def _between(x: Any, left: Any, right: Any, inclusive: str = "both") -> Any:
+    """Compare with both ends, as the operators do."""
+    name = ast.Name(str(getattr(x, "name", None) or "the column"))
+    above = ast.GtE() if inclusive in ("both", "left") else ast.Gt()
+    below = ast.LtE() if inclusive in ("both", "right") else ast.Lt()
+    low, high = (
+        compare(ast.Compare(name, [sign], [ast.Name("its end")]), x, end)
+        for sign, end in [(above, left), (below, right)]
+    )
+    return pd.Series(low & high)
 
 
 def _bs(x: Any, *arguments: Any, _state: dict[str, Any], **options: Any) -> Any:
@@ -167,6 +181,6 @@ FUNCTIONS |= {
     "np.where": Function(_ifelse, 3, 3),
     "np.isin": Function(lambda x, listed, invert=False: among(x, listed) != invert),
     ".isin": Function(lambda x, values: among(x, values)),
-    ".between": Function(lambda x, *ends, **named: pd.Series(x).between(*ends, **named), 3),
+    ".between": Function(_between, 3),
     ".astype": Function(lambda x, kind: pd.Series(x).astype(kind), 1, 2),
 }

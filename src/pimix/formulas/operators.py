@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError, DataWarning, warn
+from pimix._errors import DataError, DataWarning, listing, suggestion, warn
+from pimix.files.doubts import declaration
+from pimix.files.meanings import value_labels
 from pimix.files.statistical import as_dates
-from pimix.files.text import FLAGS, folded, number
-from pimix.frames.dates import days, is_written_date
+from pimix.files.text import FLAGS, folded, number, spelt_numbers
+from pimix.frames.dates import days, holds_dates, is_written_date
 
 PYTHON: dict[type, Any] = {
     getattr(ast, node): getattr(operator, function)
@@ -24,7 +26,9 @@ PYTHON: dict[type, Any] = {
         strict=True,
     )
 }
+_MIRRORED: dict[type, Any] = {ast.Lt: ast.Gt, ast.Gt: ast.Lt, ast.LtE: ast.GtE, ast.GtE: ast.LtE}
 _BOUND = re.compile(r"\s*([<>]=?|[≤≥])\s*(\S+)\s*")
+_BARE_DATE = re.compile(r"(19|20)\d\d( [-/] )1?\d\2[123]?\d|[123]?\d( [-/] )[123]?\d\3(19|20)\d\d")
 
 
 def is_text(value: Any) -> bool:
@@ -47,7 +51,7 @@ def as_numbers(value: Any, source: str, lenient: bool = False) -> Any:
     if not is_text(value):
         return value
     codes, labels = pd.factorize(pd.Series([value] if isinstance(value, str) else value))
-    found = [FLAGS.get(folded(x), number(str(x))) for x in labels]
+    found = spelt_numbers(labels.tolist(), source)
     if None in found and not lenient:
         word, hint = labels[found.index(None)], ""
         if isinstance(value, str):
@@ -109,20 +113,17 @@ def as_flags(value: Any, source: str) -> Any:
     return values == 1
 
 
-def _first(value: Any) -> list[Any]:
-    return pd.Series([value] if isinstance(value, str) else value).dropna()[:20].tolist()
-
-
 def _holds_dates(value: Any) -> bool:
     """Say whether a value is dates, or text that is mostly written as dates."""
-    if not is_text(value):
-        return _kind(value) == "M"
-    return 2 * sum(map(is_written_date, first := _first(value))) > len(first)
+    if isinstance(value, str):
+        return is_written_date(value)
+    return holds_dates(pd.Series(value)) if is_text(value) else _kind(value) == "M"
 
 
 def _sorts_as_dates(value: Any) -> bool:
-    """Say whether a value is text with the year first, whose order is that of its dates."""
-    return is_text(value) and all(re.match(r"\d{4}-\d\d", str(x)) for x in _first(value))
+    """Say whether a value is all text with the year first, whose order is that of its dates."""
+    found = [value] if isinstance(value, str) else pd.Series(value).dropna().unique()
+    return is_text(value) and all(re.match(r"\d{4}-\d\d", str(x)) for x in found)
 
 
 def _as_dates(value: Any, source: str) -> Any:
@@ -148,6 +149,8 @@ def unary(node: ast.UnaryOp, value: Any) -> Any:
 def binary(node: ast.BinOp, left: Any, right: Any) -> Any:
     """Do logic on flags, and arithmetic in which flags count and integers cannot overflow."""
     action, sources = PYTHON[type(node.op)], [ast.unparse(x) for x in (node.left, node.right)]
+    if _BARE_DATE.fullmatch(written := ast.unparse(node)):
+        raise DataError(f"{written} is arithmetic. Put a date in quotes, as in '2013-02-01'.")
     if isinstance(node.op, ast.BitAnd | ast.BitOr):
         return action(*map(as_flags, (left, right), sources))
     if action is operator.sub and _holds_dates(left) and _holds_dates(right):
@@ -174,6 +177,15 @@ def compare(node: ast.Compare, left: Any, right: Any) -> Any:
     kind, sources = type(node.ops[0]), [ast.unparse(x) for x in (node.left, node.comparators[0])]
     if kind is ast.In:
         return among(left, right)
+    if isinstance(left, str) and not isinstance(right, str):
+        kind, left, right, sources = _MIRRORED.get(kind, kind), right, left, sources[::-1]
+    if isinstance(right, str) and np.ndim(left) and _has_codes(left):
+        if is_written_date(right) and (dates := days(pd.Series(left), None)) is not None:
+            left = pd.Series(as_dates(dates, "1970-01-01", "D"))  # such as 20130201
+        elif kind in (ast.Eq, ast.NotEq):
+            return among(left, right) == (kind is ast.Eq)
+        elif not is_text(left):
+            right = (min if kind in (ast.Lt, ast.GtE) else max)(_codes_of(right, left))
     has_dates = any(_kind(x) in ("M", "m") for x in (left, right))
     is_order = kind not in (ast.Eq, ast.NotEq) and not _is_ranked(left, right)
     is_dated = (has_dates or is_order) and _holds_dates(left) and _holds_dates(right)
@@ -193,9 +205,57 @@ def compare(node: ast.Compare, left: Any, right: Any) -> Any:
         )
     elif kind in (ast.Eq, ast.NotEq) and is_text(left) and np.ndim(left) and np.ndim(right):
         left, right = (pd.Series(x).astype(object) for x in (left, right))
-    elif is_order and is_text(left):
-        left, right = (x if isinstance(x, str) else pd.Series(x).astype(str) for x in (left, right))
+    elif is_order and is_text(left) and not has_dates:
+        left, right = _as_ranks(left, right, sources[0])
     return _compared(kind, left, right)
+
+
+def _has_codes(value: Any) -> bool:
+    """Say whether a column holds numbers, or text for which a file has labels."""
+    return _kind(value) in tuple("biuf") or bool(value_labels(value))
+
+
+def _codes_of(word: str, column: Any) -> list[Any]:
+    """Return the codes that a word stands for in a column: by their labels, or as a flag."""
+    labels, flag = value_labels(column), FLAGS.get(folded(word))
+    found = [code for code, label in labels.items() if folded(label) == folded(word)]
+    if is_text(column):
+        return [word, *found]
+    if number(word) is not None:
+        return [number(word)]
+    if flag is not None:
+        found = found or [code for code, x in labels.items() if FLAGS.get(folded(x)) == flag]
+    values = pd.Series(column).dropna().unique()
+    is_flags = np.isin(values, (0, 1, -999)).all()
+    if found and is_flags and flag is not None and found != [flag]:
+        warn(f"{word!r} is the file's label of the code {found[0]:g}.", DataWarning)
+    if found or (flag is not None and is_flags):
+        return found or [flag]
+    if labels:
+        raise DataError(f"no code has the label {word!r}. {suggestion(word, labels.values())}")
+    raise DataError(
+        f"{word!r} is compared with a column of numbers, such as "
+        f"{listing([f'{x:g}' for x in np.sort(values)], 3)}. Write the number, or if that is a "
+        "column, put backticks around it and not quotes."
+    )
+
+
+def _as_ranks(left: Any, right: Any, source: str) -> tuple[Any, Any]:
+    """Return text that is compared by size, with a warning unless it sorts as it ranks."""
+    sides = [pd.Series([x] if isinstance(x, str) else x) for x in (left, right)]
+    labels = [str(x) for side in sides for x in side.dropna().unique()]
+    # Dates with the year first, codes such as C53.9, and grades such as CIN2 sort as they rank.
+    is_sound = all(re.match(r"\d{4}-\d\d|[A-Z]?\d[\w.]*$", x) for x in labels)
+    is_sound &= not all(number(x) is not None for x in labels)  # 10 sorts before 9
+    if not is_sound and len({re.sub(r"\d", "0", x) for x in labels}) > 1:
+        warn(
+            f"The labels of {source} have no order, and are compared by the alphabet: "
+            f"{listing(sorted(set(labels)), 6)}. List those that you mean with 'in', or give their "
+            f"order with {declaration(source, 'LOW,...,HIGH')}.",
+            DataWarning,
+        )
+    left, right = (x if isinstance(x, str) else pd.Series(x).astype(str) for x in (left, right))
+    return left, right
 
 
 def _compared(kind: type, left: Any, right: Any) -> Any:
@@ -216,8 +276,10 @@ def among(value: Any, listed: Any) -> Any:
     items = list(listed) if isinstance(listed, list | tuple | np.ndarray) else [listed]
     items = [x for item in items for x in (item if isinstance(item, list | tuple) else [item])]
     series = pd.Series(value)
+    if _has_codes(value):
+        items = [y for x in items for y in (_codes_of(x, value) if isinstance(x, str) else [x])]
     if not is_text(value) and series.dtype.kind != "M":
-        return np.isin(value, [as_numbers(x, "A list beside numbers") for x in items])
+        return np.isin(value, items)
     found = series.isin(items).to_numpy(bool)
     if numeric := [x for x in items if not isinstance(x, str)]:
         return found | np.isin(as_numbers(series, "", lenient=True), numeric)

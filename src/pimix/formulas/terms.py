@@ -1,5 +1,6 @@
 """Formulas: from a table to the columns of a model matrix, in fitting and again in prediction."""
 
+import re
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,14 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pimix._errors import DataError
+from pimix._errors import DataError, Note
 from pimix._types import Floats
+from pimix.files.meanings import value_labels, with_labels
+from pimix.formulas.doubts import absent_labels, lost_squares
 from pimix.formulas.expansion import Category, assembled, check_width, expand, term_columns
 from pimix.formulas.expressions import State
+from pimix.formulas.grammar import TEXT
 from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.formulas.operators import is_text
 from pimix.formulas.syntax import SUM_OF_NAMES, Skeleton, skeleton_of, variables
-from pimix.frames.categories import categories_of, category_codes, check_category_count, incomplete
+from pimix.frames.categories import (
+    categories_of,
+    category_codes,
+    check_category_count,
+    incomplete,
+    numbers_as_text,
+)
 from pimix.frames.columns import column, numbers, refuse
 
 Categories = tuple[Any, ...]
@@ -48,6 +58,7 @@ class Terms:
     levels: dict[str, Categories] = field(default_factory=dict)  # by factor
     state: State = field(default_factory=dict)
     whole: dict[str, str] | None = None
+    labels: dict[str, tuple[tuple[Any, str], ...]] | None = None  # of codes that meet a word
 
     @property
     def skeleton(self) -> Skeleton:
@@ -70,7 +81,10 @@ class Terms:
         """Return terms that know no more than the columns' types."""
         columns = {name: categories_of(frame, name) for name in variables(formula)}
         kinds = {name: _kind(column(frame, name)) for name in columns}
-        return cls(formula, (), columns, whole={k: v for k, v in kinds.items() if v != "f"})
+        whole = {k: v for k, v in kinds.items() if v != "f"}
+        labels = {name: tuple(value_labels(column(frame, name)).items()) for name in columns}
+        labels = {k: x for k, x in labels.items() if x and re.search(TEXT, formula)}
+        return cls(formula, (), columns, whole=whole, labels=labels or None)
 
     @classmethod
     def learn(
@@ -95,6 +109,13 @@ class Terms:
         matrix = (terms := replace(terms, levels=levels, state=state))._expanded(frame, values)
         return replace(terms, names=matrix.names), matrix
 
+    def doubts(self, frame: pd.DataFrame) -> list[Note]:
+        """Return the signs, in the rows that were fitted, that the formula says another thing."""
+        notes = numbers_as_text(self.columns, self.formula) + lost_squares(self.skeleton)
+        for factor in self.skeleton.factors.values():
+            notes += absent_labels(frame, factor, "The formula")
+        return notes
+
     def matrix(self, frame: pd.DataFrame) -> Matrix:
         """Return the model matrix of other rows."""
         for name, missing in incomplete(frame, list(self.columns)).items():
@@ -111,7 +132,7 @@ class Terms:
 
     def _values(self, frame: pd.DataFrame, state: State) -> dict[str, Any]:
         """Return the value of each factor."""
-        table = {name: self._typed(frame, name) for name in self.columns}
+        table = {name: self._labelled(frame, name) for name in self.columns}
         values = {k: factor.evaluate(table, state) for k, factor in self.skeleton.factors.items()}
         for label, value in values.items():
             if not self.skeleton.factors[label].columns:
@@ -119,6 +140,15 @@ class Terms:
             if is_text(value) and not hasattr(value, "__formulaic_metadata__"):
                 values[label] = pd.Series(value).astype("category")
         return values
+
+    def _labelled(self, frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
+        """Return a column with its value labels from fitting, which may stand for its codes."""
+        if not (labels := dict((self.labels or {}).get(name, ()))):
+            return self._typed(frame, name)
+        codes, series = {label: code for code, label in labels.items()}, column(frame, name)
+        if is_text(series):
+            frame = series.astype(object).map(lambda x: codes.get(x, x)).to_frame(name)
+        return with_labels(self._typed(frame, name), labels)
 
     def _typed(self, frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
         """Return a column in the type that it had in fitting."""
@@ -177,7 +207,10 @@ def _kind(series: "pd.Series[Any]") -> str:
     if isinstance(
         kind := series.dtype, pd.CategoricalDtype
     ):  # numbers rank by value unless ordered
-        return "o" if kind.ordered or kind.categories.dtype.kind == "O" else "f"
+        is_arranged = (
+            kind.categories.dtype.kind == "O" and not kind.categories.is_monotonic_increasing
+        )
+        return "o" if kind.ordered or is_arranged else "f"
     if series.dtype == object and pd.api.types.infer_dtype(series) == "boolean":
         return "b"
     return {"b": "b", "i": "i", "u": "i"}.get(series.dtype.kind, "f")

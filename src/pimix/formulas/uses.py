@@ -24,7 +24,7 @@ class Uses:
 
     A column that is also used as a number stays one. `others` is the role of all the rest.
     If `only` is given, no column is needed but those named there or in a use. One in `perhaps`
-    is read if the file has it.
+    is read if the file has it, and so is any if the file `is_part` of several.
     """
 
     ids: Any = None
@@ -35,10 +35,12 @@ class Uses:
     numbers: Any = None
     perhaps: Any = None
     only: Any = None
+    is_part: bool = False
     others: Role = Role.VALUE
 
     def __or__(self, other: Self) -> Self:
-        both = {f.name: (getattr(self, f.name), getattr(other, f.name)) for f in fields(self)[:-1]}
+        names = [x.name for x in fields(self)[:-2]]
+        both: dict[str, Any] = {x: (getattr(self, x), getattr(other, x)) for x in names}
         if self.only is None and other.only is None:
             del both["only"]
         return type(self)(**both, others=other.others)
@@ -49,15 +51,16 @@ class Uses:
         conditions = _names(self.conditions)
         conditions += [x for x in groups if is_expression(x) and folded(x) not in known]
         expressions = [expression_on(columns, source) for source in conditions]
-        for formula in _names(self.formulas):
-            expressions += skeleton_of(quoted(formula, columns)).factors.values()
+        tested = [name for expression in expressions for name in expression.columns]
         labels = _names(self.labels)
-        numbers = _names(self.numbers)
-        for expression in expressions:
-            numbers += expression.numeric
-            labels += expression.columns
+        for formula in _names(self.formulas):
+            factors = skeleton_of(quoted(formula, columns)).factors.values()
+            expressions += factors
+            labels += [name for factor in factors for name in factor.columns]
+        numbers = _names(self.numbers) + [name for x in expressions for name in x.numeric]
         roles: dict[str, Role] = {}
         for names, role in [
+            (tested, Role.LABEL),
             (groups, Role.GROUP),
             (labels, Role.LABEL),
             (numbers, Role.VALUE),
@@ -69,6 +72,7 @@ class Uses:
         }
         optional = set(map(folded, _names(self.perhaps)))
         # If a name is wrong, the error lists the whole file's columns.
-        rest = Role.UNUSED if self.only is not None and named - optional <= known else self.others
+        is_complete = self.is_part or named - optional <= known
+        rest = Role.UNUSED if self.only is not None and is_complete else self.others
         wanted = dict.fromkeys(named | optional, self.others) | roles
         return [wanted.get(folded(name), rest) for name in columns]

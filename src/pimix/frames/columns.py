@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from pimix._errors import DataError, DataWarning, listing, suggestion, warn
 from pimix._types import Codes, Flags, Floats, Indices, aligned
-from pimix.files.text import CELL_ERRORS, FLAGS, MISSING, folded, is_rounded
+from pimix.files.meanings import as_typed, value_labels, with_labels_of
+from pimix.files.text import CELL_ERRORS, FLAGS, MISSING, folded, is_rounded, spelt_numbers
 
 SUBJECT = "subject"
 """The name of the index of a table whose rows are subjects, not rows of the user's file."""
@@ -25,9 +26,8 @@ def find(frame: pd.DataFrame, name: str) -> str | None:
 
 def subset(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Return some columns, under the names asked for."""
-    return pd.DataFrame(
-        {name: column(frame, name).array for name in names}, frame.index, copy=False
-    )
+    columns = {name: column(frame, name).array for name in names}
+    return with_labels_of(pd.DataFrame(columns, frame.index, copy=False), frame)
 
 
 def column(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
@@ -38,6 +38,8 @@ def column(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
     if isinstance(found, pd.DataFrame):
         raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
     series: pd.Series[Any] = found
+    if series.dtype.kind == "U":  # Arrow's own text
+        return series.astype("string")
     if series.dtype == object and any(
         np.ndim(x) or isinstance(x, dict) for x in series.array[:100]
     ):
@@ -97,19 +99,36 @@ def positions(known: pd.Index, wanted: pd.Index) -> Indices:
     return known.get_indexer(wanted)
 
 
+def _flags_by_label(series: "pd.Series[Any]") -> dict[Any, float]:
+    """Return what each code means, if value labels say yes and no of other codes than 1 and 0."""
+    labels = {code: folded(x) for code, x in value_labels(series).items()}
+    meanings = {code: FLAGS[x] for code, x in labels.items() if x in FLAGS}
+    if set(meanings.values()) != {0, 1} or all(code == x for code, x in meanings.items()):
+        return {}
+    if {0, 1} <= set(meanings):
+        warn(f"Column {series.name!r} is read by its labels: 0 is {labels[0]!r}.", DataWarning)
+    others = [x for x in series.dropna().unique().tolist() if labels.get(x) != "unknown"]
+    return dict.fromkeys(others, np.inf) | meanings  # no flag is infinite
+
+
 def numbers(frame: pd.DataFrame, name: str, flags: bool = False) -> Floats:
     """Return a column as floats, with NaN for missing values. `flags` admits yes and no."""
     series = column(frame, name)
     if flags and series.dtype.kind == "O":
         codes, labels = pd.factorize(series)
-        meanings = {**FLAGS, "unknown": None}
-        values = np.array([*(meanings.get(folded(x), x) for x in labels), None], dtype=object)
-        series = pd.Series(values[codes], series.index)
+        words = [None if folded(x) == "unknown" else x for x in labels]
+        pairs = zip(words, spelt_numbers(labels.tolist(), f"Column {name!r}"), strict=True)
+        read = [x if value is None or folded(x) not in FLAGS else value for x, value in pairs]
+        series = pd.Series(np.array([*read, None], dtype=object)[codes], series.index)
+    elif flags and (meanings := _flags_by_label(series)):
+        series = series.map(meanings).astype(float)
     if series.dtype.kind in "mMc":
         raise DataError(
             f"Column {name!r} has type {series.dtype}. Convert it to plain numbers, "
             "such as days or years since baseline."
         )
+    if series.dtype.kind == "f" and series.dtype.itemsize == 4:  # type: ignore[union-attr]
+        return aligned(as_typed(series.to_numpy(np.float32, na_value=np.nan)))
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
         return aligned(series.to_numpy())
     if series.dtype.kind not in "biuf":

@@ -32,7 +32,9 @@ _LAYOUTS = [
     rf"{_WEEKDAY}{_NAME} {_DAY} \d\d?:\d\d(?::\d\d)?(?: \S+)? (?P<y>\d{{4}})",
     rf"(?P<y>\d{{4}})[ /-]?{_NAME}[ /-]?{_DAY}{_TIME}",
     r"(?P<y>\d{4})[/mM-](?P<m>\d\d?)",
-    r"(?P<m>\d\d?)[/-](?P<y>\d{4})",
+    r"(?P<m>\d\d?)(?:[/-]|\.(?=19|20))(?P<y>\d{4})",
+    r"(?P<y>\d{4}) ?[年년] ?(?P<m>\d\d?) ?[月월] ?(?P<d>\d\d?) ?[日일].*",
+    r"(?P<y>\d{4}) ?[年년] ?(?P<m>\d\d?) ?[月월]",
     rf"{_NAME},?[ /-]?(?P<y>\d{{4}})",
     rf"(?P<y>\d{{4}})[ /-]?{_NAME}",
 ]
@@ -43,6 +45,10 @@ _EPOCHS = "1904-01-01 1960-01-01 1969-12-31 1970-01-01"  # fillers only if no da
 _NO_DATE = r"[0/.: -]+|(?=.*9999)[9/.-]{8,10}|10101|0?1[/.-]0?1[/.-]0001(?: .*)?"
 _UNKNOWN = r"(?i:unknown|unk|not known|missing|none|\?+)"
 _SERIAL_ORIGIN = -25569  # a spreadsheet's day 0, in days since 1970
+
+
+class OpenOrderError(DataError):
+    """Dates may put the day or the month first."""
 
 
 def _day(dates: str) -> Floats:
@@ -107,6 +113,15 @@ def is_written_date(text: object) -> bool:
     )
 
 
+def holds_dates(series: "pd.Series[Any]") -> bool:
+    """Say whether a column is dates, or text whose distinct values are mostly written as dates."""
+    if series.dtype.kind != "O":
+        return series.dtype.kind == "M"
+    found = distinct(series)[1]
+    sample = [x for x in found[:: 1 + len(found) // 50] if not re.fullmatch(_UNKNOWN, str(x))]
+    return 2 * sum(map(is_written_date, sample)) > len(sample)
+
+
 def _are_digits_of_dates(series: "pd.Series[Any]", order: DateOrder | None) -> bool:
     """Say whether numbers read as 20100403, perhaps with a time, or as 201004 if so ordered."""
     values = series.to_numpy(float, na_value=np.nan)
@@ -141,12 +156,13 @@ def _parsed(texts: "pd.Series[Any]", order: DateOrder | None, name: object) -> F
         values[serial.index] = np.floor(serial.clip(upper=1e7)) + _SERIAL_ORIGIN
         left = left.drop(serial.index)
     layouts = _LAYOUTS + [r"(?P<y>\d{4})(?P<m>\d\d)"] * (order == "year-first")
-    monthly = pd.Series(False, texts.index)
+    monthly, short = (pd.Series(False, texts.index) for _ in range(2))
     for layout in layouts:
         if len(parts := left.str.extract(f"^{layout}$").dropna()):
             if "a" in parts:
                 parts = _ordered(parts.astype(int), left, order, name)
             monthly[parts.index] = "d" not in parts
+            short[parts.index] = parts["y"].astype(str).str.len() <= 2
             values[parts.index] = _assembled(parts)
             left = left[np.isnan(values[left.index])]
     if len(left):
@@ -161,7 +177,21 @@ def _parsed(texts: "pd.Series[Any]", order: DateOrder | None, name: object) -> F
     if 0 < monthly.sum() < np.isfinite(values).sum():
         partial = listing(map(repr, texts[monthly]), 3)
         warn(f"Column {name!r} has {partial} with no day: the 15th is taken.", DataWarning)
-    return values
+    return _in_the_past(values, short.to_numpy(), texts, name)
+
+
+def _in_the_past(values: Floats, is_short: Any, texts: "pd.Series[Any]", name: object) -> Floats:
+    """Take a two-digit year that is yet to come as last century's, if the others allow it."""
+    if not (is_ahead := is_short & (values > _day("today")[0] + 366)).any():
+        return values
+    is_moved = (values[is_short] < _day("2000-01-01")[0]).any() or is_ahead.sum() == is_short.sum()
+    warn(
+        f"Column {name!r} has {listing(map(repr, texts[is_ahead]), 3)}, whose two-digit year is "
+        f"read as {'last century' if is_moved else 'in the future'}. Earlier ones are read as this "
+        "century. Write years with four digits.",
+        DataWarning,
+    )
+    return np.asarray(values - 36_525 * (is_ahead & is_moved))
 
 
 def _assembled(parts: pd.DataFrame) -> Floats:
@@ -195,7 +225,7 @@ def _ordered(
         f"Say which with --date-order {' or '.join(possible or readings)} (date_order= in Python)."
     )
     if (a != b).any() and (len(usual) == 2 or (not possible and (a > 12).any() == (b > 12).any())):
-        raise DataError(
+        raise OpenOrderError(
             f"Column {name!r} has dates such as {texts[a.index[a != b][0]]!r}, which may put the "
             f"day or the month first. {remedy}"
         )

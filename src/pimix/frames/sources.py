@@ -12,6 +12,7 @@ from pandas.api.types import union_categoricals
 
 from pimix._errors import DataError
 from pimix._types import Data
+from pimix.files.meanings import with_labels_of
 from pimix.files.reading import load
 from pimix.files.roles import Roles, unknown, used
 from pimix.files.source import Source
@@ -51,6 +52,7 @@ def gathered(data: Any, roles: Roles) -> pd.DataFrame:
     batches = (dask.compute(*held[j : j + _BATCH]) for j in range(0, len(held), _BATCH))
     parts = [x for batch in batches for x in batch if len(x)]
     del held
+    first = parts[0][:0] if parts else table._meta
     columns: dict[str, Any] = {}
     for name in table.columns:
         own = [part.pop(name) for part in parts] or [table._meta[name]]
@@ -63,7 +65,17 @@ def gathered(data: Any, roles: Roles) -> pd.DataFrame:
             columns[name] = union_categoricals(own, not agreed, ignore_order=not agreed)
         else:
             columns[name] = pd.concat(own, ignore_index=True)
-    return pd.DataFrame(columns, copy=False)
+    return with_labels_of(pd.DataFrame(columns, copy=False), first)
+
+
+def _narrowed(data: Any) -> Any:
+    """Return a Polars table without the integers of 128 bits that Arrow lacks."""
+    polars = import_module("polars")
+    for name in [k for k, kind in data.schema.items() if str(kind).endswith("Int128")]:
+        narrow = data[name].cast(polars.Int64, strict=False)
+        fits = narrow.null_count() == data[name].null_count()
+        data = data.with_columns(narrow if fits else data[name].cast(polars.String))
+    return data
 
 
 def as_frame(data: Data, roles: Roles = unknown) -> pd.DataFrame:
@@ -97,7 +109,8 @@ def as_frame(data: Data, roles: Roles = unknown) -> pd.DataFrame:
 
         from pimix.files.arrow import from_arrow
 
-        return from_arrow(data.to_arrow() if type(data).__name__ == "DataFrame" else pa.table(data))
+        is_polars = type(data).__module__.startswith("polars") and hasattr(data, "columns")
+        return from_arrow(_narrowed(data).to_arrow() if is_polars else pa.table(data))
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
     raise TypeError(

@@ -1,7 +1,7 @@
 """Every dated contact with a person, from visits and from tests, and what each says of disease."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 from pimix._errors import DataError
 from pimix._types import Flags, Floats, Indices
 from pimix.data.subjects import Subjects
+from pimix.files.meanings import value_labels, with_labels_of
+from pimix.files.text import folded
 from pimix.formulas.conditions import expression_on, holds, warn_of_absent_labels
 from pimix.frames.columns import column, find
 from pimix.frames.dates import months_end
+from pimix.records.covariates import filled_in, of_each
 from pimix.records.request import Request
 from pimix.records.results import DISEASE_FREE, DISEASED, INCONCLUSIVE, status_of
 from pimix.records.timeline import Timeline
@@ -34,16 +37,20 @@ class Contacts:
     timeline: Timeline
     visit: Indices | None = None
     test: Indices | None = None
+    people: Timeline | None = None
 
     @classmethod
-    def of(cls, asked: Request, visits: Timeline, tests: Timeline | None) -> Self:
+    def of(
+        cls, asked: Request, visits: Timeline, tests: Timeline | None, people: Timeline | None
+    ) -> Self:
         """Take every test if tests are visits, and otherwise those of people who have no visit."""
+        alone = cls(asked, visits, tests, visits, people=people)
         if tests is None:
-            return cls(asked, visits, tests, visits)
+            return alone
         has_no_visit = np.diff(visits.subjects.starts) == 0
         taken = np.flatnonzero(has_no_visit[tests.subjects.owner] | asked.tests_are_visits)
         if not len(taken):
-            return cls(asked, visits, tests, visits)
+            return alone
         person = np.append(visits.subjects.owner, tests.subjects.owner[taken]).astype(np.int32)
         time = np.append(visits.subjects.time, tests.subjects.time[taken])
         labels = visits.subjects.labels
@@ -52,16 +59,23 @@ class Contacts:
         visit = np.where(subjects.order < count, subjects.order, -1)
         test = np.append(np.full(count, -1), taken)[subjects.order]
         timeline = Timeline(pd.DataFrame(index=pd.RangeIndex(len(time))), subjects)
-        return cls(asked, visits, tests, timeline, visit, test)
+        return replace(alone, timeline=timeline, visit=visit, test=test)
 
     @cached_property
     def only_tested(self) -> Flags:
-        """Whether each person is in the tests alone."""
-        return np.asarray(np.diff(self.visits.subjects.starts) == 0)
+        """Whether each person has tests and no visit."""
+        has_any = np.diff(self.timeline.subjects.starts) > 0
+        return np.asarray(has_any & (np.diff(self.visits.subjects.starts) == 0))
 
-    def tests_have(self, name: str) -> bool:
-        """Say whether there is a table of tests with some column."""
-        return self.tests is not None and find(self.tests.frame, name) is not None
+    @cached_property
+    def is_echo(self) -> Flags | None:
+        """Whether each contact is a test on the day of an earlier row, and so no further visit."""
+        return None if self.visit is None else self.timeline.subjects.is_repeat() & (self.visit < 0)
+
+    def homes(self, name: str) -> list[Timeline]:
+        """Return the tables that have a column, of the visits, the tests and the people."""
+        tables = self.visits, self.tests, self.people
+        return [x for x in tables if x is not None and find(x.frame, name) is not None]
 
     def end_of_each(self, name: str, is_date: bool) -> Floats:
         """Return a date on which follow-up ended. A bare month runs to its last contact."""
@@ -73,30 +87,33 @@ class Contacts:
                 f"Column {name!r} holds only 0 and 1, like a flag. Give the date or time itself, "
                 "and leave it empty for the others."
             )
-        if not is_date or column(self.visits.frame, name).dtype.kind == "M":
+        if not is_date or all(column(x.frame, name).dtype.kind == "M" for x in self.homes(name)):
             return dates
         row = self.timeline.past(everyone, self.date_of_each(name, is_date, latest=True)) - 1
         seen = self.timeline.times(np.where(row < everyone.low, -1, row), -np.inf)
         return np.maximum(dates, seen)
 
     def date_of_each(self, name: str, is_date: bool, latest: bool = False) -> Floats:
-        """Return a date that describes people. The tests give it for those who have no visit.
+        """Return a date that describes people, from the people, or else the visits or the tests.
 
-        A month with no day is its middle or, if `latest`, its end.
+        A month with no day is its middle or, if `latest`, its end. Of the dates of treatment, which
+        may be several, the first is taken.
         """
-
-        def among(table: Timeline) -> Floats:
-            times = self.asked.same_clock(table.frame, name, is_date)
+        dates = np.full(len(self.visits.subjects), np.nan)
+        homes = sorted(self.homes(name) or [self.visits], key=lambda x: x is not self.people)
+        for table in homes:
+            asked = replace(self.asked, elsewhere=table.elsewhere)
+            times = asked.same_clock(table.frame, name, is_date)
             times = months_end(column(table.frame, name), times) if latest else times
-            seen = table.subjects.with_rows()
-            dates = np.full(len(table.subjects), np.nan)
-            each = seen.table(pd.DataFrame({name: times}, copy=False), [name])
-            dates[np.diff(table.subjects.starts) > 0] = each[name].to_numpy(float)
-            return dates
-
-        dates = among(self.visits)
-        if self.tests is not None and self.only_tested.any() and self.tests_have(name):
-            dates[self.only_tested] = among(self.tests)[self.only_tested]
+            if name == self.asked.after:
+                np.fmin.at(dates, table.subjects.owner, times[table.subjects.order])
+                continue
+            own = replace(table, frame=pd.DataFrame({name: times}, copy=False))
+            found = np.asarray(of_each(own, [name], np.arange(len(dates)))[name], float)
+            is_open = np.isnan(dates)
+            if table is self.tests and any(x is self.visits for x in homes):
+                is_open &= self.only_tested
+            dates[is_open] = found[is_open]
         return dates
 
     @cached_property
@@ -107,16 +124,19 @@ class Contacts:
         return rows, np.cumsum(~repeats[rows]) - 1
 
     def _values(self, name: str) -> Any:
-        """Return a column at each contact. A gap takes the first value of the same day."""
-        table, rows = self.visits, self.visit
-        if self.tests is not None and self.tests_have(name):
-            if find(table.frame, name) is None:
-                table, rows = self.tests, self.test
-            elif find(table.frame, name) != find(table.frame, self.asked.result):
-                raise DataError(
-                    f"A condition reads {name!r}, which both the visits and the tests have. "
-                    "Rename one."
-                )
+        """Return a column at each contact, from whichever table has a value."""
+        homes = self.homes(name) or [self.visits]
+        homes = homes[:1] if folded(name) == folded(self.asked.result) else homes
+        labels = [value_labels(column(x.frame, name)) for x in homes]
+        if any(x != labels[0] for x in labels):
+            raise DataError(f"The tables give the codes of {name!r} different labels. Rename one.")
+        return reduce(filled_in, (self._values_in(table, name) for table in homes))
+
+    def _values_in(self, table: Timeline, name: str) -> Any:
+        """Return one table's column at each contact. A gap takes the day's first value."""
+        if table is self.people:
+            return of_each(table, [name], self.timeline.subjects.owner)[name]
+        rows = self.visit if table is self.visits else self.test
         series = column(table.frame, name)
         size = len(self.timeline.frame)
         if rows is None:
@@ -132,9 +152,10 @@ class Contacts:
 
     def _meeting(self, argument: str, condition: str) -> Flags:
         """Say which contacts meet a condition."""
-        tables = [x.frame for x in (self.visits, self.tests) if x is not None]
+        tables = [x.frame for x in (self.visits, self.tests, self.people) if x is not None]
         names = expression_on([x for t in tables for x in t.columns], condition).columns
         frame = pd.DataFrame({name: self._values(name) for name in names}, copy=False)
+        frame = with_labels_of(frame, *tables)
         if self.asked.is_whole:
             warn_of_absent_labels(frame, condition, argument)
         return holds(frame, condition, argument)
@@ -165,6 +186,7 @@ class Contacts:
             status[self._meeting("diseased_when", asked.diseased_when)] = DISEASED
         for name, code in [("diseased", DISEASED), ("disease_free", DISEASE_FREE)]:
             if f"{name}_when" in asked.conditions:
-                settled = np.count_nonzero((status == code) & (listed != code))
-                counts[f"visits_{name}:_by_condition"] = int(settled)
+                is_settled = (status == code) & (listed != code)
+                is_settled &= True if self.is_echo is None else ~self.is_echo
+                counts[f"visits_{name}:_by_condition"] = int(is_settled.sum())
         return status, counts

@@ -11,7 +11,8 @@ from pimix._threads import streamed
 from pimix._types import Flags, Indices
 from pimix.data.subjects import starts_of
 from pimix.frames.columns import find, subset
-from pimix.records.timeline import Baselines, Spans, Timeline
+from pimix.records.tables import end_to_end, pooled
+from pimix.records.timeline import Baselines, Spans, Timeline, taken
 
 
 def any_column(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
@@ -56,7 +57,9 @@ def at_baseline(
 
     for name, series, filled in streamed(found, names):
         rows = early.first(filled)
-        if before is not None:
+        if is_constant is not None and _is_undated(table, filled):  # as REDCap has a person's own
+            rows = table.of(baselines.person).first(filled)
+        elif before is not None:
             latest = before.last(filled)
             day = Spans(table.reaching(before, table.times(latest, np.inf)), before.high)
             rows = np.where(latest < 0, rows, day.first(filled))
@@ -82,6 +85,62 @@ def at_baseline(
             DataWarning,
         )
     return values
+
+
+def _is_undated(table: Timeline, filled: Flags) -> bool:
+    """Say whether a column is filled, but only in rows that have no date."""
+    time = table.subjects.time
+    return bool(filled.any() and time[filled.argmax()] == np.inf and (time[filled] == np.inf).all())
+
+
+def of_each(table: Timeline, names: Sequence[str], person: Indices) -> dict[str, Any]:
+    """Return columns of a table of people, which must have one value for each, at some persons."""
+    has_rows = np.diff(table.subjects.starts) > 0
+    if has_rows.sum() == len(table.frame):
+        rows = np.where(has_rows, table.subjects.starts[:-1], -1)[person]
+        return {name: table.values(any_column(table.frame, name), rows) for name in names}
+    each = table.subjects.with_rows().table(table.frame, list(names))
+    rows = np.where(has_rows, np.cumsum(has_rows) - 1, -1)[person]
+    return {name: taken(each[name], rows) for name in names}
+
+
+def filled_in(first: Any, second: Any) -> Any:
+    """Return values, with their gaps filled from others."""
+    gaps = np.asarray(pd.isna(first))
+    if not gaps.any() or gaps.all():
+        return second if gaps.any() else first
+    both = end_to_end([pd.Series(first), pd.Series(second)])
+    return both.array.take(np.arange(len(gaps)) + gaps * len(gaps))
+
+
+def sources(
+    visits: Timeline, seen: Sequence[str], tests: Timeline | None, tested: Sequence[str]
+) -> list[tuple[Timeline, list[str]]]:
+    """Return each table with the columns to take from it. Those that both have are pooled."""
+    shared = [name for name in seen if name in tested]
+    found = [(visits, [name for name in seen if name not in shared])]
+    if tests is not None:
+        found.append((tests, [name for name in tested if name not in shared]))
+        found += [(pooled(visits, tests, shared), shared)] if shared else []
+    return found
+
+
+def with_people(dated: dict[str, Any], fixed: dict[str, Any]) -> dict[str, Any]:
+    """Return both sets of columns. Of one that they share, the dated value comes first."""
+    columns = fixed | dated
+    for name in (x for x in fixed if x in dated):
+        columns[name], other = (
+            filled_in(dated[name], fixed[name]),
+            filled_in(fixed[name], dated[name]),
+        )
+        codes = pd.factorize(end_to_end([pd.Series(columns[name]), pd.Series(other)]))[0]
+        if count := np.count_nonzero(codes[: len(other)] != codes[len(other) :]):
+            warn(
+                f"Several tables have a column {name!r}, and they disagree at {count:,} baselines. "
+                "The dated value is taken. Rename it in one, or leave it out of covariates.",
+                DataWarning,
+            )
+    return columns
 
 
 def _torn(

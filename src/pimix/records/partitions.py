@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -15,12 +16,15 @@ from pimix._errors import DataError, DataWarning, collected, warn
 from pimix._types import Data
 from pimix.files.arrow import from_arrow, parquet_folder
 from pimix.files.roles import used
+from pimix.formulas.uses import Uses
 from pimix.frames.columns import column, find
 from pimix.frames.sources import as_frame, is_partitioned
 from pimix.records.covariates import describes_people
+from pimix.records.enrolment import bounds_of
 from pimix.records.examination import Examinations
 from pimix.records.reduction import Reduced, reduce_visits
 from pimix.records.request import Request
+from pimix.records.tables import Kind, Table
 
 _KEY, _PLACE = "__partition", "__place"
 _SAMPLE = 20_000  # distinct dates that all partitions see
@@ -44,12 +48,12 @@ def _read(pieces: list[Any], schema: Any, names: list[str]) -> pd.DataFrame:
     return from_arrow(table.replace_schema_metadata(), nullable=True)
 
 
-def _as_partitioned(data: Data, asked: Request) -> Any:
+def _as_partitioned(data: Data, uses: Uses) -> Any:
     """Return any table as a Dask DataFrame of the columns that are used."""
     if isinstance(data, str | Path) and Path(data).is_dir():
         folder = parquet_folder(Path(data))
         names = [x for x in folder.schema.names if not x.startswith("__index_level_")]
-        names = used(asked.uses(), names) or names
+        names = used(uses, names) or names
         groups: list[list[Any]] = [[]]
         rows = 0
         for piece in (
@@ -69,8 +73,8 @@ def _as_partitioned(data: Data, asked: Request) -> Any:
             _read, groups, schema=folder.schema, names=names, meta=meta, enforce_metadata=False
         )
     if not is_partitioned(data):
-        data = _dask().from_pandas(as_frame(data, asked.uses()).reset_index(drop=True), 1)
-    return data[used(asked.uses(), list(data.columns)) or list(data.columns)]
+        data = _dask().from_pandas(as_frame(data, uses).reset_index(drop=True), 1)
+    return data[used(uses, list(data.columns)) or list(data.columns)]
 
 
 def _keyed(frame: pd.DataFrame, id: str, partition_info: Any = None) -> pd.DataFrame:
@@ -115,9 +119,30 @@ def _constants(asked: Request, part: pd.DataFrame) -> set[str] | None:
     return {x for x in frame.columns if describes_people(visits, x)}
 
 
-def _reduced(asked: Request, part: pd.DataFrame, tests: pd.DataFrame | None) -> tuple[Any, Any]:
+def _long_tests(table: Table, part: pd.DataFrame) -> dict[str, bool]:
+    return replace(table, frame=part).long_tests()
+
+
+def _with_the_whole(table: Table, whole: Any) -> Table:
+    """Tell a table's request what all its partitions hold, so that each is read alike."""
+    dask, asked, parts = import_module("dask"), table.asked, whole.to_delayed()
+    names = [*asked.clocks, *[asked.result] * (table.kind == "visits")]
+    names = bounds_of(table.frame) if table.kind == "enrolment" else names
+    names = [x for x in names if find(table.frame, x) is not None]
+    most = max(_SAMPLE // len(parts), 400)
+    seen = dask.compute(*(dask.delayed(_distinct)(x, names, asked.result, most) for x in parts))
+    elsewhere = {name: pd.concat([x[name] for x in seen]).drop_duplicates() for name in names}
+    tests: dict[str, bool] = {}
+    if table.is_long:
+        for own in dask.compute(*(dask.delayed(partial(_long_tests, table))(x) for x in parts)):
+            tests |= {name: tests.get(name, True) and x for name, x in own.items()}
+    return replace(table, asked=replace(asked, elsewhere=elsewhere, long_tests=tests))
+
+
+def _reduced(tables: Sequence[Table], *parts: pd.DataFrame) -> tuple[Any, Any]:
+    pairs = zip(tables, parts, strict=True)
     with collected() as warnings:
-        found = reduce_visits(asked, _in_order(part), None if tests is None else _in_order(tests))
+        found = reduce_visits([replace(table, frame=_in_order(part)) for table, part in pairs])
     return found.table, (found._replace(table=found.table[:0]), warnings)
 
 
@@ -128,28 +153,25 @@ def _typed(table: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
     return table.astype(plain)
 
 
-def reduce_partitions(asked: Request, data: Data, tests: Data | None) -> Reduced:
+def reduce_partitions(
+    asked: Request, given: Sequence[tuple[Kind, Data]]
+) -> tuple[Request, Reduced]:
     """Reduce each partition where it lies. The table stays there, and the account comes back."""
     frames, dask = _dask(), import_module("dask")
-    tables = [_as_partitioned(x, asked) for x in (data, tests) if x is not None]
-    asked.carried([x._meta for x in tables])
-    count, read = tables[0].npartitions, [asked.result, *asked.clocks]
-    for name in [asked.id, *read]:
-        column(tables[0]._meta, name)
-    most = max(_SAMPLE // count, 400)
-    seen = dask.compute(
-        *(dask.delayed(_distinct)(x, read, asked.result, most) for x in tables[0].to_delayed())
-    )
-    elsewhere = {name: pd.concat([x[name] for x in seen]).drop_duplicates() for name in read}
-    asked = replace(asked, elsewhere=elsewhere)
-    parts, *others = (_by_person(table, asked.id, count) for table in tables)
-    if asked.baseline is not None or asked.screens:
+    wholes = [_as_partitioned(x, asked.uses(kind=kind)) for kind, x in given]
+    tables = [Table.of(kind, x._meta, asked) for (kind, _), x in zip(given, wholes, strict=True)]
+    for name in (tables[0].asked.id, tables[0].asked.time, asked.result):
+        column(tables[0].frame, name)
+    tables = list(map(_with_the_whole, tables, wholes))
+    asked, count = tables[0].asked, max(x.npartitions for x in wholes)
+    parts, *others = (_by_person(x, y.asked.id, count) for x, y in zip(wholes, tables, strict=True))
+    if not asked.starts_at_first_visit or asked.screens or asked.others:
         parts = list(dask.persist(*parts))
         own = dask.compute(*(dask.delayed(partial(_constants, asked))(x) for x in parts))
         constant = set.intersection(*[x for x in own if x is not None] or [set()])
-        asked = replace(asked, constant=frozenset(constant))
-    pairs = zip(parts, others[0] if others else [None] * count, strict=True)
-    done = dask.persist(*(dask.delayed(partial(_reduced, asked))(*pair) for pair in pairs))
+        tables[0] = replace(tables[0], asked=replace(asked, constant=frozenset(constant)))
+    groups = zip(parts, *others, strict=True)
+    done = dask.persist(*(dask.delayed(partial(_reduced, tables))(*group) for group in groups))
     accounts, warnings = zip(*dask.compute(*(x[1] for x in done)), strict=True)
     kinds = {re.sub(r"[\d,]+|\(.*\)|'.*'", "", text): text for own in warnings for text in own}
     for text in kinds.values():
@@ -166,4 +188,4 @@ def reduce_partitions(asked: Request, data: Data, tests: Data | None) -> Reduced
     lost = pd.concat([x.excluded for x in accounts if len(x.excluded)] or [accounts[0].excluded])
     lost = lost.sort_values(asked.id, ignore_index=True)
     examinations = Examinations.total(x.examinations for x in accounts)
-    return Reduced(table, dict(counts), lost, filled[0].is_date, examinations)
+    return asked, Reduced(table, dict(counts), lost, filled[0].is_date, examinations)

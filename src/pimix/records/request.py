@@ -1,26 +1,26 @@
 """What was asked of an export of visits, and the reading of its ids and dates."""
 
 import numbers as numeric
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pimix._errors import DataError, DataWarning, listing, warn
-from pimix._types import Flags, Floats, Indices
+from pimix._types import Flags, Floats
 from pimix.data.subjects import Subjects
 from pimix.files.roles import Role
 from pimix.files.text import folded, number
 from pimix.formulas.conditions import expression_on
 from pimix.formulas.uses import Uses
-from pimix.frames.columns import column, find, labelled_groups, numbers, positions
+from pimix.frames.columns import column, find, numbers, rows_at
 from pimix.frames.dates import DateOrder, days
 from pimix.records.doubts import warn_of_similar_ids, without_duplicates
 from pimix.records.results import Labels
 from pimix.records.timeline import Timeline
-from pimix_core.rows.ragged import group_rows
 
 _DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
@@ -34,7 +34,8 @@ class Request:
     """The arguments of `visits_to_intervals`.
 
     For a part of an export, `elsewhere` has values that some columns take in the whole, and
-    `constant` the columns that describe people there, so that all parts are read alike.
+    `constant` the columns that describe people there, and `long_tests` the tests of a long table,
+    so that all parts are read alike. `ids` and `times` are the names that any table may use.
     """
 
     id: str
@@ -43,18 +44,25 @@ class Request:
     diseased: Labels
     disease_free: Labels
     inconclusive: Labels
-    baseline: str | None
+    baseline: Any
     window: float
     unit: str | None
     covariates: str | Sequence[str] | None
     date_order: DateOrder | None
     rounds: str | Sequence[str] | None
     previous: int
-    end: str | None
+    end: str | Sequence[str] | None
     death: str | None
     closed: Any
     diseased_when: str | None = None
     disease_free_when: str | None = None
+    long: Sequence[str] | None = None
+    gap: float = 0.0
+    after: str | None = None
+    ids: Sequence[str] = ()
+    times: Sequence[str] = ()
+    others: frozenset[str] = frozenset()  # the kinds of table beside the visits
+    long_tests: Mapping[str, bool] | None = None
     elsewhere: Mapping[str, Any] = field(default_factory=dict)
     constant: frozenset[str] | None = None
 
@@ -68,6 +76,23 @@ class Request:
         for name, condition in self.conditions.items():
             if not isinstance(condition, str):
                 raise TypeError(f"{name} is a condition in text, such as 'size >= 55'.")
+        if self.long is not None and (len(_listed(self.long)) != 2 or "tests" not in self.others):
+            raise ValueError("long names two columns of the tests: that of names, that of values.")
+        if not 0 <= self.gap < np.inf or (self.gap and "enrolment" not in self.others):
+            raise ValueError("gap must be 0 or more, and goes with enrolment.")
+        if self.after is not None and self.baseline is not None:
+            raise ValueError("after is the baseline, and does not go with baseline.")
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """Take them by name. An id and a time may each be a list of names."""
+        ids, times = _listed(given["id"]), _listed(given["time"])
+        if not ids or not times:
+            raise ValueError("id and time must each name a column.")
+        own = {x.name: given[x.name] for x in fields(cls) if x.name in given}
+        others = frozenset(x for x in ("tests", "people", "enrolment") if given[x] is not None)
+        own |= {"id": ids[0], "time": times[0]}
+        return cls(**own, ids=ids, times=times, others=others)
 
     @property
     def conditions(self) -> dict[str, str]:
@@ -78,7 +103,24 @@ class Request:
     @property
     def tests_are_visits(self) -> bool:
         """Whether a test can be a baseline, and show the status."""
-        return bool(self.conditions)
+        return bool(self.conditions) or "people" in self.others
+
+    @property
+    def is_baseline_fixed(self) -> bool:
+        """Whether `baseline` is one time for everyone, and not a column."""
+        if isinstance(self.baseline, str):
+            return bool(re.fullmatch(r"-?\d+(\.\d+)?|\d{4}-\d\d-\d\d", self.baseline))
+        return self.baseline is not None
+
+    @property
+    def starts_at_first_visit(self) -> bool:
+        """Whether each person's first contact is the baseline."""
+        return self.baseline is None and self.after is None and "enrolment" not in self.others
+
+    @property
+    def ends(self) -> list[str]:
+        """The columns of dates that end follow-up, with any of death last."""
+        return [*_listed(self.end), *_listed(self.death)]
 
     @property
     def is_whole(self) -> bool:
@@ -103,63 +145,82 @@ class Request:
     @property
     def clocks(self) -> list[str]:
         """The columns of dates or times."""
-        return [self.time, *_listed(self.baseline), *_listed(self.end), *_listed(self.death)]
+        baseline = [] if self.is_baseline_fixed else _listed(self.baseline)
+        return [self.time, *baseline, *_listed(self.after), *self.ends]
 
-    def uses(self, carried: Role = Role.UNKNOWN) -> Uses:
+    def uses(self, carried: Role = Role.UNKNOWN, kind: str = "visits") -> Uses:
         """Return what each column of a file is read for. `carried` is the role of a covariate."""
+        long, kept = _listed(self.long), [*self.screens, *_listed(self.covariates)]
+        numbers = [*self.times, *self.clocks]
+        if kind == "enrolment":
+            return Uses(ids=self.ids)
         return Uses(
-            ids=self.id,
+            ids=self.ids,
             labels=self.result,
+            groups=long[:1],
             conditions=self.conditions,
-            numbers=self.clocks,
-            only=None if self.covariates is None else [*self.screens, *_listed(self.covariates)],
+            numbers=numbers,
+            perhaps=[*self.ids, *self.times],
+            is_part=bool(self.others),
+            only=None if self.covariates is None else [*kept, *long],
             others=carried,
         )
 
+    def needed(self, columns: Sequence[str]) -> set[str] | None:
+        """Return the folded names that are asked for, or None if every column is carried."""
+        read = [
+            x for text in self.conditions.values() for x in expression_on(columns, text).columns
+        ]
+        names = [*read, *self.screens, *_listed(self.covariates), *self.clocks]
+        return None if self.covariates is None else set(map(folded, names))
+
     def carried(self, tables: Sequence[pd.DataFrame]) -> list[list[str]]:
-        """Return the columns to carry over from the visits, and from any tests."""
+        """Return the columns to carry over from the visits and each other table, spelt alike."""
         found: list[list[str]] = [[] for _ in tables]
         if self.covariates is None:
             for own, table in zip(found, tables, strict=True):
                 roles = [self.id, *self.clocks] + [self.result] * (table is tables[0])
                 used = {find(table, name) for name in [*roles, *self.screens]}
-                own += [name for name in table.columns if name not in used]
+                earlier = {folded(x): x for names in found for x in names}
+                own += [earlier.get(folded(x), x) for x in table.columns if x not in used]
         for name in dict.fromkeys([*_listed(self.covariates), *self.screens]):
             homes = [j for j, table in enumerate(tables) if find(table, name) is not None]
             for j in homes or [0]:
                 found[j].append(name)
-        if len(found) > 1 and (both := set(map(folded, found[0])) & set(map(folded, found[1]))):
-            name = next(x for x in found[1] if folded(x) in both)
-            raise DataError(f"The visits and the tests both have a column {name!r}. Rename one.")
         return found
 
     def clock(self, frame: pd.DataFrame, name: str) -> tuple[Floats, bool]:
         """Return a column's days or plain times, and whether they were dates."""
-        dates = days(column(frame, name), self.date_order, self.elsewhere.get(name))
-        return (numbers(frame, name), False) if dates is None else (dates, True)
+        elsewhere = self.elsewhere.get(name)
+        if (dates := days(column(frame, name), self.date_order, elsewhere)) is not None:
+            return dates, True
+        times = numbers(frame, name)
+        if (is_code := times == -999).any():
+            seen = times if elsewhere is None else np.append(times, elsewhere.to_numpy(float))
+            if not ((np.abs(seen + 999) < 700) & (seen != -999)).any():
+                message = f"Column {name!r} is -999 in {rows_at(frame, is_code)}, far from any"
+                warn(f"{message} other time. It is read as missing.", DataWarning)
+                times = np.where(is_code, np.nan, times)
+        return times, False
 
     def same_clock(self, frame: pd.DataFrame, name: str, is_date: bool, what: str = "") -> Floats:
         """Return another column of times, which must be of the visits' kind."""
         times, is_also_date = self.clock(frame, name)
         if is_also_date != is_date and not np.isnan(times).all():
             raise DataError(
-                f"Columns {self.time!r} and {name!r}{what} must both be dates, or both numbers."
+                f"Columns {self.times[0]!r} and {name!r}{what} must both be dates, or both numbers."
             )
         return times
 
-    def closing(self, is_date: bool) -> float:
-        """Return `closed` on the visits' clock, or NaN if it was not given."""
-        if self.closed is None:
-            return np.nan
-        time, is_also_date = self.clock(pd.DataFrame({"closed": [self._closed()]}), "closed")
+    def moment(self, argument: str, is_date: bool) -> float:
+        """Return `closed`, or a `baseline` that is fixed, on the visits' clock."""
+        given = getattr(self, argument)
+        value = number(given) if isinstance(given, str) and number(given) is not None else given
+        time, is_also_date = self.clock(pd.DataFrame({argument: [value]}), argument)
         if is_also_date != is_date or np.isnan(time[0]):
             kind = "a date, such as 2020-12-31" if is_date else "a number, as the visits' times are"
-            raise DataError(f"closed must be {kind}, not {self.closed!r}.")
+            raise DataError(f"{argument} must be {kind}, not {given!r}.")
         return float(time[0])
-
-    def _closed(self) -> Any:
-        is_number = isinstance(self.closed, str) and number(self.closed) is not None
-        return number(self.closed) if is_number else self.closed
 
     def scale(self, is_date: bool) -> float:
         """Return the length of the output's unit of time, in the input's."""
@@ -173,8 +234,11 @@ class Request:
             for k, own in lists.items()
             if own is not None
         }
-        about |= {k: getattr(self, k) for k in ("id", "result", "window", "baseline", "end")}
-        about |= {k: str(x) for k in ("death", "closed") if (x := getattr(self, k)) is not None}
+        about |= {k: getattr(self, k) for k in ("id", "result", "window")}
+        about |= {"baseline": None, "end": " or ".join(_listed(self.end)) or None}
+        dates = {k: getattr(self, k) for k in ("baseline", "after", "death", "closed")}
+        about |= {k: str(x) for k, x in dates.items() if x is not None}
+        about |= {"gap": float(self.gap)} if "enrolment" in self.others else {}
         about |= self.conditions
         about |= {"rounds": self.screens, "previous": int(self.previous)}
         return about | {"unit": (self.unit or "years") if is_date else None}
@@ -205,36 +269,4 @@ class Request:
         warn_of_similar_ids(subjects.labels, self.id)
         if (kept := without_duplicates(frame, subjects)) is not None:
             subjects = Subjects.of(frame := frame[kept], self.id, moment[kept])
-        return Timeline(frame, subjects), is_date
-
-    def tests(
-        self, frame: pd.DataFrame, visits: Timeline, is_date: bool
-    ) -> tuple[Timeline, Timeline]:
-        """Return the visits, and the tests that have an id, as those of everyone in either."""
-        known = self.has_id(frame)
-        frame = frame if known.all() else frame[known]
-        codes, found = labelled_groups(frame, self.id)
-        people = visits.subjects.labels
-        person = positions(people, found)
-        if (is_new := person < 0).any():
-            people, places = _joined(people, found[is_new])
-            warn_of_similar_ids(people, self.id)
-            count = len(visits.subjects)
-            person[is_new] = count + np.arange(is_new.sum())
-            person = places[person]
-            visits = Timeline(visits.frame, visits.subjects.among(people, places[:count]))
-        moment = self.same_clock(frame, self.time, is_date, " of the tests")
-        ordered = group_rows(person[codes].astype(np.int32), len(people), moment)
-        return visits, Timeline(frame, Subjects(people, *ordered))
-
-
-def _joined(known: pd.Index, new: pd.Index) -> tuple[pd.Index, Indices]:
-    """Return two sets of ids as one in order, and where each went. New ones take the known type."""
-    if known.dtype.kind == "O" and new.dtype.kind != "O":
-        new = pd.Index([f"{x:.0f}" if x % 1 == 0 else str(x) for x in new.tolist()])
-    elif known.dtype.kind != "O" and new.dtype.kind == "O":
-        spelt = pd.Index(pd.to_numeric(new.to_numpy(object), errors="coerce"))
-        new = spelt if spelt.is_unique and not spelt.hasnans else new
-    both = known.append(new) if len(known) else new
-    places, labels = labelled_groups(pd.DataFrame({"id": both}), "id")
-    return labels.rename(known.name), places.astype(np.intp)
+        return Timeline(frame, subjects, self.elsewhere), is_date

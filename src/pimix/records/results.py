@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pimix._errors import DataError, DataWarning, listing, warn
-from pimix.files.text import FLAGS, MISSING, folded, number
+from pimix.files.meanings import ValueLabels, value_labels
+from pimix.files.text import FLAGS, MISSING, folded, number, spelt_numbers
 from pimix.frames.columns import column, distinct, refuse_cell_errors
 
 Labels = Sequence[Any] | str | None
@@ -22,6 +23,24 @@ _USUAL = {
 
 def _value(text: str) -> float | str:
     return text if (value := number(text)) is None or np.isnan(value) else value
+
+
+def _by_label(
+    results: list[Any],
+    labels: ValueLabels,
+    listed: list[tuple[str, float]],
+    usual: dict[str, float],
+    name: str,
+) -> list[str]:
+    """Return each code's label if that is listed or a usual word, unless the code is listed."""
+    found = []
+    for result in results:
+        code, label = folded(result), folded(labels.get(result, result))
+        is_listed = _value(code) in [_value(x) for x, _ in listed]
+        found.append(label if not is_listed and label in dict(listed) | usual else code)
+        if found[-1] in usual and not listed and usual[found[-1]] == 1 and result == 0:
+            warn(f"Column {name!r} is read by its labels: 0 is {labels[0]!r}.", DataWarning)
+    return found
 
 
 def status_of(
@@ -50,12 +69,16 @@ def status_of(
     ]
     if len(set(own)) > len(dict(own)):
         raise ValueError("A result is listed under two of diseased, disease_free and inconclusive.")
-    codes, values = distinct(column(frame, name))
+    codes, values = distinct(series := column(frame, name))
     refuse_cell_errors(frame, name, values)
     written = values.tolist() + ([] if known is None else known.tolist())
     found = [folded(label) for label in written]
     meaning = dict.fromkeys(map(folded, MISSING), -1.0)
     meaning |= {x: code for code, labels in _USUAL.items() if lists[code] is None for x in labels}
+    if "-" in found and "-" not in dict(own) and lists[0.0] is None:
+        dash = spelt_numbers(list(dict.fromkeys(found)), f"Column {name!r}")
+        meaning["-"] = 0.0 if dash[list(dict.fromkeys(found)).index("-")] == 0 else -1.0
+    found = _by_label(written, value_labels(series), own, meaning, name)
     alike: dict[float | str, float | None] = {_value(x): code for x, code in meaning.items()}
     alike |= {_value(x): None for x, _ in own if x in found}
     for label, code in own:
@@ -67,7 +90,8 @@ def status_of(
     exact = dict(own)
     status = [exact.get(x, alike.get(_value(x), meaning.get(x))) for x in found]
     if strangers := {x: 0 for x, code in zip(written, status, strict=True) if code is None}:
-        unlisted = f"Column {name!r} has the result {listing(map(repr, strangers), 12)}"
+        shown = [repr(value_labels(series).get(x, x)) for x in strangers]
+        unlisted = f"Column {name!r} has the result {listing(shown, 12)}"
         if needs_listing:
             raise DataError(
                 f"{unlisted}. List each under --diseased, --disease-free or --inconclusive (the "

@@ -1,6 +1,7 @@
 """Dated rows in order of person and time, and searches within each person's."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,15 @@ from pimix._threads import streamed
 from pimix._types import Flags, Floats, Indices
 from pimix.data.subjects import Subjects
 from pimix_core.rows.ragged import find_flags, search_spans
+
+
+def taken(series: "pd.Series[Any]", places: Indices) -> Any:
+    """Return a column at some places, missing at -1, in a type that loses nothing."""
+    if places.min(initial=0) >= 0:
+        return series.array.take(places)
+    is_whole = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu"
+    array = pd.array(series.to_numpy()) if is_whole else series.array
+    return array.take(places, allow_fill=True)
 
 
 class Spans(NamedTuple):
@@ -26,17 +36,22 @@ class Spans(NamedTuple):
         """Return the last flagged row of each, or -1."""
         return find_flags(flags.view(np.uint8), self.low, self.high, True)
 
-    def count(self, chosen: Flags) -> int:
-        """Return the number of rows in some of them."""
-        return int(np.sum(self.high - self.low, where=chosen & (self.high > self.low)))
+    def count(self, chosen: Flags, before: Indices | None = None) -> int:
+        """Return the number of rows in some of them, given how many count `before` each row."""
+        sizes = self.high - self.low if before is None else before[self.high] - before[self.low]
+        return int(np.sum(sizes, where=chosen & (sizes > 0)))
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """A table of visits or tests. Rows with no date come last in each person's."""
+    """A table of visits or tests. Rows with no date come last in each person's.
+
+    For a partition, `elsewhere` has values that some columns take in the whole.
+    """
 
     frame: pd.DataFrame
     subjects: Subjects
+    elsewhere: Mapping[str, Any] = field(default_factory=dict)
 
     def of(self, people: Indices | None = None) -> Spans:
         """Return all the rows of some people, or of each."""
@@ -59,7 +74,7 @@ class Timeline:
 
     def times(self, rows: Indices, otherwise: float) -> Floats:
         """Return the times of sorted rows, with a value for -1."""
-        times = self.subjects.time[rows] if len(self.frame) else np.empty(len(rows))
+        times = self.subjects.time[rows] if len(self.subjects.time) else np.empty(len(rows))
         times[rows < 0] = otherwise
         return times
 
@@ -69,13 +84,9 @@ class Timeline:
 
     def values(self, series: "pd.Series[Any]", rows: Indices) -> Any:
         """Return a column at sorted rows, missing at -1, in a type that loses nothing."""
-        places, absent = self.subjects.order[rows] if len(self.frame) else rows, rows < 0
-        if not absent.any():
-            return series.array.take(places)
-        places[absent] = -1
-        is_whole = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu"
-        array = pd.array(series.to_numpy()) if is_whole else series.array
-        return array.take(places, allow_fill=True)
+        places = self.subjects.order[rows] if len(self.subjects.order) else rows
+        places[rows < 0] = -1
+        return taken(series, places)
 
     def differ(self, series: "pd.Series[Any]", a: Indices, b: Indices) -> Flags:
         """Say which pairs of sorted rows have different values."""

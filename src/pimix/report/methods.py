@@ -124,10 +124,26 @@ def _rows(words: Words) -> list[str]:
     if about.get("rounds"):
         results = series([words.column(name) for name in about["rounds"]], "or")
         said.append(f"Each screening round, a day with a result for {results}, was a new baseline.")
-    elif about.get("baseline"):
-        said.append(f"Baseline was the date in {about['baseline']}.")
+    elif about.get("after"):
+        said.append("Baseline was the first treatment.")
+    elif (baseline := about.get("baseline")) and baseline.lstrip("-")[0].isdigit():
+        said.append(f"Baseline was {baseline} for everyone.")
+    elif baseline:
+        said.append(f"Baseline was the date in {baseline}.")
     elif "baseline" in about:
         said.append("Baseline was each person's first visit.")
+    if about.get("after"):
+        said.append(
+            f"Results up to the day of treatment ({about['after']}) were ignored, so risk is that "
+            "of disease which remained or came back."
+        )
+    if "gap" in about:
+        unit = "days" if about.get("unit") else words.given("unit") or "units of time"
+        said.append(
+            "Only time while enrolled counted, and follow-up ended at the first break in enrolment"
+            + f" of over {about['gap']:g} {unit}" * bool(about["gap"])
+            + "."
+        )
     kinds = {"diseased": "disease", "disease_free": "disease-free", "inconclusive": "inconclusive"}
     if read := [f"{series(about[k], 'or')} as {x}" for k, x in kinds.items() if about.get(k)]:
         said.append(f"Results were read as follows: {'; '.join(read)}.")

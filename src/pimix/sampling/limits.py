@@ -70,6 +70,8 @@ def risk_precision(
     elif weighted:
         effects = np.array([_boundary_effect(loose, precision)])
     curve, rows = estimate.curve, analysis.cohort
+    if (told := rows.onsets.are_informative()).any() and not told.all():  # they would move the grid
+        rows = rows.take(np.flatnonzero(told))
     if estimate.score is not None and not precision.flat.size and rows.covariates.keys():
         rows = thinned(rows)
     counts, cells = digest(rows, curve.edges(), curve.is_step)

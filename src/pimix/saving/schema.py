@@ -42,7 +42,7 @@ RECORDS = {
         "data.cohort.Covariates", "size incidence prevalence stratum", "scale varying"
     ),
     "Cells": Record("data.digest.Cells", "first centre last"),
-    "Terms": Record("formulas.terms.Terms", "formula names columns levels state whole"),
+    "Terms": Record("formulas.terms.Terms", "formula names columns levels state whole", "labels"),
     "Coded": Record("formulas.matrix.Coded", "places code value"),
     "Matrix": Record("formulas.matrix.Matrix", "names columns coded", "offset"),
     "Intervals": Record("data.outcomes.Intervals", "left right prevalent", "entry"),

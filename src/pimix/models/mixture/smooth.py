@@ -12,6 +12,7 @@ from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
 from pimix.data.pieces import Cut, needs_cutting
 from pimix.data.thinning import thinned
+from pimix.data.varying import STEP
 from pimix.models.curve import Curve, Estimate, Refitter
 from pimix.models.identification import require_events, require_finite, rounding_notes
 from pimix.models.mixture.composite import Composite
@@ -125,7 +126,10 @@ class Smooth(ABC):
             # A baseline's shape and its steps can trade places, which makes several maxima.
             has_steps = getattr(cohort.covariates.varying, "steps", False) and len(cohort) <= _LARGE
             if (found[0].outcome == "stuck" or has_steps) and not start:
-                found = ranked([*found, climb(self.mild(cohort, curve))])
+                mild = self.mild(cohort, curve)
+                steps = np.array([label.term.startswith(STEP) for label in curve.labels()])
+                tilts = [0.0, *[-0.5, 0.5] * has_steps]
+                found = ranked([*found, *(climb(mild + tilt * steps) for tilt in tilts)])
             require_finite(found[0].at.value)
             curve = replace(curve, theta=found[0].x, horizon=cohort.onsets.last_time())
             scores = partial(likelihood.scores, curve.theta)

@@ -58,7 +58,8 @@ class Test:
                 )
 
     def _check_unconfirmed(self, histories: Histories, positive: Flags, subjects: Any) -> None:
-        if self.free.any() and not (positive[:-1] & (histories.points[1:] < np.inf)).any():
+        is_blind = not (positive[:-1] & (histories.points[1:] < np.inf)).any()
+        if self.free.any() and is_blind and histories.are_unconfirmed:
             raise DataError(
                 "Nobody was screened again after a positive result, and none was confirmed, so the "
                 "data cannot tell errors from disease. Give the sensitivity and the specificity."
@@ -78,9 +79,11 @@ class Test:
         *_, cleared, alarms = histories.known_screens(weight)
         negatives = cleared + np.sum(weight * (np.diff(histories.starts) - 2 + 0.01))
         guesses = [sensitivity, negatives / (negatives + alarms)]
-        if histories.positive is not None:  # half of those who were ever positive may be false
+        if histories.are_unconfirmed:  # half of those who were ever positive may be false
             alarms = weight @ (histories.right < np.inf) / 2
             guesses[1] = float(np.clip(1 - alarms / negatives, 0.7, 0.999))
+        elif histories.positive is not None:
+            guesses[1] = min(guesses[1], 0.999)
         given = [self.sensitivity, self.specificity]
         return np.array([g if v is None else v for v, g in zip(given, guesses, strict=True)], float)
 

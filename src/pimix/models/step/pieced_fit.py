@@ -202,7 +202,7 @@ class Pieced:
                 f"test {NAMES[j]}" for j in np.flatnonzero(asked & ~problem.free)
             ]
             notes += accuracy_notes(curve, precision, histories_of(cohort))
-            if asked[0] and histories_of(cohort).positive is not None and len(at.jumps) > 12:
+            if asked[0] and histories_of(cohort).are_unconfirmed and len(at.jumps) > 12:
                 notes.append(_BIASED_SENSITIVITY)
         response = Response(
             {code: steps.right[np.isfinite(steps.jump)] for code, steps in base.baselines.items()},

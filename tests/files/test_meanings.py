@@ -1,5 +1,8 @@
 """Each kind of doubtful column, in each place where a column is used. The data are simulated."""
 
+import os
+import subprocess
+import sys
 import warnings
 
 import dask.dataframe as dd
@@ -230,3 +233,16 @@ def test_a_persons_own_values_may_stand_on_an_undated_row():
     rows = {"id": 1, "sex": [2, None, None], "time": [None, 0, 1], "result": [None, 0, 1]}
     with pytest.warns(pimix.DataWarning, match="no date"):
         assert pimix.visits_to_intervals(rows, "id", "time", "result").table["sex"].tolist() == [2]
+
+
+def test_dask_names_numbers_that_it_turned_into_text(cohort):
+    data = cohort.assign(age=(20 * cohort["x2"]).round().astype(int).astype(object))
+    with pytest.warns(pimix.DataWarning, match="'age' holds numbers as text"):
+        pimix.fit(dd.from_pandas(data, npartitions=2), CLR, "age", prevalence="1", prior="log-f")
+
+
+def test_a_pipe_in_a_local_code_page_takes_any_label(tmp_path):
+    path = written(tmp_path, "id,time,result,band\n1,0,0,≥50\n1,1,1,≥50\n")
+    command = [sys.executable, "-m", "pimix", "intervals", path]
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert printed.decode().strip().endswith("≥50")

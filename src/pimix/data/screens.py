@@ -262,13 +262,13 @@ class Screens(ColumnNames):
             first = np.flatnonzero(~is_repeat)
             highest, lowest = (x.reduceat(results, first, axis=1) for x in (np.fmax, np.fmin))
             subjects.refuse(
-                (highest > lowest).any(axis=0)[np.cumsum(~is_repeat) - 1],
+                np.logical_or(*(highest > lowest))[np.cumsum(~is_repeat) - 1],
                 "There are two rows for one visit, whose results differ,",
                 "Merge them into one.",
             )
             results[:, first], results[:, is_repeat] = highest, np.nan
         is_late = subjects.time > subjects.earliest(results[1] == 1)[subjects.owner]
-        if count := np.count_nonzero(is_late & ~np.isnan(results).all(axis=0)):
+        if count := int(np.sum(is_late & ~np.isnan(results).all(axis=0))):
             message = f"Follow-up ends at the first diagnosis. Ignored {counted(count, 'visits')}"
             warn(f"{message} after it.", DataWarning)
         return np.where(is_late, np.nan, results)

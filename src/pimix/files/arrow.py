@@ -35,6 +35,11 @@ def from_arrow(table: Any, nullable: bool = False) -> pd.DataFrame:
             except pa.ArrowInvalid:
                 kind = pa.float64() if field.type.scale else pa.string()
                 table = table.set_column(j, field.name, text.cast(kind))
+        elif pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(
+            field.type.index_type
+        ):  # as Polars has them, and older releases of Arrow cannot give to pandas
+            kind = pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)
+            table = table.set_column(j, field.with_type(kind), table[j].cast(kind))
         elif pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type):
             with suppress(pa.ArrowInvalid):  # Impala and others do not mark their text as such
                 table = table.set_column(j, field.name, table[j].cast(pa.large_string()))

@@ -1,8 +1,10 @@
 """What a file knew of its columns beyond their values: the labels of codes, and their precision.
 
-Labels ride in a table's `attrs`, from which each of its columns inherits them.
+Labels ride in a table's `attrs`, from which each of its columns inherits them. They are kept
+as text, since pandas copies `attrs` in full at every step.
 """
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,7 +27,9 @@ def remember(frame: pd.DataFrame, name: str, labels: Mapping[Any, str]) -> None:
         pairs = [
             [code, str(label)] for code, label in {**dict.fromkeys(codes, ""), **labels}.items()
         ]
-        frame.attrs[_KEY] = frame.attrs.get(_KEY, {}) | {folded(name): pairs}
+        frame.attrs[_KEY] = frame.attrs.get(_KEY, {}) | {
+            folded(name): json.dumps(pairs, default=str)
+        }
 
 
 def with_labels_of(frame: pd.DataFrame, *sources: pd.DataFrame) -> pd.DataFrame:
@@ -45,7 +49,7 @@ def with_labels(series: "pd.Series[Any]", labels: ValueLabels) -> "pd.Series[Any
 def value_labels(series: Any) -> ValueLabels:
     """Return a column's labels by code. One that has since been recoded has none."""
     known = getattr(series, "attrs", {}).get(_KEY)
-    labels = dict(known.get(folded(series.name), ())) if known else {}
+    labels = dict(json.loads(known.get(folded(series.name), "[]"))) if known else {}
     if not labels or not set(series.dropna().unique().tolist()) <= set(labels):
         return {}
     return {code: label for code, label in labels.items() if label}

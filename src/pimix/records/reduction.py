@@ -94,11 +94,12 @@ def reduce_visits(tables: Sequence[Table]) -> Reduced:
 
     carried = [*names, *from_tests, *from_people]
     made: dict[str, Any] = {}
+    results: dict[str, Any] = {}
     if rounds is None:
-        baselines, results = Baselines(np.flatnonzero(kept), people.start[kept]), {}
+        baselines = Baselines(np.flatnonzero(kept), people.start[kept])
     else:
         chosen = np.flatnonzero(held & kept[rounds.person])
-        baselines, results = rounds.take(chosen), {}
+        baselines = rounds.take(chosen)
         for source, columns in sources(visits, seen, tests, taken):
             results |= at_baseline(source, columns, rounds, window, None)
         made = with_previous(rounds, results, asked.previous, chosen, scale)

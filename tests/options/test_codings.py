@@ -110,7 +110,9 @@ def test_a_curve_for_each_group_is_a_fit_of_each(options):
     "ignore:.*step baseline (then exaggerates|bias)", "ignore:.*second maximum"
 )
 def test_varying_is_a_covariate_that_changes(options):
-    data = STUDY.people
+    # In a small cohort, a spline and its steps have several maxima.
+    size = 5000 if options["model"] == "spline" else 500
+    data = aged.cohort(size, 2, entry=False, changes=False).people
     fit = pimix.fit(data, CLR, "z", varying="x", **{"breaks": [0, 2, 4]} | options)
     centred = data["x"] - data["x"].mean()
     spans = pd.concat(

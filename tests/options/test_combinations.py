@@ -112,7 +112,9 @@ def test_designs_the_bootstrap_and_the_command_line(option, model, run):
     STUDY.spans.to_csv("spans.csv", index=False)
     flags += f" --model {model} --formula '{options.get('formula', 'x')}'"
     flags += " --knots 0,11" * (model == "spline")
-    printed = run(f"fit data.csv {flags} --weights w --times 4 --format csv")
+    is_biased = model == "semiparametric" and option in ("covariates", "varying")
+    warning = "exaggerates" if is_biased else None
+    printed = run(f"fit data.csv {flags} --weights w --times 4 --format csv", warning=warning)
     assert_allclose(
         pd.read_csv(io.StringIO(printed))[["risk", "se"]].iloc[0],
         np.array(survey)[:, -1],

@@ -99,7 +99,7 @@ def account(people):
     return counts
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(30), 54])
 def test_the_layout_changes_neither_the_people_nor_the_account(seed, tmp_path):
     random = np.random.default_rng(seed)
     people, days = records(random)

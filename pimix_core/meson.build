@@ -50,11 +50,15 @@ py.install_sources('__init__.pxd', '__init__.pyi', 'py.typed', subdir: 'pimix_co
 foreach folder, names : {
   '.': [['kernels'], []],
   'frailty': [['products', 'quadrature'], []],
+  'histories': [['clearance', 'jumps', 'moves', 'paths', 'sums'], ['lists']],
   'likelihood': [
-    ['cholesky', 'cox', 'design', 'few_events', 'mixture', 'partial', 'piecewise', 'screens'],
+    [
+      'cholesky', 'cox', 'design', 'few_events', 'mixture', 'partial', 'piecewise', 'screens',
+      'tally',
+    ],
     ['log_gamma', 'row_terms'],
   ],
-  'rows': [['lines', 'packing', 'ragged', 'spline_basis'], []],
+  'rows': [['baseline_basis', 'lines', 'packing', 'ragged', 'spline_basis'], []],
   'simd': [['dispatch'], ['tiles', 'vector_math']],
   'steps': [['information', 'isotonic', 'passes'], []],
 }

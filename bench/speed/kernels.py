@@ -17,13 +17,13 @@ from pimix._threads import Workers
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 from pimix.data.selection import Variables, select
+from pimix.models.engine.plain import Order
 from pimix.models.latent.problem import integrate
-from pimix.models.mixture.packed import Order
-from pimix.models.piecewise.follow_up import FollowUp
+from pimix.models.piecewise.follow_up import TimeAtRisk
 from pimix.models.predictors import Predictors
 from pimix.models.screens.accuracy import histories_of
 from pimix.models.screens.masses import ScreenProblem
-from pimix.models.step.baselines import Layout
+from pimix.models.step.baselines import JumpLayout
 from pimix.models.step.candidates import Candidates, first_support, open_left_ends
 from pimix.models.step.masses import MassProblem
 from pimix.models.step.semiparametric import CoxProblem
@@ -76,7 +76,7 @@ def onset_passes(workers: Workers) -> Iterator[Pass]:
         exps = common + (followed if model == "spline" else ends)
         logs = common if model in ("weibull", "spline") else exps
         yield Pass(model, run, ROWS, 8 * len(packed.design.columns), exps, logs)
-    layout = Layout.of(cohort.onsets, None, workers)
+    layout = JumpLayout.of(cohort.onsets, None, workers)
     cox = CoxProblem(cohort, layout, Predictors.of(cohort, workers, has_baseline=True), workers)
     support = first_support(cox.low[cox.events], cox.high[cox.events], layout.size)
     run = partial(
@@ -107,7 +107,9 @@ def other_passes(workers: Workers) -> Iterator[Pass]:
     run = partial(screens.evaluate, at.support, at.jumps, at.coefficients)
     yield Pass("NPMLE on screens", run, 200_000, 24 + 4 * points, 0, 1)
     cohort = cohort_of(stratified(ROWS, 1), FOLLOW_UP, "x1 + x2")
-    spells = FollowUp(cohort, np.linspace(0, 15, 4), Predictors.of(cohort, workers, True), workers)
+    spells = TimeAtRisk(
+        cohort, np.linspace(0, 15, 4), Predictors.of(cohort, workers, True), workers
+    )
     yield Pass("piecewise", partial(spells.sums, np.full(2, 0.3), np.ones(3)), ROWS, 36, 1, 0)
     random, nodes = np.random.default_rng(1), 13
     local = np.hstack([random.uniform(0.5, 2, (20_000, 2)), np.full((20_000, 4), 0.6)])

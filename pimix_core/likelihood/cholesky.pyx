@@ -107,3 +107,72 @@ def mirror(lower):
                 for j in range(top, min(top + PANEL, i)):
                     a[j, i] = a[i, j]
     return lower
+
+
+def bounded_step(
+    const double[:, :] information,
+    const double[:] gradient,
+    const double[:] floor,
+    const double[:] ceiling,
+    solve,
+    Py_ssize_t most,
+):
+    """Climb a quadratic model from 0, holding each variable at the first bound that it meets.
+
+    `solve(matrix, target)` gives the step where over `most` are free, or Cholesky's method fails.
+    """
+    cdef Py_ssize_t n = gradient.shape[0], count = 0, i, j, first
+    cdef double share, least, remaining = 1.0
+    if not information.shape[0] == information.shape[1] == floor.shape[0] == ceiling.shape[0] == n:
+        raise ValueError("the shapes do not agree")
+    result = np.zeros(n)
+    cdef double[::1] step = result, work = np.empty(n * (n + 1) + 1), move
+    cdef Py_ssize_t[::1] free = np.empty(n, np.intp)
+    for i in range(n):
+        if not (floor[i] >= 0.0 >= gradient[i] or ceiling[i] <= 0.0 <= gradient[i]):
+            free[count] = i
+            count += 1
+    while count:
+        move = work[:count]
+        for i in range(count):
+            move[i] = remaining * gradient[free[i]]
+            for j in range((i + 1) * (count <= most)):
+                work[n + i * count + j] = information[free[i], free[j]]
+        if count > most or not cholesky_solve(&work[n], &move[0], count):
+            chosen = np.asarray(free[:count])
+            target = remaining * np.asarray(gradient)[chosen]
+            move = solve(np.asarray(information)[chosen][:, chosen], target)
+        least, first = 1.0, -1
+        for i in range(count):
+            j = free[i]
+            share = ((floor[j] if move[i] < 0.0 else ceiling[j]) - step[j]) / move[i]
+            if move[i] != 0.0 and share < least:
+                least, first = share, i
+        for i in range(count):
+            step[free[i]] += least * move[i]
+        if first < 0:
+            break
+        step[free[first]] = floor[free[first]] if move[first] < 0.0 else ceiling[free[first]]
+        remaining *= 1.0 - least
+        count -= 1
+        for i in range(first, count):
+            free[i] = free[i + 1]
+    return result
+
+
+def within_bounds(
+    const double[:] x, const double[:] step, const double[:] lower, const double[:] upper
+):
+    """Take a step, landing exactly on any bound that it reaches but for rounding."""
+    cdef Py_ssize_t i, n = x.shape[0]
+    cdef double reach
+    if not step.shape[0] == lower.shape[0] == upper.shape[0] == n:
+        raise ValueError("the shapes do not agree")
+    result = np.empty(n)
+    cdef double[::1] out = result
+    for i in range(n):
+        reach = x[i] + step[i] * (1.0 + 1e-12)
+        out[i] = x[i] + step[i]
+        if reach <= lower[i] or reach >= upper[i]:
+            out[i] = lower[i] if reach <= lower[i] else upper[i]
+    return result

@@ -83,7 +83,7 @@ cdef class StepMixture(Mixture):
         return Mixture.check(self, start, stop, size)
 
     cdef void row_terms(self, Sheet* sheet, Py_ssize_t row) noexcept nogil:
-        cdef Tile* t = <Tile*>sheet.own
+        cdef Tile* t = <Tile*>sheet.work
         cdef const int32_t* node = &self.baseline.node[0]
         cdef const Level* level = self.baseline.level
         cdef const int32_t* end = self.survived(t.kind) + row

@@ -21,8 +21,11 @@ cdef struct Sheet:
     const uint8_t* scored  # the coordinates whose score may not be 0 in this tile
     const uint8_t* linked  # the same for the pairs' information
     bint curved  # whether the information is wanted
+    const double* table  # the tile's part of the first column; the others follow at `stride`
+    const int32_t* codes  # the same for the codes
+    Py_ssize_t stride
     const double** columns  # each term's, in this tile
-    void* own  # the model's working memory
+    void* work  # the model's working memory
 
 
 cdef class Likelihood:
@@ -33,6 +36,7 @@ cdef class Likelihood:
     cdef Py_ssize_t[::1] runs
     cdef readonly Py_ssize_t size
     cdef Py_ssize_t varying
+    cdef bint has_codes
     cdef size_t memory
 
     # What a model supplies
@@ -43,9 +47,10 @@ cdef class Likelihood:
     cdef int check(self, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t size) except -1
     cdef const double* column(self, Py_ssize_t term, Py_ssize_t row) noexcept nogil
     cdef const int32_t* code(self, Py_ssize_t term, Py_ssize_t row) noexcept nogil
-    cdef void load(self, Sheet* sheet, const double* theta, Py_ssize_t row) noexcept nogil
+    cdef void point_at(self, Sheet* sheet, Py_ssize_t row) noexcept nogil
+    cdef void load(self, Sheet* sheet, const double* theta) noexcept nogil
     cdef void add_numbers(self, const Sheet* sheet, double* sums) noexcept nogil
-    cdef void add_categories(self, const Sheet* sheet, Py_ssize_t row, double* sums) noexcept nogil
+    cdef void add_categories(self, const Sheet* sheet, double* sums) noexcept nogil
     cdef void write_scores(
         self, const Sheet* sheet, Py_ssize_t row, double* out, Py_ssize_t stride
     ) noexcept nogil
@@ -58,3 +63,10 @@ cdef class Likelihood:
 cdef class Given(Likelihood):
     cdef const double[:, ::1] given
     cdef const uint8_t[::1] used
+
+
+cdef inline const int32_t* codes_of(const Sheet* sheet, Py_ssize_t code) noexcept nogil:
+    # A term's codes in a tile, given their row of the codes, or NULL if it has none.
+    if code < 0:
+        return NULL
+    return sheet.codes + code * sheet.stride

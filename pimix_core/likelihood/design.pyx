@@ -38,6 +38,7 @@ cdef class Likelihood:
         cdef Py_ssize_t coded = 0 if codes is None else codes.shape[0]
         cdef bint valid = terms.shape[1] == 4 and not (coded and codes.shape[1] != columns.shape[1])
         self.columns, self.codes, self.terms, self.varying = columns, codes, terms, coordinates
+        self.has_codes = coded > 0
         self.first, self.runs = np.zeros((2, count + 1), dtype=np.intp)
         for j in range(count * valid):
             valid &= 0 <= terms[j, COORDINATE] < coordinates and -1 <= terms[j, CODE] < coded
@@ -81,7 +82,14 @@ cdef class Likelihood:
     cdef const int32_t* code(self, Py_ssize_t term, Py_ssize_t row) noexcept nogil:
         return NULL if self.terms[term, CODE] < 0 else &self.codes[self.terms[term, CODE], row]
 
-    cdef void load(self, Sheet* sheet, const double* theta, Py_ssize_t row) noexcept nogil:
+    cdef void point_at(self, Sheet* sheet, Py_ssize_t row) noexcept nogil:
+        # Lets the sheet read the stored columns and codes from a row on.
+        sheet.stride = self.columns.shape[1]
+        sheet.table = &self.columns[0, row] if self.columns.shape[0] else NULL
+        sheet.codes = &self.codes[0, row] if self.has_codes else NULL
+
+    cdef void load(self, Sheet* sheet, const double* theta) noexcept nogil:
+        # Works out the coordinates of the sheet's rows.
         cdef const Lanes* lanes = current_lanes()
         cdef const int32_t* code
         cdef const double* x
@@ -89,9 +97,11 @@ cdef class Likelihood:
         cdef double* at
         cdef Py_ssize_t i, j, r, a, set_up_to = 0, plain = self.runs[self.runs.shape[0] - 1]
         for j in range(self.terms.shape[0]):
-            sheet.columns[j] = x = self.column(j, row)
-            if sheet.scored[self.terms[j, COORDINATE]] and self.terms[j, SOURCE] >= 0:
-                read_ahead(x + TILE)
+            sheet.columns[j] = ones
+            if self.terms[j, SOURCE] >= 0:
+                sheet.columns[j] = sheet.table + self.terms[j, SOURCE] * sheet.stride
+                if sheet.stride > TILE and sheet.scored[self.terms[j, COORDINATE]]:
+                    read_ahead(sheet.columns[j] + TILE)
         for r in range(self.runs.shape[0] - 1):
             j, a = self.runs[r], self.terms[self.runs[r], COORDINATE]
             if a < self.varying and sheet.scored[a]:
@@ -100,7 +110,8 @@ cdef class Likelihood:
                 lanes.combine(theta + j, sheet.columns + j, self.runs[r + 1] - j, sheet.count, at)
         memset(sheet.at + set_up_to * TILE, 0, (self.varying - set_up_to) * TILE * sizeof(double))
         for j in range(plain, self.terms.shape[0]):
-            a, x, code = self.terms[j, COORDINATE], sheet.columns[j], self.code(j, row)
+            a, x = self.terms[j, COORDINATE], sheet.columns[j]
+            code = codes_of(sheet, self.terms[j, CODE])
             at, slopes = sheet.at + a * TILE, theta + self.first[j]
             if a < self.varying and sheet.scored[a]:
                 for i in range(sheet.count):
@@ -148,7 +159,7 @@ cdef class Likelihood:
                     else:
                         lanes.dots(product, x + top, bottom - top, n, out + top * size + j, size)
 
-    cdef void add_categories(self, const Sheet* sheet, Py_ssize_t row, double* sums) noexcept nogil:
+    cdef void add_categories(self, const Sheet* sheet, double* sums) noexcept nogil:
         # The same for the terms with codes, whose every sum is a scatter.
         cdef double scaled[TILE]
         cdef double* out
@@ -158,7 +169,9 @@ cdef class Likelihood:
         cdef Py_ssize_t i, j, k, n = sheet.count, size = self.size
         cdef int a, b, ready
         for j in range(self.runs[self.runs.shape[0] - 1], self.terms.shape[0]):
-            a, code, ready = <int>self.terms[j, COORDINATE], self.code(j, row), -1
+            a = <int>self.terms[j, COORDINATE]
+            code = codes_of(sheet, self.terms[j, CODE])
+            ready = -1
             if not sheet.scored[a]:
                 continue
             x, out = sheet.columns[j], sums + 1 + self.first[j]
@@ -171,7 +184,7 @@ cdef class Likelihood:
                 if b != ready:
                     ready, x = b, sheet.information + pair(a, b) * TILE
                     current_lanes().multiply(x, sheet.columns[j], scaled, n)
-                x, other = sheet.columns[k], self.code(k, row)
+                x, other = sheet.columns[k], codes_of(sheet, self.terms[k, CODE])
                 out = sums + 1 + size + self.first[j] * size + self.first[k]
                 if other == NULL:
                     for i in range(n):
@@ -185,19 +198,19 @@ cdef class Likelihood:
     ) noexcept nogil:
         cdef const int32_t* code
         cdef const double* score
-        cdef double* own
+        cdef double* target
         cdef Py_ssize_t i, j, n = sheet.count
         memcpy(out + row, sheet.value, n * sizeof(double))
         for j in range(self.terms.shape[0]):
-            own, code = out + (1 + self.first[j]) * stride + row, self.code(j, row)
+            target, code = out + (1 + self.first[j]) * stride + row, self.code(j, row)
             score = sheet.score + self.terms[j, COORDINATE] * TILE
             if code == NULL:
-                current_lanes().multiply(score, sheet.columns[j], own, n)
+                current_lanes().multiply(score, sheet.columns[j], target, n)
                 continue
             for i in range(self.terms[j, SIZE]):
-                memset(own + i * stride, 0, n * sizeof(double))
+                memset(target + i * stride, 0, n * sizeof(double))
             for i in range(n):
-                own[code[i] * stride + i] = score[i] * sheet.columns[j][i]
+                target[code[i] * stride + i] = score[i] * sheet.columns[j][i]
 
     cdef int run(
         self, Py_ssize_t start, Py_ssize_t stop, const double[::1] theta, double* out,
@@ -210,19 +223,20 @@ cdef class Likelihood:
         cdef char* memory = <char*>malloc(self.memory + 64 + self.terms.shape[0] * sizeof(void*))
         if memory == NULL:
             raise MemoryError
-        sheet.curved, sheet.own = curved, memory + 64 - <size_t>memory % 64
+        sheet.curved, sheet.work = curved, memory + 64 - <size_t>memory % 64
         sheet.columns = <const double**>(memory + 64 + self.memory)
         with nogil:
             self.open(&sheet, slopes)
             while start < stop:
                 self.next_tile(&sheet, start, stop)
-                self.load(&sheet, slopes, start)
+                self.point_at(&sheet, start)
+                self.load(&sheet, slopes)
                 self.row_terms(&sheet, start)
                 if stride:
                     self.write_scores(&sheet, start, out, stride)
                 else:
                     self.add_numbers(&sheet, out)
-                    self.add_categories(&sheet, start, out)
+                    self.add_categories(&sheet, out)
                 start += sheet.count
         free(memory)
         return 0
@@ -278,7 +292,7 @@ cdef class Given(Likelihood):
         cdef Py_ssize_t i, coordinates = 0
         while pair(<int>coordinates + 1, 0) < self.given.shape[0]:
             coordinates += 1
-        sheet.at = sheet.value = <double*>sheet.own
+        sheet.at = sheet.value = <double*>sheet.work
         sheet.score = sheet.value + TILE
         sheet.information = sheet.score + coordinates * TILE
         sheet.scored, sheet.linked = &self.used[0] + 1, &self.used[0] + 1 + coordinates

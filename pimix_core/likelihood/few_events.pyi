@@ -21,6 +21,8 @@ class SparseLikelihood:
         has_atom: bool,
         centre: float,
         deviation: float,
+        chances: NDArray[np.float64] | None = None,
+        entry: NDArray[np.float64] | None = None,
     ) -> None: ...
     def maximum(self, time: float) -> tuple[float, float, float, float]: ...
     def limits(
@@ -32,4 +34,5 @@ class SparseLikelihood:
         time: NDArray[np.float64],
         usual: NDArray[np.float64],
         exact: NDArray[np.float64],
+        start: float = -1.0,
     ) -> NDArray[np.float64]: ...

@@ -18,6 +18,7 @@ cdef enum:
     APART = 0  # a = u^2 and h = v^2
     POLAR = 1  # a + h = u^2, shared out by the angle v
     INCIDENT = 2  # a = 0 and h = u^2
+    LATER = 3  # a = v^2, and h (1 - (start / reference)^shape) = u^2
 
 cdef double CERTAIN = 40.0  # a cumulative hazard at which risk rounds to 1
 
@@ -29,6 +30,7 @@ cdef struct Expansion:
 cdef struct Search:
     int form
     double reference  # the log time at which h is the incident hazard
+    double start  # the log time from which a later risk runs
     double x[3]  # u, v and log shape
 
 
@@ -99,14 +101,17 @@ cdef class SparseLikelihood:
     the weighted sum of their log times. History i goes on from its first time in
     points[starts[i]:starts[i + 1]], and onset may lie between any two; each later point but the
     last multiplies its chance by `miss`. A negative time is before baseline.
+
+    `chances`, if given, takes the place of `miss`: it has that of the screens, given onset after
+    each point. `entry` has each history's baseline, if those are not all at time 0.
     """
 
-    cdef double free, exact, exact_logs, miss, centre, deviation
+    cdef double free, exact, exact_logs, centre, deviation
     cdef bint has_atom
     cdef const double[:, ::1] bins
     cdef const Py_ssize_t[::1] starts
-    cdef const double[::1] points, weight
-    cdef double[::1] logs
+    cdef const double[::1] points, weight, chances
+    cdef double[::1] times, logs  # of each point, or for one before baseline, of the entry
 
     def __init__(
         self,
@@ -121,6 +126,8 @@ cdef class SparseLikelihood:
         bint has_atom,
         double centre,
         double deviation,
+        const double[::1] chances=None,
+        const double[::1] entry=None,
     ):
         cdef Py_ssize_t i, count = weight.shape[0]
         if bins.shape[1] != 3 or starts.shape[0] != count + 1:
@@ -130,18 +137,27 @@ cdef class SparseLikelihood:
         for i in range(count):
             if starts[i + 1] < starts[i] + 2:
                 raise ValueError("every history needs two points")
+        if chances is None:
+            last = np.repeat(np.asarray(starts)[1:] - 1, np.diff(starts))
+            later = last - 1 - np.arange(points.shape[0])
+            chances = np.where(later < 0, 0.0, miss ** np.maximum(later, 0))
+        if chances.shape[0] != points.shape[0] or (entry is not None and entry.shape[0] != count):
+            raise ValueError("chances or entry has the wrong length")
         self.free, self.bins, self.exact, self.exact_logs = free, bins, exact, exact_logs
-        self.starts, self.points, self.weight, self.miss = starts, points, weight, miss
+        self.starts, self.points, self.weight, self.chances = starts, points, weight, chances
         self.has_atom, self.centre, self.deviation = has_atom, centre, deviation
+        self.times = np.array(points)
+        for i in range(0 if entry is None else count):
+            self.times[starts[i]] = max(points[starts[i]], entry[i])
         self.logs = np.empty(points.shape[0])
         for i in range(points.shape[0]):
-            self.logs[i] = log(points[i]) if 0.0 < points[i] < INFINITY else 0.0
+            self.logs[i] = log(self.times[i]) if 0.0 < self.times[i] < INFINITY else 0.0
 
     cdef void power(self, Py_ssize_t p, double shape, double origin, double* out) noexcept nogil:
         # Writes a point's factor of a, and its factor of h with two derivatives in log shape.
         cdef double z = min(shape * (self.logs[p] - origin), 200.0)
         out[0] = self.points[p] >= 0.0
-        out[1] = exp(z) if self.points[p] > 0.0 else 0.0
+        out[1] = exp(z) if self.times[p] > 0.0 else 0.0
         out[2] = out[1] * z
         out[3] = out[2] * (1.0 + z)
 
@@ -166,14 +182,13 @@ cdef class SparseLikelihood:
         cdef double base[4]
         cdef double here[4]
         cdef double slope[3]
-        cdef double after = 0.0, before = 1.0, fall, term, share
+        cdef double fall, term, share
         cdef Py_ssize_t p, start = self.starts[i]
         cdef int j, k
         clear(&chance)
         self.power(start, shape, reference, base)
         for p in range(self.starts[i + 1] - 1, start, -1):
-            term = after - before
-            after, before = before, before * self.miss
+            term = self.chances[p] - self.chances[p - 1]
             if self.points[p] == INFINITY:
                 chance.value -= term
                 continue
@@ -235,7 +250,8 @@ cdef class SparseLikelihood:
         # The same in the solver's coordinates.
         cdef Expansion e
         cdef double slope[3][3]  # of a, h and log shape, in each coordinate
-        cdef double u = at.x[0], v = at.x[1], a = 0.0, h = u * u, c, s, tilt
+        cdef double u = at.x[0], v = at.x[1], a = 0.0, h = u * u, c, s, contrast
+        cdef double z = 0.0, factor = 1.0, by_shape = 0.0
         cdef int i, j, k, m
         for i in range(3):
             for j in range(3):
@@ -250,6 +266,13 @@ cdef class SparseLikelihood:
             slope[0][0], slope[1][0] = 2.0 * u * c * c, 2.0 * u * s * s
             slope[1][1] = 2.0 * u * u * s * c
             slope[0][1] = -slope[1][1]
+        elif at.form == LATER:
+            if at.start > -INFINITY:
+                z = exp(at.x[2]) * (at.start - at.reference)
+                factor = -1.0 / expm1(z)
+                by_shape = exp(z) * z * factor * factor
+            a, h = v * v * self.has_atom, u * u * factor
+            slope[0][1], slope[1][2] = 2.0 * v * self.has_atom, u * u * by_shape
         else:
             slope[1][0] = 2.0 * u
         self.expand(a, h, at.x[2], at.reference, &e)
@@ -262,8 +285,11 @@ cdef class SparseLikelihood:
                     for m in range(3):
                         out.second[i][j] += slope[k][i] * e.second[k][m] * slope[m][j]
         if at.form == POLAR:  # u is always held in this form
-            tilt = e.first[1] - e.first[0]
-            out.second[1][1] += 2.0 * tilt * u * u * (c * c - s * s)
+            contrast = e.first[1] - e.first[0]
+            out.second[1][1] += 2.0 * contrast * u * u * (c * c - s * s)
+        elif at.form == LATER:  # and in this
+            out.second[1][1] += 2.0 * e.first[0] * self.has_atom
+            out.second[2][2] += e.first[1] * slope[1][2] * (1.0 + z + 2.0 * by_shape / factor)
         elif at.form == APART:
             out.second[0][0] += 2.0 * e.first[0]
             out.second[1][1] += 2.0 * e.first[1]
@@ -359,6 +385,8 @@ cdef class SparseLikelihood:
         cdef int _
         self.one_event(at.x[2], at.reference, unit)
         distance = unit[0] if at.form == APART else max(unit[0], unit[1])
+        if at.form == LATER:
+            distance = -unit[1] * expm1(exp(at.x[2]) * (at.start - at.reference))
         distance = min(sqrt(usual * distance), 1.0)
         for _ in range(60):
             distance = min(distance, centre if side < 0 else sqrt(CERTAIN) - centre)
@@ -367,6 +395,8 @@ cdef class SparseLikelihood:
             # A part that sits at 0 has no slope there, so each climb starts a little way off.
             if at.form == APART:
                 at.x[1] = max(fabs(at.x[1]), 0.3 * sqrt(min(unit[1], 1.0)))
+            elif at.form == LATER:
+                at.x[1] = max(fabs(at.x[1]), 0.3 * sqrt(unit[0]))
             elif at.form == POLAR:
                 least = 0.3 * at.x[0] / sqrt(unit[0] + unit[1] + hazard)
                 at.x[1] = atan2(
@@ -403,11 +433,13 @@ cdef class SparseLikelihood:
         const double[::1] time,
         const double[::1] usual,
         const double[::1] exact,
+        double start=-1.0,
     ):
         """Return the lower and the upper limit of the cumulative hazard at each time.
 
-        The first four arguments give the maximum, with the incident hazard at each time. The last
-        two are those of `critical_drop`.
+        The first four arguments give the maximum, with the incident hazard at each time. `usual`
+        and `exact` are those of `critical_drop`. With a `start` that is not negative, the hazard is
+        that from then on, and so is `incident`.
         """
         cdef Search at
         cdef Py_ssize_t j, count = time.shape[0]
@@ -419,7 +451,12 @@ cdef class SparseLikelihood:
         with nogil:
             for j in range(count):
                 at.x[0], at.x[1], at.x[2] = sqrt(min(a + incident[j], CERTAIN)), 0.0, log_shape
-                if time[j] > 0.0:
+                if start >= 0.0:
+                    if time[j] <= start:
+                        continue
+                    at.form, at.reference, at.start = LATER, log(time[j]), log(start)
+                    at.x[0], at.x[1] = sqrt(min(incident[j], CERTAIN)), sqrt(a)
+                elif time[j] > 0.0:
                     at.form, at.reference = POLAR if self.has_atom else INCIDENT, log(time[j])
                     at.x[1] = atan2(sqrt(incident[j]), sqrt(a))
                 elif self.has_atom:
@@ -432,7 +469,7 @@ cdef class SparseLikelihood:
                 if at.x[0] > 0.0:
                     out[0, j] = self.limit(&at, highest, -1, usual[j], exact[j])
                 out[1, j] = INFINITY
-                if a + incident[j] < CERTAIN:
+                if a * (start < 0.0) + incident[j] < CERTAIN:
                     out[1, j] = self.limit(&at, highest, 1, usual[j], exact[j])
         return result
 

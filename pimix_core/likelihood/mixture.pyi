@@ -20,13 +20,3 @@ class Mixture(Likelihood):
         bounds: NDArray[np.intp],
         has_entry: bool,
     ) -> None: ...
-
-class Odds(Mixture):
-    def __init__(
-        self,
-        columns: NDArray[np.float64],
-        codes: NDArray[np.int32] | None,
-        terms: NDArray[np.intp],
-        weight: NDArray[np.float64] | None,
-        bounds: NDArray[np.intp],
-    ) -> None: ...

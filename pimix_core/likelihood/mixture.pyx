@@ -1,6 +1,6 @@
 """The prevalence-incidence log-likelihood of packed rows, in its four coordinates."""
 
-from libc.math cimport log, log1p
+from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
 from pimix_core.likelihood.design cimport CODE, COORDINATE, SOURCE
@@ -116,11 +116,11 @@ cdef class Mixture(Likelihood):
 
     cdef void open(self, Sheet* sheet, const double* theta) noexcept nogil:
         cdef double[COORDINATES] shared = [0.0, 0.0, 0.0, 0.0]
-        cdef Tile* t = <Tile*>sheet.own
+        cdef Tile* t = <Tile*>sheet.work
         cdef Py_ssize_t j
         for j in range(self.terms.shape[0]):
             shared[self.terms[j, COORDINATE]] = theta[self.first[j]]
-        prepare_law(&(<Work*>sheet.own).law, self.family, shared[2] * (not self.scaled), shared[3])
+        prepare_law(&(<Work*>sheet.work).law, self.family, shared[2] * (not self.scaled), shared[3])
         sheet.at, sheet.value = t.log_odds, t.value
         sheet.score, sheet.information = t.score[0], t.information[0]
         t.has_prevalence, t.has_entry = self.has_prevalence, self.has_entry
@@ -129,7 +129,7 @@ cdef class Mixture(Likelihood):
             t.weight[j] = 1.0
 
     cdef void next_tile(self, Sheet* sheet, Py_ssize_t row, Py_ssize_t stop) noexcept nogil:
-        cdef Tile* t = <Tile*>sheet.own
+        cdef Tile* t = <Tile*>sheet.work
         t.kind = 0
         while self.bounds[t.kind + 1] <= row:
             t.kind += 1
@@ -137,7 +137,7 @@ cdef class Mixture(Likelihood):
         sheet.scored, sheet.linked = self.scored[t.kind], self.linked[t.kind]
 
     cdef void row_terms(self, Sheet* sheet, Py_ssize_t row) noexcept nogil:
-        cdef Work* work = <Work*>sheet.own
+        cdef Work* work = <Work*>sheet.work
         cdef Tile* t = &work.tile
         cdef Py_ssize_t length = t.count * sizeof(double)
         cdef bint scaled = self.scaled and t.kind >= CENSORED
@@ -148,18 +148,27 @@ cdef class Mixture(Likelihood):
             memcpy(log_scale, t.left, length)
         if self.family != PROPORTIONAL:
             if t.kind == CENSORED or t.kind == INTERVAL or t.kind == EXACT:
-                memcpy(t.left, &self.columns[0, row], length)
-                read_ahead(&self.columns[0, row] + TILE)
+                memcpy(t.left, sheet.table, length)
+                read_ahead(sheet.table + TILE)
             if t.kind >= FIRST and t.kind != EXACT:
-                memcpy(t.right, &self.columns[1, row], length)
-                read_ahead(&self.columns[1, row] + TILE)
+                memcpy(t.right, sheet.table + sheet.stride, length)
+                read_ahead(sheet.table + sheet.stride + TILE)
             if self.has_entry:
-                memcpy(t.entry, &self.columns[2, row], length)
+                memcpy(t.entry, sheet.table + 2 * sheet.stride, length)
+                t.has_entry = is_any_late(t)
         if scaled:
             to_unit_scale(t, log_scale, rate)
         current_lanes().row_terms(family_of(self.family), &work.law, t)
         if scaled:
-            from_unit_scale(t, log_scale, rate, &self.columns[0, row], work.law.dimension)
+            from_unit_scale(t, log_scale, rate, sheet.table, work.law.dimension)
+
+
+cdef bint is_any_late(const Tile* t) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(t.count):
+        if t.entry[i] > -INFINITY:
+            return True
+    return False
 
 
 cdef void to_unit_scale(Tile* t, const double* log_scale, double* rate) noexcept nogil:
@@ -187,58 +196,3 @@ cdef void from_unit_scale(
             t.information[pair(a, 1)][i] *= rate[i]
         if t.kind == EXACT:
             t.value[i] += t.weight[i] * (t.left[i] - log_scale[i] - log_time[i])
-
-
-cdef class Odds(Mixture):
-    """Proportional odds over a baseline that is linear in parameters, for rows with no window.
-
-    Coordinate 2 is the baseline odds at the row's time, and coordinate 3 that at its entry. A row
-    with an exact time gives its log hazard alone, and has the baseline's slope in coordinate 3.
-    """
-
-    def __init__(
-        self,
-        const double[:, ::1] columns,
-        const int32_t[:, ::1] codes,
-        const Py_ssize_t[:, ::1] terms,
-        const double[::1] weight,
-        const Py_ssize_t[::1] bounds,
-    ):
-        cdef int kind, a
-        Mixture.__init__(self, columns, codes, terms, PROPORTIONAL, weight, bounds, False)
-        if bounds[FIRST] != bounds[EXACT] or bounds[UNKNOWN] != bounds[KINDS]:
-            raise ValueError("no row may have a window")
-        for kind in range(CENSORED, KINDS):
-            self.linked[kind][pair(3, 2)] = False
-            for a in range(1, COORDINATES):
-                self.scored[kind][a] = True
-                self.linked[kind][pair(a, 1)] = self.linked[kind][pair(a, a)] = True
-
-    cdef void row_terms(self, Sheet* sheet, Py_ssize_t row) noexcept nogil:
-        cdef Tile* t = <Tile*>sheet.own
-        cdef Py_ssize_t i
-        cdef int kind = t.kind
-        cdef double w, ratio, free, entered
-        t.kind = min(kind, <int>FREE)
-        Mixture.row_terms(self, sheet, row)
-        t.kind = kind
-        for i in range(t.count * (kind >= CENSORED)):
-            w, ratio = t.weight[i], capped_exp(t.predictor[i])
-            free = 1.0 / (1.0 + ratio * t.left[i])
-            t.score[2][i] = -w * ratio * free
-            t.information[pair(1, 1)][i] = w * free * free * ratio * t.left[i]
-            t.information[pair(2, 1)][i] = w * ratio * free * free
-            t.information[pair(2, 2)][i] = -w * ratio * ratio * free * free
-            if kind == EXACT:
-                t.value[i] += w * log(ratio * t.right[i] * free)
-                t.score[1][i], t.score[3][i] = w * free, w / t.right[i]
-                t.information[pair(3, 1)][i] = 0.0
-                t.information[pair(3, 3)][i] = w / (t.right[i] * t.right[i])
-                continue
-            entered = 1.0 / (1.0 + ratio * t.right[i])
-            t.value[i] -= w * log1p(ratio * (t.left[i] - t.right[i]) * entered)
-            t.score[1][i] = -w * ratio * (t.left[i] - t.right[i]) * free * entered
-            t.score[3][i] = w * ratio * entered
-            t.information[pair(1, 1)][i] -= w * entered * entered * ratio * t.right[i]
-            t.information[pair(3, 1)][i] = -w * ratio * entered * entered
-            t.information[pair(3, 3)][i] = w * ratio * ratio * entered * entered

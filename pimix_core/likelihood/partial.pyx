@@ -35,7 +35,7 @@ cdef class RiskSets(Likelihood):
         self.events, self.expected, self.memory = events, expected, 3 * TILE * sizeof(double)
 
     cdef void open(self, Sheet* sheet, const double* theta) noexcept nogil:
-        sheet.at = <double*>sheet.own
+        sheet.at = <double*>sheet.work
         sheet.value, sheet.score = sheet.at + TILE, sheet.at + 2 * TILE
         sheet.scored = sheet.linked = &self.always
 
@@ -66,7 +66,8 @@ cdef class RiskSets(Likelihood):
             for tile in range((n + TILE - 1) // TILE):
                 row = tile * TILE
                 self.next_tile(&sheet, row, n)
-                self.load(&sheet, &theta[0] if self.size else NULL, row)
+                self.point_at(&sheet, row)
+                self.load(&sheet, &theta[0] if self.size else NULL)
                 current_lanes().exp(predictor, &out[row], sheet.count)
         return result
 

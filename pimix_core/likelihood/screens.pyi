@@ -33,14 +33,3 @@ class ScreenedMasses:
     def em_step(
         self, accuracy: Accuracy, node: NDArray[np.int32], masses: NDArray[np.float64]
     ) -> NDArray[np.float64]: ...
-
-def mix_histories(
-    accuracy: Accuracy,
-    starts: NDArray[np.intp],
-    row: NDArray[np.intp],
-    weight: NDArray[np.float64],
-    terms: NDArray[np.float64],
-    share: NDArray[np.float64],
-    scores: NDArray[np.float64],
-    information: NDArray[np.float64],
-) -> float: ...

@@ -8,7 +8,6 @@ screens were rightly clear and K - k missed the disease.
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, exp, expm1, log
 
 from pimix_core.steps.passes cimport Level, as_levels, check_indices, rise
 from pimix_core.rows.ragged cimport check_starts
@@ -177,80 +176,3 @@ cdef class ScreenedMasses:
         slopes = self.slopes(accuracy, self.chances(accuracy, node, masses, False), False)
         derivative = np.cumsum(np.bincount(node, slopes))[: masses.shape[0]]
         return np.maximum(derivative, 0.0) * masses
-
-
-def mix_histories(
-    Accuracy accuracy not None,
-    const Py_ssize_t[::1] starts,
-    const Py_ssize_t[::1] row,
-    const double[::1] weight,
-    const double[:, ::1] terms,
-    double[::1] share,
-    double[:, ::1] scores,
-    double[:, ::1] information,
-):
-    """Return the log-likelihood of histories, given a regression's log survival at their points.
-
-    Column row[point] of terms holds that log survival and then its gradient. row is -1 for a
-    first point where survival is 1, or a last where it is 0. Writes each subject's score, which
-    ends with the two accuracies, into a row of scores. The information is what is added below the
-    diagonal of `information`, plus that of the log survivals weighted by what is written in share.
-    """
-    cdef Py_ssize_t i, j, k, point, first, screens, at, size = terms.shape[0] - 1
-    cdef Py_ssize_t longest = check_starts(starts, row.shape[0], 2), subjects = weight.shape[0]
-    cdef double total = 0.0, origin, previous, following, mass, factor
-    cdef double[ORDERS] chance
-    cdef int order
-    if (
-        accuracy.most + 2 < longest or size < 0 or starts.shape[0] != subjects + 1
-        or share.shape[0] != terms.shape[1] or scores.shape[0] != subjects
-        or not scores.shape[1] == information.shape[0] == information.shape[1] == size + 2
-    ):
-        raise ValueError("the shapes do not agree")
-    for i in range(row.shape[0]):
-        if not -1 <= row[i] < terms.shape[1]:
-            raise ValueError("a row is out of range")
-    cdef double[::1] survival = np.empty(longest), gradient = np.empty(size + 1)
-    with nogil:
-        for i in range(subjects):
-            first, screens = starts[i], starts[i + 1] - starts[i] - 2
-            previous = origin = terms[0, row[first]] if row[first] >= 0 else 0.0
-            survival[0] = 1.0  # relative to the first point
-            for order in range(ORDERS):
-                chance[order] = 0.0
-            for k in range(screens + 1):
-                at = row[first + k + 1]
-                following = min(terms[0, at], previous) if at >= 0 else -INFINITY
-                mass = survival[k] * -expm1(following - previous)
-                survival[k + 1], previous = exp(following - origin), following
-                for order in range(ORDERS):
-                    chance[order] += mass * accuracy.chance(order, k, screens - k)
-            total += weight[i] * (origin + log(chance[VALUE]))
-            for j in range(size):
-                scores[i, j] = 0.0
-            for order in range(BY_A, BY_AA):
-                scores[i, size + order - BY_A] = chance[order] / chance[VALUE]
-            for point in range(screens + 2):
-                at = row[first + point]
-                if at < 0:
-                    continue
-                mass = survival[point] / chance[VALUE]
-                factor = mass * step(accuracy, VALUE, point, screens)
-                share[at] = weight[i] * factor
-                for j in range(size):
-                    gradient[j] = terms[1 + j, at]
-                    scores[i, j] += factor * gradient[j]
-                    for k in range(j + 1):
-                        information[j, k] -= share[at] * gradient[j] * gradient[k]
-                for order in range(BY_A, BY_AA):
-                    factor = weight[i] * mass * step(accuracy, order, point, screens)
-                    for j in range(size):
-                        information[size + order - BY_A, j] -= factor * gradient[j]
-            factor = weight[i] / chance[VALUE]
-            information[size, size] -= factor * chance[BY_AA]
-            information[size + 1, size] -= factor * chance[BY_AB]
-            information[size + 1, size + 1] -= factor * chance[BY_BB]
-            for j in range(size + 2):
-                for k in range(j + 1):
-                    information[j, k] += weight[i] * scores[i, j] * scores[i, k]
-    return total

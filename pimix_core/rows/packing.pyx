@@ -262,3 +262,19 @@ def refine_groups(int32_t[::1] group, const double[:] x, Py_ssize_t limit):
                 group[i] = found
                 i += 1
     return count if count <= limit else -1
+
+
+def systematic(const double[::1] chance):
+    """Return the rows picked evenly along their order, each with its own chance."""
+    cdef Py_ssize_t i, count = 0
+    cdef double total = 0.0, due = 0.5
+    result = np.empty(chance.shape[0], np.intp)
+    cdef Py_ssize_t[::1] rows = result
+    with nogil:
+        for i in range(chance.shape[0]):
+            total += chance[i]
+            if total >= due:
+                rows[count] = i
+                count += 1
+                due = <Py_ssize_t>(total + 0.5) + 0.5
+    return result[:count].copy()

@@ -62,13 +62,17 @@ cdef extern from *:
     #define QUAD_AT(a, k) (a)[k]
     #define QUAD_ADD_PRODUCT(s, a, b) ((s) += (a) * (b))
     #define QUAD_ADD(s, a) ((s) += (a))
+    #define QUAD_ADD_MULTIPLE(s, c, a) ((s) += (c) * (a))
     #else
     typedef struct { double at[4]; } Quad;
     #define QUAD_AT(a, k) (a).at[k]
     #define QUAD_ADD_PRODUCT(s, a, b) \\
         for (int k_ = 0; k_ < 4; k_++) QUAD_AT(s, k_) += QUAD_AT(a, k_) * QUAD_AT(b, k_)
     #define QUAD_ADD(s, a) for (int k_ = 0; k_ < 4; k_++) QUAD_AT(s, k_) += QUAD_AT(a, k_)
+    #define QUAD_ADD_MULTIPLE(s, c, a) \\
+        for (int k_ = 0; k_ < 4; k_++) QUAD_AT(s, k_) += (c) * QUAD_AT(a, k_)
     #endif
+    #define QUAD_STORE(x, a) (*(Quad*)(x) = (a))
     #define QUAD_CLEAR(a) ((a) = (Quad){0})
     #define QUAD_LOAD(a, x) ((a) = *(const Quad*)(x))
     #define QUAD_TOTAL(a) ((QUAD_AT(a, 0) + QUAD_AT(a, 2)) + (QUAD_AT(a, 1) + QUAD_AT(a, 3)))
@@ -79,6 +83,8 @@ cdef extern from *:
     void QUAD_LOAD(Quad, const double*) noexcept nogil
     void QUAD_ADD_PRODUCT(Quad, Quad, Quad) noexcept nogil
     void QUAD_ADD(Quad, Quad) noexcept nogil
+    void QUAD_ADD_MULTIPLE(Quad, double, Quad) noexcept nogil
+    void QUAD_STORE(double*, Quad) noexcept nogil
     double QUAD_TOTAL(Quad) noexcept nogil
 
 
@@ -198,6 +204,30 @@ cdef void products(
                     out[(j + a) * stride + k + b] += found[4 * a + b]
 
 
+cdef void add_outer(
+    const double* x, const double* weight, Py_ssize_t count, Py_ssize_t size, double* out
+) noexcept nogil:
+    # Adds weight[k] x_k x_k' to the lower triangle of out, where the vectors x_k lie end to end.
+    # count and size are multiples of 4. A row of zeros is passed over, so categories cost little.
+    cdef Quad total, other
+    cdef double scaled[4]
+    cdef Py_ssize_t i, j, block
+    cdef int k
+    for block in range(count // 4):
+        for j in range(size):
+            for k in range(4):
+                scaled[k] = weight[4 * block + k] * x[k * size + j]
+            if scaled[0] == 0.0 and scaled[1] == 0.0 and scaled[2] == 0.0 and scaled[3] == 0.0:
+                continue
+            for i in range(0, j + 1, 4):
+                QUAD_LOAD(total, out + j * size + i)
+                for k in range(4):
+                    QUAD_LOAD(other, x + k * size + i)
+                    QUAD_ADD_MULTIPLE(total, scaled[k], other)
+                QUAD_STORE(out + j * size + i, total)
+        x += 4 * size
+
+
 cdef Lanes lanes
 families = {}  # by name: its number, its parameters' links, and if its hazards are proportional
 
@@ -223,6 +253,7 @@ lanes.dot = dot
 lanes.dots = dots
 lanes.combine = combine
 lanes.products = products
+lanes.add_outer = add_outer
 lanes.row_terms = row_terms
 
 table = PyCapsule_New(&lanes, b"pimix_core.Lanes", NULL)

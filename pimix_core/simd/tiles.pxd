@@ -95,6 +95,9 @@ cdef struct Lanes:
         const double**, Py_ssize_t, const double**, Py_ssize_t, const double*, Py_ssize_t, double*,
         Py_ssize_t,
     ) noexcept nogil
+    void (*add_outer)(
+        const double*, const double*, Py_ssize_t, Py_ssize_t, double*
+    ) noexcept nogil
     void (*row_terms)(const Family*, const Law*, Tile*) noexcept nogil
     Family families[MOST_FAMILIES]
 

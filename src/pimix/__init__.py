@@ -10,16 +10,16 @@ from pimix._errors import ConvergenceWarning, DataError, DataWarning, Extrapolat
 
 if TYPE_CHECKING:
     from pimix import compat, simulate
-    from pimix.analyses.actions import Threshold
-    from pimix.analyses.check import FitCheck, check_fit
-    from pimix.analyses.comparison import compare_models
-    from pimix.analyses.curves import compare_curves
-    from pimix.analyses.markers import Ranking, rank_markers
-    from pimix.analyses.proportional import check_proportional
-    from pimix.analyses.sensitivity import SensitivityAnalysis, sensitivity_analysis
-    from pimix.analyses.tables import RiskTable
-    from pimix.analyses.tabulation import risk_table
-    from pimix.analyses.validation import Validation, validate
+    from pimix.analyses.checks.overlay import FitCheck, check_fit
+    from pimix.analyses.checks.proportional import check_proportional
+    from pimix.analyses.comparisons.curves import compare_curves
+    from pimix.analyses.comparisons.models import compare_models
+    from pimix.analyses.comparisons.sensitivity import SensitivityAnalysis, sensitivity_analysis
+    from pimix.analyses.tables.actions import Threshold
+    from pimix.analyses.tables.markers import Ranking, rank_markers
+    from pimix.analyses.tables.result import RiskTable
+    from pimix.analyses.tables.tabulation import risk_table
+    from pimix.analyses.validation.validate import Validation, validate
     from pimix.data.outcomes import Intervals, RightCensored
     from pimix.data.processes import Counts
     from pimix.data.screens import Screens
@@ -53,16 +53,16 @@ _HOMES = {
     "fitting.onset": "fit fit_npmle",
     "fitting.panel": "fit_panel",
     "fitting.piecewise": "fit_piecewise",
-    "analyses.actions": "Threshold",
-    "analyses.markers": "Ranking rank_markers",
-    "analyses.tables": "RiskTable",
-    "analyses.tabulation": "risk_table",
-    "analyses.check": "FitCheck check_fit",
-    "analyses.comparison": "compare_models",
-    "analyses.proportional": "check_proportional",
-    "analyses.curves": "compare_curves",
-    "analyses.validation": "Validation validate",
-    "analyses.sensitivity": "SensitivityAnalysis sensitivity_analysis",
+    "analyses.tables.actions": "Threshold",
+    "analyses.tables.markers": "Ranking rank_markers",
+    "analyses.tables.result": "RiskTable",
+    "analyses.tables.tabulation": "risk_table",
+    "analyses.checks.overlay": "FitCheck check_fit",
+    "analyses.comparisons.models": "compare_models",
+    "analyses.checks.proportional": "check_proportional",
+    "analyses.comparisons.curves": "compare_curves",
+    "analyses.validation.validate": "Validation validate",
+    "analyses.comparisons.sensitivity": "SensitivityAnalysis sensitivity_analysis",
     "results.fit": "Fit load",
     "results.joint": "JointFit",
     "results.panel": "PanelFit",

@@ -24,3 +24,8 @@ def aligned(values: NDArray[Any]) -> Floats:
     """Return floats that kernels may read: those unpacked from a message can lie at any address."""
     floats = np.asarray(values, dtype=np.float64)
     return floats if floats.flags.aligned else floats.copy()
+
+
+def contiguous(values: NDArray[Any]) -> Floats:
+    """Return the same with no gaps between the elements."""
+    return np.require(values, np.float64, ["A", "C"])

@@ -1,6 +1,7 @@
 """Risk tables, rankings and validation, where a competing cause or death can come first."""
 
 import io
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pimix
 from bench.validation import ended
-from pimix.models.causes.cases import case_chances
+from pimix.models.causes.cases import free_chances, onset_chances
 
 VISITS, DEATH = pimix.Intervals("L", "R", "C"), pimix.RightCensored("end", "died")
 ENDINGS = {"cause": {"cause": "cause", "disease": "disease"}, "death": {"death": DEATH}}
@@ -72,16 +73,23 @@ def test_markers_are_ranked_by_the_same_risk(case):
     assert ranked["risk"][0] == pytest.approx(fit(people, domain="x == 1").risk([8])["risk"][0])
 
 
-@pytest.mark.parametrize("time", [0, 7])
-def test_chances_of_being_a_case_average_to_the_risk_and_have_their_slopes(case, time):
+@pytest.mark.parametrize(("start", "time"), [(None, 0), (None, 7), (3, 7)])
+def test_chances_of_being_a_case_average_to_the_risk_and_have_their_slopes(case, start, time):
     people, _, fit = case
     curve = (own := fit(people, "x"))._curve
     cohort = own._recipe.prepare(people).selection.cohort
-    chance, rows, gradient = case_chances(cohort, curve, time)
-    assert chance.mean() == pytest.approx(own.marginal_risk(people, [time])["risk"][0], abs=0.005)
-    step = 1e-5 * np.random.default_rng(1).normal(size=len(curve.theta))
-    up, down = (case_chances(cohort, curve.moved(curve.theta + x * step), time)[0] for x in (1, -1))
-    assert_allclose((up - down)[rows] / 2, step @ gradient, atol=1e-11)
+    case_of = partial(onset_chances, cohort, start=start, time=time)
+    free_of = partial(free_chances, cohort, time=start or 0)
+    at_risk = np.ones(len(people)) if start is None else free_of(curve).value
+    risks = own.risk([time], people, start=start)["risk"]
+    assert case_of(curve).value.mean() == pytest.approx((at_risk * risks).mean(), abs=0.005)
+    expected = own.marginal_risk(people, [start or 0], event="none")["risk"][0]
+    assert free_of(curve).value.mean() == pytest.approx(expected, abs=0.005)
+    random = np.random.default_rng(1)
+    step, slopes = 1e-5 * random.normal(size=len(curve.theta)), random.normal(size=(3, len(people)))
+    for chances in (case_of, free_of):
+        up, down = (chances(curve.moved(curve.theta + x * step)).value for x in (1, -1))
+        assert_allclose(slopes @ (up - down) / 2, chances(curve).carried(slopes) @ step, atol=1e-9)
 
 
 def test_validation_takes_the_ending_from_the_fit(case):

@@ -77,7 +77,7 @@ def test_a_table_is_validated_past_its_own_follow_up(levelling, model):
     assert found.table.loc["expected", "estimate"] == pytest.approx(later.table["risk"][0])
 
 
-def test_with_death_a_rejected_weibull_gives_way_to_the_spline(levelling, monkeypatch):
+def test_with_death_a_rejected_weibull_gives_way_to_the_spline(levelling):
     people, death = levelling[:2500], pimix.RightCensored("end", "died")
     dies = np.random.default_rng(2).exponential(30, 2500)
     people = people.assign(event=people["event"] & (people["time"] < dies), died=dies < 12)
@@ -85,11 +85,6 @@ def test_with_death_a_rejected_weibull_gives_way_to_the_spline(levelling, monkey
     row = pimix.risk_table(people, TIMED, None, [3], death=death).table.iloc[0]
     assert row["method"] == "model"
     assert row["risk"] == pytest.approx((people["event"] & (people["time"] <= 3)).mean(), rel=0.05)
-    monkeypatch.setattr("pimix.analyses.causes._MOST_PATHS", 500)
-    with pytest.warns(pimix.DataWarning, match="shape of the weibull curve.*A spline"):
-        assert (
-            pimix.risk_table(people, TIMED, None, [3], death=death).table["method"][0] == "weibull"
-        )
 
 
 def test_no_knot_is_lost_between_visits():

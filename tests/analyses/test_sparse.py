@@ -78,7 +78,9 @@ def test_the_kernel_on_screens_against_a_general_optimiser():
     def log_likelihood(survival):
         return np.log(chances @ -np.diff(np.r_[1, survival(times[:-1]), 0])).sum()
 
-    curve = SparseCurve.of(VISITS._observe(visits, []).onsets, np.ones(30), Background(miss=4 / 9))
+    curve = SparseCurve.of(
+        VISITS._observe(visits, []).onsets, np.ones(30), Background(accuracy=np.array([0.6, 0.9]))
+    )
     found = curve.hazards(np.array([2.0]), 0.95, np.ones(1)).ravel()
     assert_allclose(found, by_search(log_likelihood, 2.0, 0.0), rtol=2e-3)
 

@@ -104,5 +104,5 @@ def test_files_and_bad_input(cohort, tmp_path):
     assert_allclose(points, found.calibration[["expected", "observed"]])
     with pytest.raises(pimix.DataError, match="0.04 for 4%"):
         pimix.validate("risk", cohort.assign(risk=4), CLR, 5)
-    with pytest.raises(ValueError, match="delayed entry"):
-        pimix.validate("risk", delayed().assign(risk=0.1), DELAYED, 2)
+    with pytest.raises(pimix.DataError, match="start must be"):
+        pimix.validate("risk", delayed().assign(risk=0.1), DELAYED, 2, start=3)

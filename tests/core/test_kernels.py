@@ -13,8 +13,8 @@ from scipy.interpolate import BSpline
 from scipy.optimize import isotonic_regression
 
 import pimix_core
-from pimix.models.mixture.families import FAMILIES
-from pimix.models.mixture.knots import basis
+from pimix.models.hazards.families import FAMILIES
+from pimix.models.hazards.knots import basis
 from pimix_core.likelihood import mixture as _mixture
 from pimix_core.likelihood.cholesky import positive_solve
 from pimix_core.rows import packing as _rows

@@ -9,7 +9,7 @@ from oracles import CLR
 from scipy import optimize, stats
 
 import pimix
-from pimix.models.mixture.knots import basis
+from pimix.models.hazards.knots import basis
 
 INF = np.inf
 

@@ -16,6 +16,7 @@ from oracles import CLR, follow_up
 from pandas.testing import assert_frame_equal
 
 import pimix
+from bench.validation import composed
 from pimix.fitting import partitions
 
 
@@ -233,3 +234,23 @@ class TestOnTwoWorkers:
         victim = next(iter(client.run(os.getpid).values()))
         os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
         assert_same_people(apart, reduced(visits))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scale": "x"},
+        {"formula": "x + offset(z / 4)", "model": "spline", "knots": [0, 4, 14]},
+        {"model": "spline", "link": "odds", "knots": [0, 4, 14]},
+        {"model": "piecewise", "breaks": [0, 4, 14]},
+    ],
+)
+def test_partitions_take_entry_and_the_options_of_one_row(options):
+    data = composed.cohort(1500, 1)
+    apart, whole = (
+        pimix.fit(table, composed.VISITS, **{"formula": "x + z"} | options)
+        for table in (dd.from_pandas(data, 3), data)
+    )
+    assert apart.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-6)
+    asked = [5], {"x": [1], "z": [0.2]}
+    assert_allclose(apart.risk(*asked), whole.risk(*asked), rtol=5e-3)

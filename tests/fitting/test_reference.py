@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pimix
-from pimix.models.mixture.spline import PaperCount
+from pimix.models.hazards.spline import PaperCount
 
 HPV = pimix.Intervals("L_CIN3PLUS", "R_CIN3PLUS", "C_CIN3PLUS")
 CLR = pimix.Intervals("L", "R", "C")

@@ -98,11 +98,11 @@ def check_risks(fit, data):
         return
     entering, person = data[:1].assign(z=0.0), person.assign(z=0.0)
     ask = partial(checked_risks, fit)
-    if not is_latent and fit._risk_precision.profile is not None:
+    if not is_latent and fit._risk_uncertainty.profile is not None:
         # Profile limits take hundreds of refits, so some data sets give them for one risk.
         if (turn := int(data["weight"].sum()) % 8) < 2:
             ask(entering, times[2:3], start=[None, times[1]][turn])
-        bare = replace(fit, _risk_precision=replace(fit._risk_precision, profile=None))
+        bare = replace(fit, _risk_uncertainty=replace(fit._risk_uncertainty, profile=None))
         ask = partial(checked_risks, bare, limited=False)
     risks = [ask(person, times, **event) for event in events]
     if "cause" in data:

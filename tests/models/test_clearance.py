@@ -96,11 +96,34 @@ def test_what_cannot_be_done_is_refused(people):
     for outcome, options, message in [
         (VISITS, {"clearance": "x"}, "clearance applies"),
         (VISITS, MODEL | {"scale": "x"}, "scale applies"),
-        (VISITS, MODEL | {"prior": "log-f"}, "takes no entry"),
-        (pimix.Intervals("L", "R", "C", "L"), MODEL, "takes no entry"),
     ]:
         with pytest.raises(ValueError, match=message):
             pimix.fit(people, outcome, **options)
+
+
+def test_entry_divides_by_the_chance_of_no_disease_by_then(people):
+    late = people[(people["C"] == 0) & (people["L"] > 1)].assign(entry=1.0)
+    fit = pimix.fit(late, pimix.Intervals("L", "R", entry="entry"), **MODEL)
+    log_a, log_b, background = fit.coefficients["estimate"]
+    a, b = np.exp([log_a, log_b])
+
+    def survival(t):
+        return np.exp(-background * t) * (1 + a / (a + b) * np.expm1(-(a + b) * t))
+
+    right = late["R"].fillna(np.inf)
+    chance = survival(late["L"]) - np.where(right < np.inf, survival(right.clip(upper=99)), 0)
+    assert fit.log_likelihood == pytest.approx(np.log(chance / survival(1.0)).sum(), abs=1e-6)
+
+
+def test_perfect_screens_are_intervals(people):
+    known = people[people["C"] == 0].reset_index(drop=True).rename_axis("id").reset_index()
+    free = known[known["L"] > 0].assign(time=lambda d: d["L"], screen=0, proof=np.nan)
+    ill = known[known["R"] < np.inf].assign(time=lambda d: d["R"], screen=1, proof=1)
+    screens = pimix.Screens("id", "time", "screen", "proof")
+    options = MODEL | {"prior": "log-f"}
+    fit = pimix.fit(pd.concat([free, ill]), screens, "x", sensitivity=1, specificity=1, **options)
+    plain = pimix.fit(known, pimix.Intervals("L", "R"), "x", **options)
+    assert fit.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-5)
 
 
 def test_command_line(run, people, fit):

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import pimix
 from bench.validation import ended
 from pimix._threads import Workers
-from pimix.models.causes import steps
-from pimix.models.causes.paths import Paths
+from pimix.models.causes import steps, steps_curve
+from pimix.models.engine.likelihood import likelihood_of
 
 VISITS, EXACT = pimix.Intervals("L", "R", "C"), pimix.RightCensored("time", "ended")
 ONE = {"x": [1], "z": [0.0]}
@@ -86,12 +86,12 @@ def test_likelihood_is_the_transcription(entry, breaks):
 def test_derivatives_and_risk_of_every_kind_of_hazard(model, people):
     fit = pimix.fit_competing(people, VISITS, "cause", "x", disease="disease", model=model)
     curve, cohort = fit._curve, fit._recipe.prepare(people).selection.cohort
-    likelihood, theta = Paths(cohort, curve.hazards, curve.rule, Workers()), curve.theta + 0.05
+    likelihood, theta = likelihood_of(curve, cohort, Workers()), curve.theta + 0.05
     step = 1e-5 * np.random.default_rng(1).normal(size=len(theta))
     at, up, down = (likelihood(theta + x * step) for x in (0, 1, -1))
     assert (up.value - down.value) / 2 == pytest.approx(at.gradient @ step, rel=1e-5)
     assert_allclose((down.gradient - up.gradient) / 2, at.information @ step, atol=1e-8)
-    assert_allclose(likelihood.rows(theta)[1].sum(axis=1), at.gradient, atol=1e-8)
+    assert_allclose(likelihood.scores(theta).sum(axis=1), at.gradient, atol=1e-8)
     asked = cohort.covariates.take(np.arange(2)), np.array([0.5, 7.0])
     slope = curve.moved(theta).hazard(*asked)[1]
     up, down = (curve.moved(theta + x * step).hazard(*asked)[0] for x in (1, -1))
@@ -155,7 +155,7 @@ def test_stretches_and_merged_jumps_change_little(model, timed, monkeypatch):
 
     exact = risk()
     monkeypatch.setattr(steps, "_STRETCHES", 100)
-    monkeypatch.setattr(steps, "_CELLS", 50)
+    monkeypatch.setattr(steps_curve, "_CELLS", 50)
     assert_allclose(risk()["risk"], exact["risk"], rtol=2e-3)
     assert_allclose(risk()["se"], exact["se"], rtol=0.02)
 
@@ -255,9 +255,6 @@ def test_what_cannot_be_done_is_refused(people, timed, fit):
     refused("knots applies", knots=3)
     with pytest.raises(ValueError, match="event="):
         pimix.fit_competing(timed, EXACT, "cause").risk([1])
-    for check in (pimix.check_fit, pimix.check_proportional):
-        with pytest.raises(ValueError, match="one event"):
-            check(fit, people)
 
 
 def test_command_line(run, people, fit):

@@ -76,7 +76,7 @@ def test_risks_are_those_of_the_coefficients(fit, monkeypatch):
 
 
 def test_the_error_of_death_is_its_slope(fit):
-    curve, asked = fit._about("death")._curve, (fit._subjects(ONE)[1], np.array([6.0]))
+    curve, asked = fit._fitted("death")[0].curve, (fit._subjects(ONE)[1], np.array([6.0]))
     step = 1e-5 * np.random.default_rng(1).normal(size=len(curve.theta))
     up, down = (curve.moved(curve.theta + x * step).hazard(*asked)[0] for x in (1, -1))
     assert_allclose((up - down) / 2, step @ curve.hazard(*asked)[1], rtol=1e-4)

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import pimix
 from bench.calls import EVENTS, JOINT
 from bench.latent_em import Em, joint_kinds
-from pimix.results.concordance import uno
+from pimix.results.questions.concordance import uno
 
 
 @pytest.fixture(scope="module")

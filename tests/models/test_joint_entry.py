@@ -1,6 +1,7 @@
 """Delayed entry and prevalence in a joint model, against a plain transcription."""
 
 import json
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -279,8 +280,40 @@ def test_refusals(people, fit):
         fitted(people.assign(y=people["x"]), prevalence="x + y")
     with pytest.raises(pimix.DataError, match="Nobody is at risk at time 0"):
         fit.concordance(people, event="death")
-    with pytest.raises(ValueError, match="a prevalence for each event"):
-        fit.prevalent_probability(people)
+
+
+def test_residuals_and_chances_of_prevalence_solve_the_score_equations(people, fit):
+    residuals = fit.residuals(people)
+    assert list(residuals) == list(OUTCOMES)
+    assert_allclose([residuals.sum(), people["x"] @ residuals], 0, atol=2e-3)
+    chances = fit.prevalent_probability(people)
+    known = people["Ca"].notna()
+    assert_allclose(chances["a"][known], people["Ca"][known], atol=1e-12)
+    level, slope = fit.coefficients.loc["prevalence[a]", "estimate"]
+    scores = chances["a"] - expit(level + slope * people["x"])
+    assert_allclose([scores.sum(), scores @ people["x"]], 0, atol=2e-3)
+    assert chances["a"][~known].between(0, 1).all()
+
+
+def test_contrasts_crossings_and_support_follow_from_the_risks(people):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = fitted(people, ties="grouped", bootstrap=4, seed=1)
+    asked = {"event": "stroke", "at": {"x": [0, 1]}}
+    risks = fit.marginal_risk(people, [3, 5], **asked)["risk"].to_numpy()
+    for kind, expected in [("difference", risks[2:] - risks[:2]), ("ratio", risks[2:] / risks[:2])]:
+        table = fit.risk_contrasts(people, [3, 5], kind=kind, **asked)
+        assert_allclose(table["estimate"], expected)
+        assert (table["lower"] < table["estimate"]).all()
+        assert table["p"].between(0, 1).all()
+    person = {"x": [0.5]}
+    crossing = fit.time_to_risk([0.3, 0.999], person, event="stroke")
+    time = crossing["time"][0]
+    before, then = fit.risk([time - 0.5, time], person, event="stroke")["risk"]
+    assert before < 0.3 <= then
+    assert crossing["lower"][0] <= time <= crossing["upper"][0]
+    assert crossing["time"][1] == np.inf
+    assert fit.support["right"].tolist() == fit.baseline()["time"].tolist()
 
 
 @pytest.mark.parametrize(

@@ -19,9 +19,8 @@ from oracles import (
 import pimix
 from pimix._threads import Workers
 from pimix.data.selection import Variables, select
-from pimix.models.mixture import parametric
-from pimix.models.mixture.packed import Order
-from pimix.models.mixture.search import Climber
+from pimix.models.engine.extremes import Climber
+from pimix.models.engine.plain import Order
 
 
 def assert_is_the_maximum(fit, data):
@@ -128,8 +127,7 @@ def test_probability_of_having_been_prevalent():
 def test_em_reaches_newtons_maximum_from_both_extremes(cohort):
     rows = select(CLR._observe(cohort, []), Variables(CLR, "x1"), None, True).cohort
     fit, order = pimix.fit(cohort, CLR, "x1"), Order.by_kind(rows)
-    family = parametric.FAMILIES["weibull"]
-    packed = parametric._pack(rows, order, fit._curve.predictors, family, Workers())
+    packed = fit._curve.pack(rows, order, Workers())
     climber = Climber(packed, None, Workers())
     for share in (0.99, 0.01):
         start = climber.m_step(np.array([-2.0, 0, 3, 0, 0]), share)

@@ -39,9 +39,11 @@ def test_positive_screens_with_no_biopsy(model):
         assert rows(rows.x).sum() == pytest.approx(fit.log_likelihood)
 
 
-def test_a_table_refuses_them():
-    with pytest.raises(pimix.DataError, match="no definitive result, which risk_table needs"):
-        pimix.risk_table(programme(200, 0.6), VISITS, None, [3], **KNOWN)
+def test_a_table_takes_them():
+    visits = programme(1500, 0.6)
+    table = pimix.risk_table(visits, VISITS, None, [3], model="weibull", **KNOWN).table
+    risk = pimix.fit(visits, VISITS, **KNOWN).risk([3])
+    assert table["risk"][0] == pytest.approx(risk["risk"][0], rel=0.02)
 
 
 def test_dates_words_and_a_row_for_each_result():

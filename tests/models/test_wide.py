@@ -13,7 +13,7 @@ from bench.calls import CLR, FOLLOW_UP, VISITS
 from pimix.formulas import expansion
 from pimix.formulas.terms import Terms
 from pimix.models import identification
-from pimix.models.mixture import search
+from pimix.models.engine import extremes
 from pimix.solvers import newton, quadratic
 from pimix_core.likelihood.cholesky import mirror, reflected_solve
 from pimix_core.likelihood.design import Given
@@ -38,8 +38,8 @@ def plainly(monkeypatch):
     def run(work):
         with monkeypatch.context() as patch:
             patch.setattr(expansion, "LEAST_CODED", np.inf)
-            for module in (identification, newton, quadratic, search):
-                patch.setattr(module, "WIDE", np.inf)
+            for module in (identification, newton, quadratic, extremes):
+                patch.setattr(module, "WIDE", 10**9)
             return work()
 
     return run

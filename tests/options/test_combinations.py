@@ -152,8 +152,6 @@ def test_refusals(options, message):
 
 def test_what_cannot_take_them_says_so():
     data, outcome, *_ = OPTIONS["entry"]
-    with pytest.raises(ValueError, match="common baseline"):
-        pimix.risk_table(data, outcome, "x", [3])
     with pytest.raises(pimix.DataError, match="'R' is not after column 'entry'"):
         pimix.fit(data.assign(C=0, entry=data["entry"] + 1), outcome)
     with pytest.raises(pimix.DataError, match="For an offset"):

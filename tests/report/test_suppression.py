@@ -10,8 +10,8 @@ from pages import CLR, RULES, cohort_of, flow_of, page_of, quiet_table, text_of
 from scipy.optimize import linprog
 
 import pimix
-from pimix.analyses import flow
-from pimix.analyses.suppression import hidden_counts
+from pimix.analyses.tables import flow
+from pimix.analyses.tables.suppression import hidden_counts
 
 COUNTS = ["people", "informative", "prevalent", "incident", "undetermined"]
 SUMS = np.array([[1, 1, 1, 1, 1], [0, 1, 1, 1, 1], *np.eye(5, dtype=int)[1:4]])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import CLR, farthest_by_search
 
 import pimix
-from pimix.results.risk import moved
+from pimix.results.limits.wald import moved
 from pimix.solvers.ellipsoid import farthest
 
 PERSON = {"x1": [1], "x2": [0.5]}

@@ -8,7 +8,7 @@ from oracles import CLR
 from scipy.stats import fisher_exact, norm
 
 import pimix
-from pimix.analyses.figures import GroupFit
+from pimix.analyses.groups.figures import GroupFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::pimix.DataWarning")
 

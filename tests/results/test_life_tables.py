@@ -25,7 +25,10 @@ def people():
 def summed(fit, row, start=None, interpolate=False):
     """Add each rise of the curve, times the chance of being alive for it."""
     grid = np.linspace(start or 0, 8, 8001)
-    curve, person = fit._curves(interpolate)[0], fit._subjects(TWO[row : row + 1])[1]
+    curve, person = (
+        fit._fitted(interpolate=interpolate)[0].curve,
+        fit._subjects(TWO[row : row + 1])[1],
+    )
     begun = None if start is None else np.full(len(grid), float(start))
     risk = -np.expm1(-curve.since(person.take(np.zeros(len(grid), int)), grid, begun)[0])
     own = DEATHS[DEATHS["sex"] == TWO["sex"][row]]

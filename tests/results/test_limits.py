@@ -146,7 +146,7 @@ def test_a_design_scales_the_likelihood_ratio():
 def test_a_step_estimate_keeps_counts_and_not_rows():
     fits = [pimix.fit_npmle(pimix.simulate.cheung(n, seed=1), CLR) for n in (30_000, 300_000)]
     assert len(pickle.dumps(fits[1])) < 2 * len(pickle.dumps(fits[0])) < 300_000
-    counts = fits[1]._risk_precision.profile.counts
+    counts = fits[1]._risk_uncertainty.profile.counts
     assert counts.weight.sum() == 300_000
     assert len(np.union1d(counts.onsets.left, counts.onsets.right)) < 200
 
@@ -210,7 +210,7 @@ def test_a_large_wide_cohort_on_a_boundary_keeps_a_bounded_summary():
     data = data.assign(**dict(zip("abc", noise, strict=True)))
     with pytest.warns(pimix.ConvergenceWarning):
         fit = pimix.fit(data, CLR, "x1 + x2 + a + b + c + site")
-    assert len(fit._risk_precision.profile.counts) < 8_300
+    assert len(fit._risk_uncertainty.profile.counts) < 8_300
     assert fit.risk([0], data[-1:])["upper"][0] == pytest.approx(1 - 0.025 ** (1 / 50), rel=0.05)
 
 

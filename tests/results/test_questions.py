@@ -45,7 +45,7 @@ def test_terms_of_a_panel_fit():
     tests = fit.test().loc["x2"]
     own = fit.coefficients.xs("x2", level=1)
     assert_allclose(tests["statistic"][:2], (own["estimate"] / own["se"]) ** 2)
-    with pytest.raises(ValueError, match="each event and history"):
+    with pytest.raises(ValueError, match="one of the fit's events"):
         fit.time_to_risk(0.1)
 
 

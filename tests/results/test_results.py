@@ -94,7 +94,7 @@ def test_files_of_every_format_version_open(path):
         warnings.simplefilter("ignore", pimix.ConvergenceWarning)
         fit = pimix.load(path)
     risk = fit.risk(expected["time"], subjects.drop(columns=list(extra)), **extra)
-    rtol = 1e-9 if fit._risk_precision.profile is None else 1e-3  # its limits come from a search
+    rtol = 1e-9 if fit._risk_uncertainty.profile is None else 1e-3  # its limits come from a search
     assert_frame_equal(
         risk.assign(**extra)[expected.columns], expected, check_dtype=False, rtol=rtol
     )

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import CLR, follow_up
 
 import pimix
-from pimix.sampling.bootstrap import _Replicator
+from pimix.inference.bootstrap import _Replicator
 from pimix.sampling.plan import Independent
 
 TIMES, ENTERED = pimix.RightCensored("time", "event"), pimix.RightCensored("time", "event", "entry")

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.parametrize("name", schema.RECORDS)
 def test_a_record_holds_its_whole_class(name):
-    own = {field.name for field in fields(schema.classes()[name])} - {"spans"}  # never kept
+    own = {field.name for field in fields(schema.classes()[name])} - {"changing"}  # never kept
     assert set(schema.RECORDS[name].attributes().values()) == own
 
 

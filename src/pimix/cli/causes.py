@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 import pimix
-from pimix.cli import lists
 from pimix.cli import options as flags
 
 _shared = flags.combine(
@@ -16,12 +15,13 @@ _shared = flags.combine(
     ),
     click.option("--prevalence", help="Terms for prevalence.  [default: those of the disease]"),
     flags.knots,
-    lists.listed("--breaks", lists.numbers, help="The ends of the piecewise model's intervals."),
+    flags.hazard_options,
     flags.design,
-    flags.effort,
+    flags.run_options,
     flags.subjects,
     flags.output,
     flags.regression_questions,
+    flags.checks,
 )
 
 
@@ -29,9 +29,11 @@ def _run(function: Any, file: Path, options: flags.Options, ending: Any) -> None
     """Fit, and print the risk of every event."""
     import pandas as pd
 
-    from pimix.cli import inputs, output
+    from pimix.cli import checks, inputs, output
 
-    flags.refuse(options, "sensitivity specificity", "goes with screens, which this command lacks")
+    checks.require_sense(options)
+    if isinstance(ending, str):
+        flags.refuse(options, "sensitivity specificity", "goes with screens and illness-death")
     if pairs := [text.partition("=") for text in options["formula_for"]]:
         if options["formula"] != "1" or not all(equals for _, equals, _ in pairs):
             raise click.UsageError("--formula-for takes PART=TERMS, and replaces --formula.")
@@ -41,21 +43,25 @@ def _run(function: Any, file: Path, options: flags.Options, ending: Any) -> None
     fit = flags.call(function, options, frame, outcome, ending, design=design, formula=formula)
     if options["save"] is not None:
         fit.save(options["save"])
+    checked = checks.diagnosed(fit, frame, options, fit._events[0])
     people, options = output.subjects(fit, options)
-    tables: dict[str, list[pd.DataFrame]] = {}
-    for event in fit._curve.events[: 1 if options["part"] == "incident" else None]:
-        asked = options | {"event": None, "test": options["test"] and not tables}
-        risk, title, more = output.tabulated(fit._about(event), frame, people, asked)
+    tables: dict[str, dict[str, pd.DataFrame]] = {}
+    for event in fit._events[: 1 if options["part"] == "incident" else None]:
+        asked = options | {"event": event, "test": False}
+        risk, title, more = output.tabulated(fit, frame, people, asked)
         for name, table in ({"risk": risk} | more).items():
-            if name != "tests":
-                table.insert(0, "event", event, allow_duplicates=True)
-            tables.setdefault(name, []).append(table)
-    if options["plot"] is not None:
-        is_stacked = isinstance(ending, str) and (people is None or len(people) == 1)
-        style = {} if is_stacked else {"level": options["level"], "event": fit._curve.events[0]}
+            tables.setdefault(name, {})[event] = table
+    if options["plot"] is not None and not options["check"]:
+        is_stacked = (
+            isinstance(ending, str)
+            and (people is None or len(people) == 1)
+            and not fit._formulas.stratum_labels
+        )
+        style = {} if is_stacked else {"level": options["level"], "event": fit._events[0]}
         output.save_figure(fit.plot(people, ax=output.blank_axes(), **style), options["plot"])
-    joined = {name: pd.concat(own, ignore_index=True) for name, own in tables.items()}
-    output.echo_fit(fit, joined.pop("risk"), title, options, **joined)
+    joined = {name: output.by_event(of_events) for name, of_events in tables.items()}
+    joined |= output.answers(fit, {"test": options["test"]})
+    output.echo_fit(fit, joined.pop("risk"), title, options, **checked | joined)
 
 
 @click.command()

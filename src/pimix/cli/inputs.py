@@ -20,7 +20,7 @@ from pimix.files.text import FLAGS
 from pimix.formulas.uses import Uses
 from pimix.frames.columns import column, find
 from pimix.records.rounds import ROUND
-from pimix.sampling.recipe import Design
+from pimix.sampling.designs import Design
 from pimix.sampling.rounds import person_of
 
 _USUAL = {"prevalent": ("C", "prevalent"), "left": ("L", "left"), "right": ("R", "right")}

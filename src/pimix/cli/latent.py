@@ -17,7 +17,7 @@ _common = flags.combine(
         "--covariates", type=flags.INPUT, help="File with the id, start, stop and values."
     ),
     flags.design,
-    flags.effort,
+    flags.run_options,
     click.option(
         "--newdata", type=flags.INPUT, help="Covariates at which to give risk, a row each."
     ),
@@ -40,7 +40,6 @@ def _formulas(options: flags.Options, names: Any) -> dict[str, Any]:
 
 
 def _report(fit: Any, frame: Any, options: flags.Options) -> None:
-    import pandas as pd
 
     from pimix.cli import output
 
@@ -58,7 +57,7 @@ def _report(fit: Any, frame: Any, options: flags.Options) -> None:
         chosen = flags.pick(options, "covariates level")
         title = ", averaged over the cohort"
         tables = [fit.marginal_risk(frame, times, event=k, **chosen) for k in names]
-    risk = pd.concat(tables, keys=names, names=["event"]).reset_index(0, allow_duplicates=True)
+    risk = output.by_event(dict(zip(names, tables, strict=True)))
     if options["plot"] is not None:
         output.save_figure(fit.plot(ax=output.blank_axes()), options["plot"])
     more = {"baseline": fit.baseline(times)} | output.answers(fit, options)

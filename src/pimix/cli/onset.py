@@ -53,17 +53,8 @@ regression = flags.combine(
     help="The law of incident onset.",
 )
 @regression
-@flags.columns("--baseline-strata", "Groups that each get their own baseline.")
-@lists.listed(
-    "--breaks",
-    lists.numbers,
-    help="The ends of the piecewise model's intervals, or where --varying changes.",
-)
-@click.option("--link", type=click.Choice(["hazards", "odds"]), help="What is proportional.")
-@click.option("--scale", metavar="TERMS", help="Terms for a parametric family's log scale.")
+@flags.hazard_options
 @click.option("--clearance", metavar="TERMS", help="Terms for the rate of --model clearance.")
-@click.option("--varying", metavar="TERMS", help="Terms whose hazard ratios change with time.")
-@click.option("--covariates", type=flags.INPUT, help="File with the id, start, stop and values.")
 @click.option(
     "--ties",
     type=click.Choice(["breslow", "efron", "grouped"]),
@@ -71,21 +62,12 @@ regression = flags.combine(
     show_default=True,
     help="How tied exact times are taken: grouped is for whole periods, such as years.",
 )
-@click.option("--prior", type=click.Choice(["log-f"]), help="Keep sparse categories finite.")
 @flags.design
-@flags.effort
+@flags.run_options
 @flags.subjects
 @flags.output
 @flags.regression_questions
-@click.option("--check", is_flag=True, help="Compare the curve with the step estimate.")
-@click.option("--check-proportional", is_flag=True, help="Test that hazard ratios are constant.")
-@click.option("--plot-ratios", type=flags.OUTPUT, help="Draw the hazard ratios over time.")
-@click.option("--residuals", type=flags.OUTPUT, help="Write a residual for each row.")
-@click.option(
-    "--residual-kind",
-    type=click.Choice(["martingale", "cox-snell", "score", "dfbeta"]),
-    help="What --residuals writes.  [default: martingale]",
-)
+@flags.checks
 def fit(file: Path, **options: Any) -> None:
     """Fit a regression for prevalent and incident disease.
 
@@ -96,10 +78,7 @@ def fit(file: Path, **options: Any) -> None:
 
     if options["model"] != "spline":
         flags.refuse(options, "knots", "goes with --model spline")
-    if options["residuals"] is None:
-        flags.refuse(options, "residual_kind", "goes with --residuals")
-    if options["check"] and options["layout"] == "csv":
-        raise click.UsageError("--check needs --format table or json.")
+    checks.require_sense(options)
     frame, outcome, design = inputs.cohort(file, options)
     result = flags.call(pimix.fit, options, frame, outcome, design=design)
     tables = checks.diagnosed(result, frame, options)
@@ -110,7 +89,7 @@ def fit(file: Path, **options: Any) -> None:
 @click.argument("file", type=flags.INPUT)
 @flags.outcome
 @flags.design
-@flags.effort
+@flags.run_options
 @flags.output
 @flags.interpolate
 @flags.risk_questions
@@ -162,16 +141,12 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     """Print risk from a saved fit for each row of NEWDATA."""
     from pimix.cli import output
     from pimix.cli.reading import read
-    from pimix.results.causes import CausesFit
 
     result: Any = pimix.load(saved)
     uses = result._recipe.uses() if result.model in ("joint", "panel") else result._uses()
     people = None if newdata is None else read(newdata, uses)
-    if isinstance(result, CausesFit):
-        result = result._about(options.pop("event"))
     if result.model not in ("joint", "panel"):
         flags.refuse(options, "history landmark", "goes with a joint or panel fit")
-        flags.refuse(options, "event", "goes with a joint or panel fit, or one of several causes")
     more = output.answers(result, options, people)
     if more and not options["times"] and (options["test"] or layout == "csv"):
         tables = more
@@ -200,7 +175,7 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     help="A smooth model, with no terms.  [default: the NPMLE]",
 )
 @flags.design
-@flags.effort
+@flags.run_options
 @flags.times
 @flags.level
 @flags.layout

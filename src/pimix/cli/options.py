@@ -112,7 +112,7 @@ design = combine(
     click.option("--sampling-formula", help="Terms that predict sampling, for estimated weights."),
     click.option("--domain", help="Fit a subgroup, such as 'age >= 30', within the design."),
 )
-effort = combine(
+run_options = combine(
     click.option(
         "--bootstrap", default=0, metavar="N", help="Take confidence limits from N replicates."
     ),
@@ -157,6 +157,32 @@ risk_questions = combine(
     ),
     lists.listed(
         "--time-to-risk", lists.risks, metavar="RISK,...", help="Say when risk reaches these."
+    ),
+)
+hazard_options = combine(
+    columns("--baseline-strata", "Groups that each get their own baseline."),
+    lists.listed(
+        "--breaks",
+        lists.numbers,
+        help="The ends of the piecewise model's intervals, or where --varying changes.",
+    ),
+    click.option("--link", type=click.Choice(["hazards", "odds"]), help="What is proportional."),
+    click.option("--scale", metavar="TERMS", help="Terms for a parametric family's log scale."),
+    click.option("--varying", metavar="TERMS", help="Terms whose hazard ratios change with time."),
+    click.option("--covariates", type=INPUT, help="File with the id, start, stop and values."),
+    click.option("--prior", type=click.Choice(["log-f"]), help="Keep sparse categories finite."),
+)
+checks = combine(
+    click.option("--check", is_flag=True, help="Compare the curve with the step estimate."),
+    click.option(
+        "--check-proportional", is_flag=True, help="Test that hazard ratios are constant."
+    ),
+    click.option("--plot-ratios", type=OUTPUT, help="Draw the hazard ratios over time."),
+    click.option("--residuals", type=OUTPUT, help="Write a residual for each row."),
+    click.option(
+        "--residual-kind",
+        type=click.Choice(["martingale", "cox-snell", "score", "dfbeta"]),
+        help="What --residuals writes.  [default: martingale]",
     ),
 )
 test = click.option("--test", is_flag=True, help="Test each variable as a whole, in each part.")

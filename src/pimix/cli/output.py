@@ -65,7 +65,8 @@ def as_document(fit: pimix.Fit, **tables: pd.DataFrame) -> str:
             document[name] = table.reset_index(drop=name == "varying_ratios")
     if hasattr(fit, "support"):
         document["support"] = fit.support
-    return as_json(document | tables)
+    methods = {name: x.attrs["limits"] for name, x in tables.items() if "limits" in x.attrs}
+    return as_json(document | tables | {"limits": methods})
 
 
 def echo_table(table: pd.DataFrame, layout: str) -> None:
@@ -95,7 +96,7 @@ def answers(fit: pimix.Fit, options: Options, newdata: Any = None) -> dict[str, 
     """Return the tables that --test and --time-to-risk ask for."""
     tables = {"tests": fit.test().reset_index()} if options.get("test") else {}
     if risks := options.get("time_to_risk"):
-        refuse(options, "start part competing", "does not go with --time-to-risk")
+        refuse(options, "part competing", "does not go with --time-to-risk")
         tables["time_to_risk"] = call(fit.time_to_risk, options, risks, newdata)
     return tables
 
@@ -105,6 +106,13 @@ def only_answer(tables: dict[str, pd.DataFrame], otherwise: Any) -> pd.DataFrame
     if len(asked := [tables[name] for name in _ANSWERS if name in tables]) > 1:
         raise click.UsageError("--format csv takes one of the flags that ask for a table.")
     return asked[0] if asked else otherwise
+
+
+def by_event(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return the tables of several events as one, which names the methods of all their limits."""
+    joined = pd.concat(tables, names=["event"]).reset_index(0, allow_duplicates=True)
+    joined.attrs["limits"] = "; ".join(dict.fromkeys(x.attrs["limits"] for x in tables.values()))
+    return joined.reset_index(drop=True)
 
 
 def titled(tables: dict[str, pd.DataFrame]) -> str:
@@ -120,7 +128,7 @@ def subjects(fit: pimix.Fit, options: Options) -> tuple[pd.DataFrame | None, Opt
     if options.get("newdata") is None:
         return None, options
     refuse(options, "at by", "averages over the cohort, and does not go with --newdata")
-    newdata, subject = as_frame(options["newdata"], fit._uses()), fit._recipe.variables.spans_id
+    newdata, subject = as_frame(options["newdata"], fit._uses()), fit._recipe.variables.spells_id
     is_constant = subject is not None and find(newdata, subject) is None
     return newdata, options | ({"covariates": None} if is_constant else {})
 
@@ -136,7 +144,7 @@ def tabulated(
     if newdata is None and (fit._formulas.columns() or options.get("by") or options.get("at")):
         refuse(
             options,
-            "start part time_to_risk competing",
+            "part time_to_risk competing",
             "needs --newdata if the model has covariates",
         )
         at = inputs.settings(frame, options.get("at", ()))
@@ -158,7 +166,7 @@ def report(fit: pimix.Fit, frame: pd.DataFrame, options: Options, **more: pd.Dat
     """Save a fit, draw it, and print its summary and risk table."""
     if options["save"] is not None:
         fit.save(options["save"])
-    newdata, options = subjects(fit, options)
+    newdata, options = subjects(fit, options | {"event": None})  # --event is the outcome's column
     risk, title, asked = tabulated(fit, frame, newdata, options)
     if options["plot"] is not None:
         style: Options = {"interpolate": True} if options.get("interpolate") else {}
@@ -183,6 +191,7 @@ def echo_fit(
         echo_table(only_answer(more, usual), "csv")
     else:
         click.echo(f"{fit.summary()}\n\n{title} ({100 * level:g}% limits)\n{as_text(risk, False)}")
+        click.echo(f"Limits: {risk.attrs['limits']}.")
         if risk["risk"].notna().any() and risk["lower"][1:].isna().all() and len(risk) > 1:
             click.echo("Confidence limits after time 0 need --bootstrap.")
         if more:

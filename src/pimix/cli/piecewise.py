@@ -26,7 +26,7 @@ from pimix.cli import options as flags
     help="Whether terms multiply the rate or add to it.",
 )
 @flags.design
-@flags.effort
+@flags.run_options
 @flags.subjects
 @flags.output
 @flags.regression_questions

@@ -23,6 +23,7 @@ from pimix.cli import options as flags
     show_default=True,
     help="The rank scores. wilcoxon stresses early differences.",
 )
+@click.option("--start", type=float, help="Compare the hazards from this time on.")
 @flags.design
 @flags.layout
 def curves(file: Path, **options: Any) -> None:
@@ -42,6 +43,7 @@ def curves(file: Path, **options: Any) -> None:
 @click.option("--table", type=flags.INPUT, help="Predict from a table that pimix table wrote.")
 @flags.column("--risk", "Each row's predicted risk, from anywhere. With several times, a list.")
 @flags.times
+@flags.start
 @flags.outcome
 @flags.ending
 @flags.label
@@ -53,12 +55,12 @@ def curves(file: Path, **options: Any) -> None:
 @click.option("--plot", type=flags.OUTPUT, help="Draw the calibration into an image file.")
 def validate(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     """Compare predicted risks with what happened in the cohort of FILE."""
-    from pimix.analyses.predictions import Source
+    from pimix.analyses.validation.predictions import Predictor
     from pimix.cli import inputs
     from pimix.cli.output import as_json, blank_axes, echo_table, save_figure
     from pimix.formulas.uses import Uses
     from pimix.report.validation import measures
-    from pimix.results.risk import checked_times
+    from pimix.results.questions.risk import checked_times
 
     if len(given := [x for x in ("fit", "table", "risk") if options[x] is not None]) != 1:
         raise click.UsageError("Give the predictions with one of --fit, --table and --risk.")
@@ -67,7 +69,7 @@ def validate(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     times, saved = options["times"], options["fit"]
     if options["risk"] and len(times) > 1:
         options["risk"] = [name.strip() for name in options["risk"].split(",")]
-    sources = Source.at_each(
+    sources = Predictor.at_each(
         pimix.load(saved) if saved else options[given[0]], checked_times(times)
     )
     uses = Uses(groups=sources[0].by, only=[x.columns() for x in sources])

@@ -100,9 +100,10 @@ def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Op
 @flags.ending
 @flags.columns("--by", "Columns or expressions that define the groups.")
 @flags.times
+@flags.start
 @click.option(
     "--model",
-    type=click.Choice(["auto", *flags.MODELS, "npmle"]),
+    type=click.Choice(["auto", *flags.MODELS, "clearance", "npmle"]),
     help="The curve of each group. auto is flexible wherever events allow.  "
     "[default: auto, or weibull with --markers]",
 )
@@ -140,7 +141,7 @@ def _report(result: Any, frame: Any, output: tuple[Path, ...], options: flags.Op
     "--bands", lists.names, metavar="RISK,...", help="Risks that cut the ranked markers into bands."
 )
 @flags.design
-@flags.effort
+@flags.run_options
 @flags.level
 @flags.layout
 @flags.reports

@@ -22,7 +22,7 @@ from pimix.data.outcomes import Intervals, Kind
 from pimix.fitting.onset import fit
 from pimix.frames.columns import find, indicator, numbers
 from pimix.frames.sources import as_frame
-from pimix.models.mixture.spline import Knots
+from pimix.models.hazards.spline import Knots
 from pimix.sampling.survey import Survey
 
 _LEAST_CHANCE = 1e-12  # keeps one unforeseen row from making a score infinite
@@ -159,7 +159,7 @@ class RiskRegression(BaseEstimator):  # type: ignore[misc]
         """
         terms = self._terms(X)
         # The limits are not wanted, and on a boundary each would need refits.
-        fitted = replace(self.fit_, _risk_precision=self.fit_._precision)
+        fitted = replace(self.fit_, _risk_uncertainty=self.fit_._uncertainty)
         return np.asarray(fitted.risk(times, terms)["risk"], dtype=float).reshape(len(terms), -1)
 
     def predict(self, X: Any) -> Floats:

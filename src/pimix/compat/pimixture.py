@@ -16,9 +16,9 @@ from pimix.fitting.onset import fit, fit_npmle
 from pimix.formulas.uses import Uses
 from pimix.frames.columns import find, numbers
 from pimix.frames.sources import as_frame
-from pimix.models.mixture.spline import PaperCount
+from pimix.inference.bootstrap import Seed
+from pimix.models.hazards.spline import PaperCount
 from pimix.results.fit import Fit
-from pimix.sampling.bootstrap import Seed
 from pimix.sampling.survey import Survey
 from pimix.sampling.two_phase import TwoPhase
 

@@ -69,7 +69,7 @@ def coefficients(result: Fit) -> pd.DataFrame:
     if result.model == "gamma":
         centre = table["estimate"][_INTERCEPT] + np.log(table["estimate"][_SHAPE])
         error = np.sqrt(covariance(result)[_INTERCEPT][_INTERCEPT])
-        arm = error * result._precision.reference.radius(0.95)
+        arm = error * result._uncertainty.reference.radius(0.95)
         table.loc[_INTERCEPT, table.columns[:4]] = centre, error, centre - arm, centre + arm
     return _laid_out(result, table, "Coef.")
 
@@ -84,7 +84,7 @@ def _ratios(result: Fit, part: str, name: str, log: float, slope: dict[Any, floa
     if slope:
         gradient = pd.Series(slope)
         error = np.sqrt(gradient @ result.covariance.loc[list(slope), list(slope)] @ gradient)
-        arm = error * result._precision.reference.radius(0.95)
+        arm = error * result._uncertainty.reference.radius(0.95)
         with np.errstate(over="ignore", invalid="ignore"):
             first = np.exp([log, log, log - arm, log + arm]) * [1, error, 1, 1]
         rows = {"Intercept": first} | rows

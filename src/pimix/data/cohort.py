@@ -9,18 +9,19 @@ from numpy.typing import NDArray
 
 from pimix._types import Codes, Floats, Indices
 from pimix.data.outcomes import Onsets
-from pimix.data.segments import Segments
+from pimix.data.screens import Histories
+from pimix.data.spells import Spells
 from pimix.data.varying import Varying
-from pimix.formulas.matrix import Matrix
+from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix_core.rows.packing import refine_groups
 
 _PROBE = 8_192  # rows that are tried first, to see whether collapsing pays
 
 
-class Spans(NamedTuple):
+class ChangingCovariates(NamedTuple):
     """Covariates that change: when they do, and their values in each span."""
 
-    segments: Segments
+    spells: Spells
     values: "Covariates"
 
 
@@ -28,26 +29,36 @@ class Spans(NamedTuple):
 class Covariates:
     """The model matrices of some people. `prevalence` is None where there is no such part.
 
-    With `spans`, the matrices hold each person's first values.
+    With `changing`, the matrices hold each person's first values.
     """
 
     size: int
     incidence: Matrix
     prevalence: Matrix | None
     stratum: Indices | None = None  # which baseline each person has
-    scale: Matrix | None = None  # of a third coordinate: log scale, or log rate of clearance
+    ancillary: Matrix | None = None  # of a second predictor, such as the log scale
     varying: Varying | None = None
-    spans: Spans | None = None
+    changing: ChangingCovariates | None = None
+
+    @classmethod
+    def without_terms(cls, size: int, has_prevalence: bool) -> Self:
+        """Return people who have only an intercept in every part."""
+        matrix = Matrix((INTERCEPT,), (None,))
+        return cls(size, matrix, matrix if has_prevalence else None, ancillary=matrix)
 
     @property
     def change(self) -> bool:
         """Whether any term's value depends on the time."""
-        return self.varying is not None or self.spans is not None
+        return self.varying is not None or self.changing is not None
 
-    def along(self, segments: Segments) -> Self:
+    def in_spells(self) -> "Covariates":
+        """Return the values in each spell. Those who never change have one spell."""
+        return self if self.changing is None else self.changing.values
+
+    def along(self, spells: Spells) -> Self:
         """Return the people whose spans these rows are."""
-        first = self.take(segments.starts[:-1])
-        return replace(first, spans=Spans(segments, self)) if segments.vary else first
+        first = self.take(spells.starts[:-1])
+        return replace(first, changing=ChangingCovariates(spells, self)) if spells.vary else first
 
     def mapped(self, change: Callable[[Any], Any], size: int) -> Self:
         """Return the covariates with `change`, which gives `size` rows, applied to each array."""
@@ -59,8 +70,8 @@ class Covariates:
         prevalence = self.prevalence and incidence
         if self.prevalence is not None and self.prevalence is not self.incidence:
             prevalence = change(self.prevalence)
-        scale = self.scale and change(self.scale)
-        return type(self)(size, incidence, prevalence, stratum, scale, self.varying)
+        ancillary = self.ancillary and change(self.ancillary)
+        return type(self)(size, incidence, prevalence, stratum, ancillary, self.varying)
 
     def dense(self) -> Self:
         """Return the covariates with every category's column written out."""
@@ -69,10 +80,12 @@ class Covariates:
     def take(self, rows: Indices) -> Self:
         """Return the given rows."""
         taken = self.mapped(lambda x: x[rows], len(rows))
-        if self.spans is None:
+        if self.changing is None:
             return taken
-        segments, places = self.spans.segments.take(rows)
-        return replace(taken, spans=Spans(segments, self.spans.values.take(places)))
+        spells, places = self.changing.spells.take(rows)
+        return replace(
+            taken, changing=ChangingCovariates(spells, self.changing.values.take(places))
+        )
 
     def joined(self, other: Self) -> Self:
         """Return these people and then the others, none of whom have spans."""
@@ -83,7 +96,7 @@ class Covariates:
             self.incidence.joined(other.incidence),
             None if first is None or second is None else first.joined(second),
             np.concatenate(strata) if strata else None,
-            self.scale and other.scale and self.scale.joined(other.scale),
+            self.ancillary and other.ancillary and self.ancillary.joined(other.ancillary),
             self.varying,
         )
 
@@ -110,8 +123,8 @@ class Covariates:
         keys: list[NDArray[Any]] = list(self.incidence.stored())
         if self.prevalence is not None and self.prevalence is not self.incidence:
             keys += self.prevalence.stored()
-        keys += self.scale.stored() if self.scale else []
-        keys += [] if self.spans is None else [np.arange(self.size)]
+        keys += self.ancillary.stored() if self.ancillary else []
+        keys += [] if self.changing is None else [np.arange(self.size)]
         return keys if self.stratum is None else [*keys, self.stratum]
 
 
@@ -141,6 +154,14 @@ class Cohort:
         weight = None if self.weight is None else self.weight[rows]
         onsets, people = self.onsets.take(rows), self.covariates.take(rows)
         return type(self)(onsets, people, weight, self.prior, self.case_weight)
+
+    def spell_rows(self) -> tuple[Covariates, Floats | None]:
+        """Return the covariates in each spell, and the weight of its person."""
+        changing = self.covariates.changing
+        if changing is None:
+            return self.covariates, self.weight
+        weight = None if self.weight is None else self.weight[changing.spells.owner()]
+        return changing.values, weight
 
     def in_units(self, unit: float) -> Self:
         """Return the cohort with every weight divided by `unit`."""
@@ -201,3 +222,9 @@ def distinct_rows(keys: list[NDArray[Any]], limit: int) -> Codes | None:
         if refine_groups(group, np.asarray(key, dtype=np.float64), limit) < 0:
             return None
     return group
+
+
+def histories_of(cohort: Cohort) -> Histories:
+    """Return a cohort's screening histories."""
+    assert isinstance(cohort.onsets, Histories)
+    return cohort.onsets

@@ -10,7 +10,8 @@ from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import ROUNDING, Kind, Onsets
 from pimix.data.screens import Histories
-from pimix.data.thinning import FEW_ROWS, systematic
+from pimix.data.thinning import FEW_ROWS
+from pimix_core.rows.packing import systematic
 from pimix_core.steps.passes import count_at_most
 
 _MOST_COUNTS = 8_192
@@ -198,7 +199,7 @@ def _sampled(cohort: Cohort) -> Cohort:
     size *= weight
     size /= np.bincount(kind, size)[kind]
     chance = np.minimum(size * _MOST_COUNTS / size.sum(), 1.0)
-    return cohort.reweighted(systematic(chance) * weight / chance)
+    return replace(cohort, weight=weight / chance).take(systematic(chance))
 
 
 def digest(cohort: Cohort, edges: Floats, is_step: bool) -> tuple[Cohort, Cells]:

@@ -84,7 +84,16 @@ class Onsets:
         """Return the last time that each row speaks of."""
         return np.maximum(np.where(self.right < np.inf, self.right, self.left), self.origins())
 
-    def told(self, time: float, diseased: bool, start: float | None = None) -> Self:
+    def last_times(self) -> Floats:
+        """Return the same, counting any follow-up for death."""
+        return self.exits()
+
+    def are_exact(self) -> bool:
+        """Say whether every onset is seen when it happens, and none is prevalent."""
+        has_windows = ((self.kind == Kind.FIRST.value) | (self.kind == Kind.INTERVAL.value)).any()
+        return not (self.has_prevalence or has_windows)
+
+    def one_result(self, time: float, diseased: bool, start: float | None = None) -> Self:
         """Return one row that says only that onset had come by a time, or that it had not.
 
         An onset is after `start`, if there is one.
@@ -107,6 +116,33 @@ class Onsets:
     def keys(self) -> list[NDArray[Any]]:
         """Return arrays that are all equal in two rows only if the rows say the same."""
         return [self.left, self.right, self.kind, *([] if self.entry is None else [self.entry])]
+
+    def categories(self) -> NDArray[Any]:
+        """Return a small code for the way in which each row's follow-up ended."""
+        return self.kind
+
+    @property
+    def has_doubtful_positives(self) -> bool:
+        """Whether a positive screen may have been left with no definitive result."""
+        return False
+
+    def doubtful_screens(self) -> Flags | None:
+        """Say who has screens whose truth is unknown, if rows have screens."""
+        return None
+
+    def ragged(self) -> tuple[Indices, Floats]:
+        """Return each row's times, end to end, and where each row's start.
+
+        They are the last time known disease-free, which is negative if the disease may be
+        prevalent; any doubtful screens; and the diagnosis or infinity.
+        """
+        may_be_prevalent = (self.kind == Kind.PREVALENT.value) | (self.kind >= Kind.UNKNOWN.value)
+        points = np.empty((len(self), 2))
+        points[:, 0] = np.where(may_be_prevalent & self.has_prevalence, BEFORE_BASELINE, self.left)
+        points[:, 1] = np.where(self.kind == Kind.SILENT.value, np.inf, self.right)
+        prevalent = np.flatnonzero(self.kind == Kind.PREVALENT.value)
+        points[prevalent, 1] = self.origins()[prevalent]
+        return np.arange(0, points.size + 1, 2), points.ravel()
 
     def totals(self, weight: Floats | None) -> Floats:
         """Return the weight of each kind."""

@@ -16,7 +16,7 @@ from pimix.frames.columns import SUBJECT, coded, column, groups, numbers, refuse
 
 
 @dataclass(frozen=True)
-class Process:
+class EventProcess:
     """One kind of event. Subject i is exposed up to followed[i], which is negative for never.
 
     Window (left, right] of a subject holds `count` events inside the exposure or, where the count
@@ -78,7 +78,7 @@ class Process:
         return last
 
 
-def first_entries(processes: Sequence[Process]) -> Floats:
+def first_entries(processes: Sequence[EventProcess]) -> Floats:
     """Return the time from which each subject needs covariates, or infinity if none is given."""
     entries = [p.origins() if p.entry is None else p.entry for p in processes]
     return np.asarray(np.min([np.where(x >= 0, x, np.inf) for x in entries], axis=0))
@@ -100,7 +100,7 @@ def event_processes(
     outcomes: Mapping[str, Intervals | RightCensored],
     terminal: str | None,
     grouped: bool,
-) -> dict[str, Process]:
+) -> dict[str, EventProcess]:
     """Read each event's columns. A missing outcome is no information on that event.
 
     A `grouped` exact time is a window that holds a first event, as any interval is.
@@ -128,7 +128,9 @@ def event_processes(
         if grouped:
             followed[cases[exact]] = left[exact]
         count = (exact & (not grouped)).astype(float)
-        processes[name] = Process(followed, cases, left, onsets.right[cases], count, entry, status)
+        processes[name] = EventProcess(
+            followed, cases, left, onsets.right[cases], count, entry, status
+        )
     if terminal is not None:
         ended = np.full(len(people), np.inf)
         ended[processes[terminal].subject] = processes[terminal].right
@@ -179,7 +181,9 @@ class Counts(ColumnNames):
     def _columns(self) -> list[str]:
         return [self.count] if isinstance(self.count, str) else list(self.count)
 
-    def _processes(self, frame: pd.DataFrame) -> tuple[Subjects, dict[str, Process], list[Note]]:
+    def _processes(
+        self, frame: pd.DataFrame
+    ) -> tuple[Subjects, dict[str, EventProcess], list[Note]]:
         """Return the subjects, each type's examinations that found events, and any warning."""
         time = numbers(frame, self.time)
         subjects = Subjects.of(frame, self.id, time if (tie := tying(time)) is None else tie(time))
@@ -227,20 +231,20 @@ MOST_TYPES = 16
 _REPEAT = "There are two rows for one examination", "Add up their counts in one row."
 
 
-def _examined(subjects: Subjects, count: Floats) -> Process:
+def _examined(subjects: Subjects, count: Floats) -> EventProcess:
     done = ~np.isnan(count)
     owner, time = subjects.owner[done], subjects.time[done]
     later = np.diff(owner, prepend=-1) == 0
     previous, repeats = np.where(later, np.roll(time, 1), 0.0), np.zeros(len(done), dtype=bool)
     repeats[done] = later & (previous == time)
     subjects.refuse(repeats, *_REPEAT)
-    whole = Process(subjects.latest(done, BEFORE_BASELINE), owner, previous, time, count[done])
+    whole = EventProcess(subjects.latest(done, BEFORE_BASELINE), owner, previous, time, count[done])
     return whole.windows(np.flatnonzero(count[done]))
 
 
-def blank_processes(count: int, size: int) -> list[Process]:
+def blank_processes(count: int, size: int) -> list[EventProcess]:
     """Return processes of subjects of whom nothing is known."""
     nothing = np.zeros(0)
     return [
-        Process(np.full(size, -1.0), nothing.astype(np.intp), nothing, nothing, nothing)
+        EventProcess(np.full(size, -1.0), nothing.astype(np.intp), nothing, nothing, nothing)
     ] * count

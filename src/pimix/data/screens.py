@@ -53,11 +53,6 @@ class Histories(Onsets):
         return taken if self.positive is None else replace(taken, positive=self.positive[places])
 
     @property
-    def is_simple(self) -> bool:
-        """Whether everyone enters at time 0, and every positive screen was checked."""
-        return self.entry is None and self.positive is None
-
-    @property
     def are_unconfirmed(self) -> bool:
         """Whether no result is certain."""
         is_proven = self.tallies.any() or (self.points[self.starts[1:] - 1] < np.inf).any()
@@ -69,6 +64,19 @@ class Histories(Onsets):
         chances = np.prod(rates[:, None] ** self.results(), axis=0)
         chances[self.starts[1:] - 1] = 0.0
         return np.asarray(chances)
+
+    @property
+    def has_doubtful_positives(self) -> bool:
+        """Whether a positive screen may have been left with no definitive result."""
+        return self.positive is not None
+
+    def doubtful_screens(self) -> Flags:
+        """Say who has screens whose truth is unknown."""
+        return np.asarray(np.diff(self.starts) > 2)
+
+    def ragged(self) -> tuple[Indices, Floats]:
+        """Return `starts` and `points`."""
+        return self.starts, self.points
 
     def are_informative(self) -> Flags:
         """Say which subjects add to the likelihood: all, since each was screened."""
@@ -91,13 +99,13 @@ class Histories(Onsets):
         before, after = alarms[place] - alarms[first], alarms[last] - alarms[place]
         return np.array([after, last - place - after, place - first - before, before])
 
-    def told(self, time: float, diseased: bool, start: float | None = None) -> Self:
+    def one_result(self, time: float, diseased: bool, start: float | None = None) -> Self:
         """Return one subject with a definitive result at a time, and no screens."""
         origin = BEFORE_BASELINE if self.has_prevalence else 0.0
         points = np.array(
             [origin if start is None else start, time] if diseased else [time, np.inf]
         )
-        row = super().told(time, diseased, start)
+        row = super().one_result(time, diseased, start)
         row = row if self.positive is None else replace(row, positive=np.zeros(2, dtype=bool))
         return replace(row, starts=np.array([0, 2]), points=points, tallies=np.zeros((4, 1)))
 

@@ -1,5 +1,6 @@
 """From a table to a cohort: which rows are used, and the account of the others."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from pimix._types import Flags, Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.outcomes import Intervals, Kind, Observed, Onsets, RightCensored
 from pimix.data.screens import Screens
-from pimix.data.segments import Segments, segments_of
+from pimix.data.spells import Spells, spells_of
 from pimix.data.varying import Varying
 from pimix.formulas.conditions import expression_on, members
 from pimix.formulas.matrix import INTERCEPT, Matrix
@@ -22,6 +23,11 @@ from pimix.frames.categories import category_codes, incomplete, suspect_codes
 from pimix.frames.columns import SUBJECT, column, groups, refuse, rows_at, subset
 
 Outcome = Intervals | RightCensored | Screens
+
+
+def subject_of(outcome: Outcome) -> str | None:
+    """Return the column of the subject, for an outcome that has a row per visit."""
+    return outcome.id if isinstance(outcome, Screens) else None
 
 
 def _named(strata: str | tuple[str, ...] | None) -> list[str]:
@@ -42,7 +48,7 @@ class Variables:
     scale: str | None = None  # the terms of a third coordinate: log scale, or log rate of clearance
     varying: str | None = None
     periods: tuple[float, ...] | None = None  # the breaks at which varying effects change
-    spans_id: str | None = None  # the subject, in a second table of covariates that change
+    spells_id: str | None = None  # the subject, in a second table of covariates that change
     baseline_steps: bool = False  # whether the baseline changes where the varying effects do
 
     def __post_init__(self) -> None:
@@ -74,24 +80,24 @@ class Variables:
     def uses(self) -> Uses:
         """Return what the model reads each column of a file for."""
         return Uses(
-            ids=(self.id, self.spans_id, getattr(self.outcome, "id", None)),
+            ids=(self.id, self.spells_id, subject_of(self.outcome)),
             labels=self.baseline_strata,
             formulas=self._formulas(),
             conditions=self.domain,
             numbers=vars(self.outcome),
         )
 
-    def fixed(self, spans: pd.DataFrame | None) -> list[str]:
+    def fixed(self, spell_table: pd.DataFrame | None) -> list[str]:
         """Return the terms' columns that a table of changing covariates does not hold."""
-        return [x for x in self.covariates() if spans is None or x not in spans.columns]
+        return [x for x in self.covariates() if spell_table is None or x not in spell_table.columns]
 
     def observe(
-        self, frame: pd.DataFrame, others: list[str], spans: pd.DataFrame | None = None
+        self, frame: pd.DataFrame, others: list[str], spell_table: pd.DataFrame | None = None
     ) -> Observed:
         """Read the outcome. The table returned has at least the model's columns and `others`."""
         if not len(frame):
             raise DataError("No rows are left to fit: the table is empty.")
-        changing = set(self.covariates()) - set(self.fixed(spans)) - set(frame.columns)
+        changing = set(self.covariates()) - set(self.fixed(spell_table)) - set(frame.columns)
         return self.outcome._observe(
             frame, [x for x in self.columns(frame) if x not in changing] + others
         )
@@ -124,16 +130,16 @@ class Formulas:
     def along(
         self,
         frame: pd.DataFrame,
-        spans: pd.DataFrame | None,
+        spell_table: pd.DataFrame | None,
         id: str | None,
     ) -> Covariates:
         """Return `covariates`, of which those in a table of spans change. The ends reach on."""
-        if spans is None:
+        if spell_table is None:
             return self.covariates(frame)
-        segments, table = _in_spans(
-            frame, spans, id, self.columns(), self.strata, np.zeros(len(frame)), np.inf
+        spells, table = _in_spells(
+            frame, spell_table, id, self.columns(), self.strata, np.zeros(len(frame)), np.inf
         )
-        return self.covariates(table).along(segments)
+        return self.covariates(table).along(spells)
 
     def covariates(self, frame: pd.DataFrame) -> Covariates:
         """Return the model matrices of a table's rows."""
@@ -170,28 +176,28 @@ class Formulas:
         return [", ".join(f"{k} = {v}" for k, v in zip(names, row, strict=True)) for row in rows]
 
 
-def _in_spans(
+def _in_spells(
     frame: pd.DataFrame,
-    spans: pd.DataFrame,
+    spell_table: pd.DataFrame,
     id: str | None,
     needed: list[str],
     strata: str | tuple[str, ...] | None,
     until: Floats,
     since: Floats | float,
-) -> tuple[Segments, pd.DataFrame]:
+) -> tuple[Spells, pd.DataFrame]:
     """Return people's spans, and a table of the columns needed in each."""
-    if moving := [name for name in _named(strata) if name in spans.columns]:
+    if moving := [name for name in _named(strata) if name in spell_table.columns]:
         raise DataError(
             f"A baseline stratum cannot change over time: move {moving[0]!r} to the data."
         )
     if frame.index.name != SUBJECT and id is not None:
         frame = frame.set_axis(pd.Index(column(frame, id), name=SUBJECT))
-    segments, table = segments_of(frame, spans, id, needed, until, since)
+    spells, table = spells_of(frame, spell_table, id, needed, until, since)
     if np.isfinite(since).all():  # they are followed, and not merely asked about
-        segments, table = segments.within(since, until, table)
+        spells, table = spells.within(since, until, table)
     for name, missing in incomplete(table, needed).items():
         refuse(table, missing, f"Column {name!r} is missing", "Give it a value in every span.")
-    return segments.merged(table)
+    return spells.merged(table)
 
 
 @dataclass(frozen=True)
@@ -205,15 +211,19 @@ class Selection:
     notes: list[Note]
 
 
+Learner = Callable[[pd.DataFrame, Variables, Onsets, Floats | None], tuple[Formulas, Covariates]]
+"""In place of `learn`, for a model whose parts depend on the outcomes seen."""
+
+
 def reasons_to_leave(
     observed: Observed,
     wanted: Variables,
     weight: Floats | None,
     zero: str,
-    spans: pd.DataFrame | None = None,
+    spell_table: pd.DataFrame | None = None,
 ) -> tuple[dict[str, Flags | None], list[str]]:
     """Return the rows that each reason leaves out, and the covariates that have gaps."""
-    frame, gaps = observed.frame, incomplete(observed.frame, wanted.fixed(spans))
+    frame, gaps = observed.frame, incomplete(observed.frame, wanted.fixed(spell_table))
     outside = None
     if wanted.domain is not None:  # people with no result may lack the visits' columns
         matters = (observed.onsets.kind != Kind.SILENT.value) & (weight is None or weight > 0)
@@ -232,7 +242,8 @@ def select(
     wanted: Variables,
     weight: Floats | None,
     zero: str,
-    spans: pd.DataFrame | None = None,
+    spell_table: pd.DataFrame | None = None,
+    learner: "Learner | None" = None,
 ) -> Selection:
     """Leave out the people who cannot be used, and build the model matrices.
 
@@ -243,37 +254,43 @@ def select(
         raise ValueError(
             "A prevalence formula needs an outcome with a prevalent column, or screens at time 0."
         )
-    needed, reasons = wanted.covariates(), reasons_to_leave(observed, wanted, weight, zero, spans)
+    needed, reasons = (
+        wanted.covariates(),
+        reasons_to_leave(observed, wanted, weight, zero, spell_table),
+    )
     rows, counts, notes = leave_out(frame, *reasons, sizes)
     if rows is not None:
-        frame = frame.take(rows) if spans is not None else subset(frame, needed).take(rows)
+        frame = frame.take(rows) if spell_table is not None else subset(frame, needed).take(rows)
         onsets, weight = onsets.take(rows), None if weight is None else weight[rows]
-    people, segments = weight if weights_are_people else None, None
-    if spans is not None:
-        if len(wanted.fixed(spans)) == len(needed):
+    people, spells = weight if weights_are_people else None, None
+    if spell_table is not None:
+        if len(wanted.fixed(spell_table)) == len(needed):
             raise DataError("The formulas use no column of the covariates' table.")
-        ends = onsets.exits(), onsets.origins()
-        segments, frame = _in_spans(
-            frame, spans, wanted.spans_id, needed, wanted.baseline_strata, *ends
+        ends = onsets.last_times(), onsets.origins()
+        spells, frame = _in_spells(
+            frame, spell_table, wanted.spells_id, needed, wanted.baseline_strata, *ends
         )
     notes += suspect_codes(frame, needed)
-    heads = people if people is None or segments is None else people[segments.owner()]
-    formulas, covariates = learn(frame, wanted, onsets.has_prevalence, heads)
+    heads = people if people is None or spells is None else people[spells.owner()]
+    if learner is None:
+        formulas, covariates = learn(frame, wanted, onsets.has_prevalence, heads)
+    else:
+        formulas, covariates = learner(frame, wanted, onsets, heads)
     terms = {t.formula: t for t in formulas.parts()}
     notes += [note for t in terms.values() for note in t.doubts(frame)]
     if wanted.varying is not None:
         names = [x for x in Terms.learn(wanted.varying, frame, heads)[0].names if x != INTERCEPT]
-        at_entry = covariates if segments is None else covariates.take(segments.starts[:-1])
+        at_entry = covariates if spells is None else covariates.take(spells.starts[:-1])
         means = at_entry.incidence.mean(weight)
-        if segments is not None and not wanted.baseline_steps:  # a free baseline absorbs any centre
-            means = covariates.incidence.mean(None if weight is None else weight[segments.owner()])
+        if spells is not None and not wanted.baseline_steps:  # a free baseline absorbs any centre
+            means = covariates.incidence.mean(None if weight is None else weight[spells.owner()])
         varying = Varying.of(names, means, wanted.periods, onsets, weight, wanted.baseline_steps)
         formulas = replace(formulas, varying=varying)
         covariates = replace(covariates, varying=formulas.varying)
-    if segments is None:
+    if spells is None:
         notes += _unexamined(frame, onsets, formulas.prevalence)
     else:
-        covariates = covariates.along(segments)
+        covariates = covariates.along(spells)
     counts["people"] = len(onsets) if people is None else round(people.sum())
     counts |= onsets.counts(people)
     return Selection(Cohort(onsets, covariates, weight), formulas, rows, counts, notes)

@@ -4,18 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pimix._types import Flags, Floats, Indices
+from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort
+from pimix_core.rows.packing import systematic
 
 FEW_ROWS = 12_000
 """A cohort of no more rows is not worth thinning."""
 
 _CASES, _OTHERS, _PREVALENT = 2_048, 2_048, 512  # about how many rows of each are kept
-
-
-def systematic(chance: Floats) -> Flags:
-    """Pick rows evenly along their order, each with its own chance."""
-    return np.asarray(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0) > 0)
 
 
 def evenly(size: int, weight: Floats | None, most: int) -> tuple[Indices, Floats]:
@@ -25,13 +21,14 @@ def evenly(size: int, weight: Floats | None, most: int) -> tuple[Indices, Floats
     return rows, own * ((size if weight is None else weight.sum()) / own.sum())
 
 
-def thinned_within(cohort: Cohort, group: Indices, most: int) -> Cohort:
-    """Return at most so many rows of each group, which carry the group's weight."""
+def thinned_by_outcome(cohort: Cohort, most: int) -> Cohort:
+    """Return at most so many rows with each kind of outcome, which carry that kind's weight."""
+    group = cohort.onsets.categories()
     rows, weights = [], []
     for code in np.flatnonzero(np.bincount(group)):
         members = np.flatnonzero(group == code)
-        own = None if cohort.weight is None else cohort.weight[members]
-        some, weight = evenly(len(members), own, most)
+        weight = None if cohort.weight is None else cohort.weight[members]
+        some, weight = evenly(len(members), weight, most)
         rows.append(members[some])
         weights.append(weight)
     return replace(cohort.take(np.concatenate(rows)), weight=np.concatenate(weights))
@@ -42,13 +39,16 @@ def thinned(cohort: Cohort) -> Cohort:
     if len(cohort) <= FEW_ROWS:
         return cohort
     right = cohort.onsets.right
-    chance = np.full(len(cohort), _OTHERS / len(cohort))
-    chance[right == 0] = _PREVALENT / max(int(np.sum(right == 0)), 1)
-    cases = np.flatnonzero((right > 0) & (right < np.inf))
+    ill = np.flatnonzero(right < np.inf)
+    prevalent = ill[right[ill] == 0]
+    cases = ill[right[ill] > 0]
     cases = cases[np.argsort(right[cases])]
-    rank = np.minimum(np.arange(len(cases)), np.arange(len(cases))[::-1]) + 1.0
-    own, chance[cases] = np.minimum(_CASES / max(len(cases), 1) + 50 / rank, 1.0), 0.0
-    chance = np.minimum(chance, 1.0)
-    others, picked = np.flatnonzero(systematic(chance)), systematic(own)
+    chance = np.full(len(cohort), min(_OTHERS / len(cohort), 1.0))
+    chance[prevalent] = min(_PREVALENT / max(len(prevalent), 1), 1.0)
+    chance[cases] = 0.0
+    rank = np.minimum(np.arange(1.0, len(cases) + 1), np.arange(len(cases), 0.0, -1))
+    of_cases = np.minimum(_CASES / max(len(cases), 1) + 50 / rank, 1.0)
+    others = systematic(chance)
+    picked = systematic(of_cases)
     kept = cohort.take(np.append(others, cases[picked]))
-    return replace(kept, weight=kept.weights() / np.append(chance[others], own[picked]))
+    return replace(kept, weight=kept.weights() / np.append(chance[others], of_cases[picked]))

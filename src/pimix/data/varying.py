@@ -95,14 +95,20 @@ class Varying:
         """Name the terms that one term gains."""
         return [f"{name}:{suffix}" for suffix in self.suffixes]
 
-    def widened(self, matrix: Matrix, period: Indices) -> Matrix:
-        """Return a matrix with the further terms, given each row's period."""
-        factors, names = self.basis.take(period, axis=1), [*matrix.names]
+    def terms(self) -> list[str]:
+        """Name all the further terms."""
+        gained = [term for name in self.names for term in self.added(name)]
+        return gained + [STEP + suffix for suffix in self.suffixes if self.steps]
+
+    def multiplied(self, matrix: Matrix, factors: Floats) -> Matrix:
+        """Return a matrix with the further terms, given each function's value in each row."""
         columns = list(matrix.columns)
         for name, centre in zip(self.names, self.centre, strict=True):
-            names += self.added(name)
             columns += list((matrix.column(name) - centre) * factors)
         if self.steps:
-            names += [STEP + suffix for suffix in self.suffixes]
             columns += list(factors)
-        return replace(matrix, names=tuple(names), columns=tuple(columns))
+        return replace(matrix, names=(*matrix.names, *self.terms()), columns=tuple(columns))
+
+    def widened(self, matrix: Matrix, period: Indices) -> Matrix:
+        """Return the same, given each row's period."""
+        return self.multiplied(matrix, self.basis.take(period, axis=1))

@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 
 from pimix._progress import shown
 from pimix._threads import streamed
-from pimix.files.cells import Coded, cast, with_nulls
+from pimix.files.cells import CodedText, cast, with_nulls
 from pimix.files.doubts import is_rows
 
 _BLOCK = 1 << 21  # bytes
@@ -54,8 +54,8 @@ def _as_written(text: Any) -> Any:
 
 
 def _joined(chunks: list[Any]) -> Any:
-    if isinstance(chunks[0], Coded):
-        return Coded.joined(chunks)
+    if isinstance(chunks[0], CodedText):
+        return CodedText.joined(chunks)
     if all(chunk.type == pa.int64() for chunk in chunks):
         return pa.chunked_array(chunks)
     return pa.chunked_array([chunk.cast(pa.large_string()) for chunk in chunks])
@@ -92,8 +92,10 @@ def columns_of(
         if has_long_cells and any(is_rows(x, delimiter, width) for x in block.split(b'"')[1::2]):
             raise ValueError("a quotation mark may be a stray one")
         found = [x.chunk(0) if x.num_chunks == 1 else x.combine_chunks() for x in table.columns]
-        found = [_as_written(x) if x.type == pa.string() else Coded.of(x) for x in found]
-        gaps = (x.codes < 0 if isinstance(x, Coded) else x.is_null().to_numpy(False) for x in found)
+        found = [_as_written(x) if x.type == pa.string() else CodedText.of(x) for x in found]
+        gaps = (
+            x.codes < 0 if isinstance(x, CodedText) else x.is_null().to_numpy(False) for x in found
+        )
         return found, len(wanted) < width and reduce(np.logical_and, gaps).any()
 
     first = next(blocks, b"")

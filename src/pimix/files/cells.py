@@ -26,14 +26,14 @@ class Marks(NamedTuple):
     delimiter: str | None = None
 
 
-class Coded(NamedTuple):
+class CodedText(NamedTuple):
     """The distinct texts of a column, and each row's place among them or -1."""
 
     found: Any
     codes: Any
 
     @classmethod
-    def of(cls, text: Any) -> "Coded":
+    def of(cls, text: Any) -> "CodedText":
         """Take them from Arrow's own coding."""
         text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
         codes = pc.fill_null(text.indices, -1) if text.null_count else text.indices
@@ -45,7 +45,7 @@ class Coded(NamedTuple):
         return cls(found.drop_null(), codes)
 
     @classmethod
-    def joined(cls, parts: list["Coded"]) -> "Coded":
+    def joined(cls, parts: list["CodedText"]) -> "CodedText":
         """Lay parts end to end."""
         found, places = cls.of(pc.dictionary_encode(pa.concat_arrays([x.found for x in parts])))
         own = np.split(places, np.cumsum([len(x.found) for x in parts[:-1]], dtype=int))
@@ -59,9 +59,9 @@ def interpret(
 ) -> "pd.Series[Any]":
     """Return an Arrow column of text as numbers if it all is, and otherwise as tidy labels.
 
-    The text may be `Coded`, or be plain integers already. If `compact`, labels are categories.
+    The text may be `CodedText`, or be plain integers already. If `compact`, labels are categories.
     """
-    if not (is_coded := isinstance(text, Coded)) and pa.types.is_integer(text.type):
+    if not (is_coded := isinstance(text, CodedText)) and pa.types.is_integer(text.type):
         is_small = compact and role is Role.ID and not text.null_count
         narrow = cast(text, pa.int32()) if is_small else None
         return _integers(text if narrow is None else narrow)
@@ -71,7 +71,7 @@ def interpret(
     has_points = (marks.named or marks.usual) != "," and role is not Role.TEXT
     if not is_coded and has_points and (plain := _plain(text, role)) is not None:
         return plain
-    found, codes = text if is_coded else Coded.of(pc.dictionary_encode(text))
+    found, codes = text if is_coded else CodedText.of(pc.dictionary_encode(text))
     if is_coded and has_points:
         gap = [pa.nulls(1, found.type)] * bool(codes.min(initial=0) < 0)
         if (plain := _plain(pa.chunked_array([found, *gap]), role)) is not None:
@@ -106,7 +106,7 @@ def interpret(
 
 def _are_not_numbers(text: Any, name: str, role: Role, marks: Marks) -> bool:
     """Say whether cells that look like numbers are months, and warn of any that remain in doubt."""
-    cells = text.found if isinstance(text, Coded) else text
+    cells = text.found if isinstance(text, CodedText) else text
     if not (role.is_text or marks.named or marks.usual):
         doubts.warn_of_thousands(cells, name, marks.delimiter)
     if role not in (Role.VALUE, Role.NUMBER):

@@ -117,7 +117,7 @@ def _delimiter(lines: list[str]) -> str:
     return best if evenness(best)[0] or not any(" " in line.strip() for line in lines[1:]) else " "
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """A file's column names, the number of lines down to them, and its marks."""
 
     names: list[str]
@@ -126,7 +126,7 @@ class Layout(NamedTuple):
     decimal: str | None
 
 
-def _layout(text: bytes, name: str, delimiter: str | None, skip: int | None) -> Layout:
+def _layout(text: bytes, name: str, delimiter: str | None, skip: int | None) -> TextLayout:
     lines = [
         line.decode().rstrip("\n")
         for line in islice(io.BytesIO(text), skip or 0, (skip or 0) + _SAMPLE)
@@ -156,7 +156,7 @@ def _layout(text: bytes, name: str, delimiter: str | None, skip: int | None) -> 
         decimal = ","
     is_ruled = top + 1 < len(lines) and re.fullmatch(_RULE, lines[top + 1])
     above = (skip or 0) + list(records)[top + bool(is_ruled)]
-    return Layout([unguarded(x) for x in names], above, delimiter, decimal)
+    return TextLayout([unguarded(x) for x in names], above, delimiter, decimal)
 
 
 def _ordinary(block: bytes) -> bytes:
@@ -168,7 +168,7 @@ def _ordinary(block: bytes) -> bytes:
     return _without_footer(with_unix_ends(block))
 
 
-def _body(text: bytes, layout: Layout) -> bytes:
+def _body(text: bytes, layout: TextLayout) -> bytes:
     file = io.BytesIO(text)
     for _ in range(layout.above):
         file.readline()
@@ -220,7 +220,7 @@ def parse(raw: bytes, source: Source) -> pd.DataFrame:
 
 
 def _even(
-    blocks: Iterator[bytes], size: int, layout: Layout, wanted: list[int]
+    blocks: Iterator[bytes], size: int, layout: TextLayout, wanted: list[int]
 ) -> tuple[list[Any], bool]:
     if layout.delimiter == " ":
         raise ValueError("runs of spaces divide the fields")
@@ -228,7 +228,7 @@ def _even(
 
 
 def _table(
-    columns: dict[int, Any], layout: Layout, roles: list[Role], source: Source
+    columns: dict[int, Any], layout: TextLayout, roles: list[Role], source: Source
 ) -> pd.DataFrame:
     """Interpret the columns, letting go of each one's text."""
     marks, names = (
@@ -242,7 +242,7 @@ def _table(
     return pd.DataFrame(found, copy=False).set_axis(names, axis="columns")
 
 
-def _any_rows(body: bytes, layout: Layout, name: str) -> list[Any]:
+def _any_rows(body: bytes, layout: TextLayout, name: str) -> list[Any]:
     """Return the same, and refuse a row with too few or too many fields."""
     source = (line.strip(" \n") + "\n" for line in io.StringIO(body.decode()))
     reader = csv.reader(source, delimiter=layout.delimiter, skipinitialspace=True)

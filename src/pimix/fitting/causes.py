@@ -2,31 +2,32 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from pimix._errors import DataError
 from pimix._types import Data, Progress
-from pimix.data.endings import MOST_CAUSES, label_of
-from pimix.data.outcomes import Intervals, Kind, RightCensored
+from pimix.data.competing import label_of
+from pimix.data.outcomes import Intervals, RightCensored
 from pimix.data.screens import Screens
 from pimix.data.selection import Outcome
-from pimix.fitting.pipeline import announced, average, fitted, refuse_onsets_at_zero
-from pimix.fitting.specification import REGRESSIONS, SMOOTH, Specification, require_model
+from pimix.fitting.pipeline import announced, run_as
+from pimix.fitting.specification import (
+    MECHANISMS,
+    REGRESSIONS,
+    SMOOTH,
+    Specification,
+    require_model,
+)
+from pimix.inference.bootstrap import Seed
+from pimix.inference.causes import CauseRecipe
 from pimix.models.causes.npmle import CauseNpmle
-from pimix.models.causes.smooth import Hazards, endings_of
+from pimix.models.causes.smooth import Hazards
 from pimix.models.causes.steps import StepHazards
-from pimix.models.curve import Model, Precision
-from pimix.models.mixture.spline import Knots
-from pimix.models.thin import early_time
+from pimix.models.estimate import Model
+from pimix.models.hazards.spline import Knots
+from pimix.models.screens.regression import ScreenedRegression
 from pimix.results.causes import CausesFit
-from pimix.sampling.analysis import Analysis
-from pimix.sampling.bootstrap import Seed
-from pimix.sampling.causes import CauseRecipe
-from pimix.sampling.limits import thin_of
-from pimix.sampling.recipe import Design
+from pimix.sampling.designs import Design
+from pimix.sampling.partition import Columns
 
 Ending = str | RightCensored
 _NO_DEATH = "death must be a declaration such as pimix.RightCensored('end', 'died')."
@@ -44,6 +45,13 @@ def fit_competing(
     design: Design | None = None,
     knots: Knots = "auto",
     breaks: Sequence[float] | None = None,
+    baseline_strata: Columns | None = None,
+    link: str = "hazards",
+    scale: str | None = None,
+    varying: str | None = None,
+    id: str | None = None,
+    covariates: Data | None = None,
+    prior: str | None = None,
     domain: str | None = None,
     bootstrap: int = 0,
     seed: Seed = None,
@@ -72,6 +80,8 @@ def fit_competing(
     model
         A parametric family, ``"spline"`` or ``"piecewise"``; ``"semiparametric"`` for exact times;
         or ``"npmle"`` with no terms.
+    baseline_strata, link, scale, varying, id, covariates, prior
+        As in `fit`, for every hazard.
     design, knots, breaks, domain, bootstrap, seed, n_jobs, progress
         As in `fit`.
 
@@ -90,7 +100,7 @@ def fit_competing(
 
 def fit_illness_death(
     data: Data,
-    outcome: Intervals | RightCensored,
+    outcome: Outcome,
     death: RightCensored,
     formula: str | Mapping[str, str] = "1",
     *,
@@ -99,6 +109,15 @@ def fit_illness_death(
     design: Design | None = None,
     knots: Knots = "auto",
     breaks: Sequence[float] | None = None,
+    sensitivity: float | None = None,
+    specificity: float | None = None,
+    baseline_strata: Columns | None = None,
+    link: str = "hazards",
+    scale: str | None = None,
+    varying: str | None = None,
+    id: str | None = None,
+    covariates: Data | None = None,
+    prior: str | None = None,
     domain: str | None = None,
     bootstrap: int = 0,
     seed: Seed = None,
@@ -117,7 +136,7 @@ def fit_illness_death(
     data
         As in `fit`.
     outcome
-        What was seen of the disease.
+        What was seen of the disease: `Intervals`, `RightCensored` or `Screens`.
     death
         The end of follow-up for death, and whether the person died then. It runs on after a
         diagnosis.
@@ -127,6 +146,10 @@ def fit_illness_death(
         The terms for prevalence. By default, those of incidence.
     model
         A parametric family, ``"spline"`` or ``"piecewise"``.
+    sensitivity, specificity
+        As in `fit`, for `Screens`.
+    baseline_strata, link, scale, varying, id, covariates, prior
+        As in `fit`, for every hazard. The `covariates` must reach the end of follow-up for death.
     design, knots, breaks, domain, bootstrap, seed, n_jobs, progress
         As in `fit`.
 
@@ -147,20 +170,28 @@ def fit_illness_death(
 
 def ending_of(outcome: Outcome, ending: object, disease: object) -> tuple[Ending, str | None]:
     """Check a column of causes, or an outcome of death, and return it with the disease's name."""
-    if isinstance(outcome, Screens):
-        raise ValueError(
-            "Screens does not go with several hazards, whose likelihood takes each result as true. "
-            "Use Intervals."
-        )
     if isinstance(ending, str):
-        if disease is None and getattr(outcome, "prevalent", None) is not None:
+        if isinstance(outcome, Screens):
+            raise ValueError(
+                "Screens does not go with a cause: a disease that the screens missed may have come "
+                "first, so which cause did is not known. Give the other event as death, to "
+                "fit_illness_death or to the table."
+            )
+        if disease is None and isinstance(outcome, Intervals) and outcome.prevalent is not None:
             raise ValueError("With a prevalent column, say which cause it is of: disease=.")
         return ending, None if disease is None else label_of(disease)
     if not isinstance(ending, RightCensored):
         raise TypeError(_NO_DEATH)
-    if ending.entry not in (None, getattr(outcome, "entry", None)):
+    if ending.entry not in (None, outcome.entry):
         raise ValueError(f"A person enters once: give the outcome entry={ending.entry!r} too.")
     return ending, "disease"
+
+
+def for_every_hazard(model: Any) -> Model:
+    """Return the model in which each of several hazards is like one's, behind the same test."""
+    if isinstance(model, ScreenedRegression):
+        return replace(model, base=Hazards(model.base))
+    return Hazards(model)
 
 
 def recipe_of(
@@ -170,54 +201,44 @@ def recipe_of(
     formulas: dict[str, str] | None = None,
 ) -> CauseRecipe:
     """Return the recipe in which every hazard has the model that was asked for."""
-    plain: Any = asked.recipe
-    steps: dict[str, Any] = {"npmle": CauseNpmle(), "semiparametric": StepHazards(False)}
-    model = steps.get(asked.model) or Hazards(plain.model)
-    return CauseRecipe(model, plain.variables, plain.design, None, ending, disease, formulas)
-
-
-def precision_for_risk(base: Model, analysis: Analysis, precision: Precision) -> Precision:
-    """Return the precision behind Wald limits, in which weights on their bound can rise."""
-    curve, loose = analysis.estimate.curve, analysis.for_risk()
-    weights = np.array([label.link == "weight" for label in curve.labels()], dtype=bool)
-    return replace(
-        precision if loose is analysis else loose.precision(),
-        room=np.where(weights, curve.theta, np.inf) if weights.any() else None,
-        thin=thin_of(base, analysis.sample.selection.cohort),
+    plain = asked.recipe
+    is_step = asked.model in ("npmle", "semiparametric")
+    if asked.model in MECHANISMS:
+        raise ValueError(
+            f"The {asked.model} model is of one disease, and not of other causes or of death. "
+            "Use the spline."
+        )
+    if isinstance(ending, RightCensored) and is_step:
+        raise ValueError(
+            "With death, the model must be smooth: an unseen onset cannot be told from a death "
+            "while well if both hazards may jump anywhere."
+        )
+    if isinstance(ending, RightCensored) and plain.variables.id is not None:
+        raise ValueError("With death, a person has one row. Give what changes as covariates=.")
+    if is_step and asked.link == "odds":
+        raise ValueError(
+            "Causes have separate partial likelihoods under proportional hazards only. For "
+            "link='odds', use the spline."
+        )
+    model = CauseNpmle() if asked.model == "npmle" else StepHazards(is_product=False)
+    chosen = model if is_step else for_every_hazard(plain.model)
+    return CauseRecipe(
+        chosen, plain.variables, plain.design, plain.prior, ending, disease, formulas
     )
 
 
 def _fit(arguments: dict[str, Any], ending: Ending, disease: str | None) -> CausesFit:
     """Fit several hazards, given the arguments of a public function."""
-    formula, formulas = arguments["formula"], None
+    formula = arguments["formula"]
+    covariates = arguments["covariates"]
+    formulas = None
     if not isinstance(formula, str):
         formulas = {label_of(name): terms for name, terms in formula.items()}
         formula = " + ".join(f"({terms})" for terms in dict.fromkeys(formulas.values())) or "1"
-    asked = Specification.of(arguments, formula=formula, is_regression=True)
-    plain, recipe = asked.recipe, recipe_of(asked, ending, disease, formulas)
-    if asked.model == "npmle" and plain.variables.covariates():
+    asked = Specification.of(
+        arguments, formula=formula, has_spells=covariates is not None, is_regression=True
+    )
+    recipe = recipe_of(asked, ending, disease, formulas)
+    if asked.model == "npmle" and recipe.variables.covariates():
         raise ValueError("The nonparametric estimate takes no terms. For a group, use domain=.")
-    sample = recipe.prepare(recipe.table(arguments["data"]))
-    cohort = sample.selection.cohort
-    if (count := len(endings_of(cohort).names)) > MOST_CAUSES:
-        raise DataError(
-            f"Column {ending!r} has {count:,} causes, and the limit is {MOST_CAUSES}. Give the "
-            "rare ones one label, such as 'other'."
-        )
-    refuse_onsets_at_zero(plain, sample)
-    if asked.model == "semiparametric" and (
-        cohort.onsets.has_prevalence
-        or cohort.onsets.totals(None)[[Kind.FIRST, Kind.INTERVAL]].any()
-    ):
-        raise DataError(
-            "Cox's model of competing causes needs exact times and no prevalence. For intervals, "
-            "model='spline' has the same hazard ratios over a smooth baseline."
-        )
-
-    def for_risk(analysis: Analysis, precision: Precision) -> dict[str, Any]:
-        precision = precision_for_risk(plain.model, analysis, precision)
-        precision = replace(precision, early=early_time(cohort))
-        return {"_risk_precision": precision, "_average": average(sample.selection)}
-
-    result = partial(CausesFit, model=asked.model, _recipe=recipe)
-    return announced(fitted(result, recipe.model, sample, asked.effort, for_risk))
+    return announced(run_as(CausesFit, asked, arguments["data"], recipe, covariates))

@@ -9,14 +9,14 @@ from pimix._errors import Note, listing, suggestion
 from pimix._types import Data, Progress
 from pimix.data.outcomes import Intervals, RightCensored
 from pimix.data.processes import by_subject, event_processes
-from pimix.fitting.latent import Formula, Table, by_name, run_latent
+from pimix.fitting.latent import Formula, LatentData, by_name, run_latent
 from pimix.formulas.uses import Uses
 from pimix.frames.sources import as_frame
+from pimix.inference.bootstrap import RunOptions, Seed
 from pimix.models.latent.effects import Effect, Structure
 from pimix.models.latent.layout import Layout
 from pimix.results.joint import JointFit
-from pimix.sampling.bootstrap import Effort, Seed
-from pimix.sampling.recipe import Design, design_uses
+from pimix.sampling.designs import Design, design_uses
 
 
 def fit_joint(
@@ -77,7 +77,7 @@ def fit_joint(
     >>> list(fit.coefficients.loc["random"].index)
     ['var(b1)', 'var(b2)', 'gamma[3]', 'gamma[4]', 'gamma[5]']
     """
-    effort = Effort(bootstrap, seed, n_jobs, progress)
+    run_options = RunOptions(bootstrap, seed, n_jobs, progress)
     wanted = [random] if isinstance(random, str) else list(random or ())
     if (
         not isinstance(outcomes, Mapping)
@@ -116,10 +116,10 @@ def fit_joint(
     people = by_subject(as_frame(data, uses), id)
     processes = event_processes(people, {name: outcomes[name] for name in names}, terminal, grouped)
     layout = Layout(dict(outcomes), id, (), (), terminal, grouped, design, domain)
-    spans = None if covariates is None else as_frame(covariates, uses)
-    table = Table(people, processes, spans, None, formulas, opening)
+    spell_table = None if covariates is None else as_frame(covariates, uses)
+    table = LatentData(people, processes, spell_table, None, formulas, opening)
     constants = ["1"] * len(structure.effects)
-    return run_latent(JointFit, "joint", table, layout, structure, constants, effort, notes)
+    return run_latent(JointFit, "joint", table, layout, structure, constants, run_options, notes)
 
 
 def _prevalence_formulas(prevalence: Formula | None, usual: dict[str, str]) -> dict[str, str]:
@@ -141,9 +141,12 @@ def _prevalence_formulas(prevalence: Formula | None, usual: dict[str, str]) -> d
 def _joint_structure(
     names: list[str], censored: int, wanted: list[str]
 ) -> tuple[Structure, list[Note]]:
-    types, exact = len(names), range(censored, len(names))
+    types = len(names)
+    exact = range(censored, len(names))
     identified = [b for b, has in [("b1", censored), ("b2", len(exact))] if has and types > 1]
-    kept, effects, notes = [b for b in identified if b in wanted], [], []
+    kept = [b for b in identified if b in wanted]
+    effects = []
+    notes = []
     if "b1" in kept:
         effects.append(Effect("b1", tuple(range(censored)), is_shared=True))
     if "b2" in kept:

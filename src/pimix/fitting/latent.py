@@ -12,25 +12,25 @@ from pimix._errors import DataError, Note, listing
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Covariates
-from pimix.data.processes import MOST_TYPES, Process, first_entries
-from pimix.data.segments import segments_of
+from pimix.data.processes import MOST_TYPES, EventProcess, first_entries
 from pimix.data.selection import Formulas, Selection, leave_out
+from pimix.data.spells import spells_of
 from pimix.fitting.pipeline import announced, fitted
 from pimix.formulas.conditions import members, warn_of_absent_labels
 from pimix.formulas.matrix import INTERCEPT, Matrix
 from pimix.formulas.syntax import quoted, variables
 from pimix.formulas.terms import Terms
 from pimix.frames.categories import incomplete, suspect_codes
+from pimix.inference.analysis import Sample
+from pimix.inference.bootstrap import RunOptions
 from pimix.models.design import Design
 from pimix.models.latent.effects import Structure
 from pimix.models.latent.estimation import Latent
 from pimix.models.latent.layout import Layout, at_entry
 from pimix.models.predictors import Predictors, Scaling
 from pimix.results.latent import LatentFit
-from pimix.sampling.analysis import Sample
-from pimix.sampling.bootstrap import Effort
+from pimix.sampling.designs import plan_of, zero_reason
 from pimix.sampling.plan import Drawn
-from pimix.sampling.recipe import plan_of, zero_reason
 
 Result = TypeVar("Result", bound=LatentFit)
 Formula = str | Mapping[str, str]
@@ -46,11 +46,11 @@ def by_name(formula: Formula, names: list[str]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Table:
+class LatentData:
     """Subjects, their events, and where their covariates are. Subject i stood on sizes[i] rows."""
 
     people: pd.DataFrame
-    processes: dict[str, Process]
+    processes: dict[str, EventProcess]
     covariates: pd.DataFrame | None
     sizes: Indices | None
     formulas: list[str]
@@ -94,15 +94,16 @@ def _learn_prevalence(
 def run_latent(
     kind: type[Result],
     model: str,
-    table: Table,
+    table: LatentData,
     layout: Layout,
     structure: Structure,
     random: list[str],
-    effort: Effort,
+    run_options: RunOptions,
     notes: list[Note],
 ) -> Result:
     """Fit a table, given a formula for each of the structure's effects in `random`."""
-    names, processes = tuple(table.processes), list(table.processes.values())
+    names = tuple(table.processes)
+    processes = list(table.processes.values())
     if not len(table.people):
         raise DataError("No rows are left to fit: the table is empty.")
     known = [*table.people.columns, *([] if table.covariates is None else table.covariates.columns)]
@@ -129,7 +130,7 @@ def run_latent(
     }
     kept = leave_out(table.people, reasons, [], table.sizes)[0]
     kept = np.arange(len(case)) if kept is None else kept  # only these need covariates
-    segments, frame = segments_of(
+    spells, frame = spells_of(
         table.people.take(kept),
         table.covariates,
         layout.id,
@@ -137,21 +138,23 @@ def run_latent(
         until[kept],
         first_entries(processes)[kept],
     )
-    gaps, lacking = incomplete(frame, needed), np.zeros(len(until), dtype=bool)
+    gaps = incomplete(frame, needed)
+    lacking = np.zeros(len(until), dtype=bool)
     for missing in gaps.values():
-        lacking[kept[segments.owner()[missing]]] = True
+        lacking[kept[spells.owner()[missing]]] = True
     used, counts, dropped = leave_out(
         table.people, reasons | {"missing_covariate": lacking}, list(gaps), table.sizes
     )
     weight = plan.weight
     if used is not None:
-        segments, rows = segments.take(np.searchsorted(kept, used))
-        frame, processes = frame.take(rows), [process.take(used) for process in processes]
+        spells, rows = spells.take(np.searchsorted(kept, used))
+        frame = frame.take(rows)
+        processes = [process.take(used) for process in processes]
         weight = None if weight is None else weight[used]
     people = (
-        weight if weight is not None and plan.counts_people else np.ones(len(segments.starts) - 1)
+        weight if weight is not None and plan.counts_people else np.ones(len(spells.starts) - 1)
     )
-    heads = people[segments.owner()] if people is weight else None
+    heads = people[spells.owner()] if people is weight else None
     counts["people"] = round(people.sum())
     for name, process in zip(names, processes, strict=True):
         counts[f"events_{name}"] = round(
@@ -165,7 +168,7 @@ def run_latent(
         name: _learn_prevalence(
             name,
             formula,
-            at_entry(frame, segments, processes[names.index(name)]),
+            at_entry(frame, spells, processes[names.index(name)]),
             weight if people is weight else None,
         )
         for name, formula in opening.items()
@@ -183,7 +186,7 @@ def run_latent(
     )
     study = layout.study(
         processes,
-        segments,
+        spells,
         frame,
         scalings,
         [effect.terms for effect in effects],
@@ -200,5 +203,5 @@ def run_latent(
     )
     sample = Sample(plan, selection, table.people)
     return announced(
-        fitted(result, latent, sample, effort, lambda _, own: {"_risk_precision": own})
+        fitted(result, latent, sample, run_options, lambda _, own: {"_risk_uncertainty": own})
     )

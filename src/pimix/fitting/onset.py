@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from pimix._types import Data, Progress
 from pimix.data.selection import Outcome
 from pimix.fitting.partitions import fit_partitions
-from pimix.fitting.pipeline import announced, run
-from pimix.fitting.specification import REGRESSIONS, Specification, require_model
+from pimix.fitting.pipeline import announced, run, run_as
+from pimix.fitting.specification import MODELS, Specification, require_model
 from pimix.frames.sources import is_partitioned, table_of
-from pimix.models.mixture.spline import Knots
+from pimix.inference.bootstrap import Seed
+from pimix.models.hazards.spline import Knots
 from pimix.results.fit import Fit
-from pimix.sampling.bootstrap import Seed
+from pimix.sampling.designs import Design
 from pimix.sampling.partition import Columns
-from pimix.sampling.recipe import Design
 
 
 def fit(
@@ -122,12 +122,12 @@ def fit(
     >>> fit.coefficients.loc["baseline", "estimate"].round(1).to_dict()
     {'scale': 0.5}
     """
-    require_model(model, (*REGRESSIONS, "clearance"))
-    asked = Specification.of(locals(), has_spans=covariates is not None, is_regression=True)
+    require_model(model, MODELS)
+    asked = Specification.of(locals(), has_spells=covariates is not None, is_regression=True)
     return announced(
         fit_partitions(asked, data)
         if is_partitioned(data := table_of(data))
-        else run(asked, data, covariates=covariates)
+        else run_as(Fit, asked, data, covariates=covariates)
     )
 
 

@@ -4,16 +4,16 @@ import numpy as np
 
 from pimix._types import Data, Progress
 from pimix.data.processes import Counts
-from pimix.fitting.latent import Formula, Table, by_name, run_latent
+from pimix.fitting.latent import Formula, LatentData, by_name, run_latent
 from pimix.formulas.conditions import expression_on
 from pimix.formulas.syntax import quoted, variables
 from pimix.formulas.uses import Uses
 from pimix.frames.sources import as_frame
+from pimix.inference.bootstrap import RunOptions, Seed
 from pimix.models.latent.effects import Effect, Structure
 from pimix.models.latent.layout import Layout
 from pimix.results.panel import PanelFit
-from pimix.sampling.bootstrap import Effort, Seed
-from pimix.sampling.recipe import Design, design_columns, design_uses
+from pimix.sampling.designs import Design, design_columns, design_uses
 
 
 def fit_panel(
@@ -64,9 +64,11 @@ def fit_panel(
     uses = Uses(
         outcome.id, outcome.type, formulas=(formula, random, shared), conditions=domain
     ) | design_uses(design)
-    effort, frame = Effort(bootstrap, seed, n_jobs, progress), as_frame(data, uses)
+    run_options = RunOptions(bootstrap, seed, n_jobs, progress)
+    frame = as_frame(data, uses)
     subjects, processes, notes = outcome._processes(frame)
-    names, types = list(processes), len(processes)
+    names = list(processes)
+    types = len(processes)
     if types == 1 and shared not in ("1", None):
         raise ValueError("With one type there is no shared effect: give its terms as random=.")
     effects = [(Effect(name, (types + k,)), random) for k, name in enumerate(names) if random]
@@ -75,9 +77,10 @@ def fit_panel(
     structure = Structure(
         np.arange(types) if random else np.full(types, -1), 0, tuple(e for e, _ in effects)
     )
-    formulas, random_formulas = by_name(formula, names), [str(terms) for _, terms in effects]
-    spans = None if covariates is None else as_frame(covariates, uses)
-    varying = set() if spans is None else set(spans.columns)
+    formulas = by_name(formula, names)
+    random_formulas = [str(terms) for _, terms in effects]
+    spell_table = None if covariates is None else as_frame(covariates, uses)
+    varying = set() if spell_table is None else set(spell_table.columns)
     needed = [
         name
         for terms in formulas + random_formulas
@@ -86,6 +89,8 @@ def fit_panel(
     own = [name for name in needed if name not in varying] + design_columns(design)
     own += [] if domain is None else expression_on(frame.columns, domain).columns
     people = subjects.table(frame, own)
-    table = Table(people, processes, spans, np.diff(subjects.starts), formulas)
+    table = LatentData(people, processes, spell_table, np.diff(subjects.starts), formulas)
     layout = Layout(outcome, outcome.id, (), (), design=design, domain=domain)
-    return run_latent(PanelFit, "panel", table, layout, structure, random_formulas, effort, notes)
+    return run_latent(
+        PanelFit, "panel", table, layout, structure, random_formulas, run_options, notes
+    )

@@ -1,14 +1,14 @@
 """What a fit to a Dask DataFrame asks of each partition, where it lies."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from pimix._threads import Workers
-from pimix._types import Floats, Indices
+from pimix._types import Floats, Indices, RowTerms
 from pimix.data.cohort import Cohort
 from pimix.data.digest import digest
 from pimix.data.outcomes import Onsets
@@ -16,11 +16,12 @@ from pimix.data.selection import Formulas, reasons_to_leave
 from pimix.formulas.terms import categorical_values
 from pimix.frames.categories import suspect_codes
 from pimix.frames.columns import subset
+from pimix.inference.recipe import Recipe
 from pimix.models.curve import Curve
-from pimix.models.mixture.knots import tally
-from pimix.models.mixture.packed import Order, Packed
-from pimix.sampling.cells import Sums, cells_of, sums_of
-from pimix.sampling.recipe import Recipe, plan_of
+from pimix.models.engine.likelihood import Likelihood, likelihood_of
+from pimix.models.hazards.knots import tally
+from pimix.sampling.cells import CellSums, cells_of, sums_of
+from pimix.sampling.designs import plan_of
 from pimix.sampling.rounds import person_of
 from pimix.sampling.survey import Survey
 from pimix.sampling.two_phase import TwoPhase
@@ -39,21 +40,24 @@ class Rows:
     @classmethod
     def of(cls, recipe: Recipe, frame: pd.DataFrame) -> Self:
         """Leave out the others, and count them."""
-        wanted, design = recipe.variables, recipe.design
+        wanted = recipe.variables
+        design = recipe.design
         observed = wanted.outcome._observe(frame, [])
         weight: Floats | None
         if is_sampled := isinstance(design, Survey | TwoPhase):
             weight = design._weights(frame)
         else:
             weight = plan_of(design, frame, np.zeros(0, dtype=bool)).weight
-        kept, counts = np.ones(len(frame), dtype=bool), Counter(rows_read=len(frame))
+        kept = np.ones(len(frame), dtype=bool)
+        counts = Counter(rows_read=len(frame))
         zero = "zero_weight" if is_sampled else "zero_count"
         for reason, mask in reasons_to_leave(observed, wanted, weight, zero)[0].items():
             if mask is not None:
                 counts[f"dropped_{reason}"] += int((mask & kept).sum())
                 kept &= ~mask
         rows = np.flatnonzero(kept)
-        onsets, weight = observed.onsets.take(rows), None if weight is None else weight[rows]
+        onsets = observed.onsets.take(rows)
+        weight = None if weight is None else weight[rows]
         heads = None if is_sampled else weight
         counts.update(
             rows_used=len(rows), people=len(rows) if heads is None else round(heads.sum())
@@ -64,11 +68,15 @@ class Rows:
 
 def first_look(recipe: Recipe, share: int, frame: pd.DataFrame) -> dict[str, Any]:
     """Return a partition's counts and design, and a few rows that show every category."""
-    rows, wanted = Rows.of(recipe, frame), recipe.variables
-    size, onsets = len(rows.frame), rows.onsets
+    rows = Rows.of(recipe, frame)
+    wanted = recipe.variables
+    size = len(rows.frame)
+    onsets = rows.onsets
     keys = [
         onsets.kind,
-        *categorical_values([wanted.formula, wanted.prevalence or "1"], rows.frame),
+        *categorical_values(
+            [wanted.formula, wanted.prevalence or "1", wanted.scale or "1"], rows.frame
+        ),
     ]
     chosen = np.zeros(size, dtype=bool)
     chosen[:: max(1, size // share)] = True
@@ -120,12 +128,9 @@ class Tasks:
         means = cohort.covariates.mean(cohort.weight).keys()
         return np.asarray(np.concatenate([np.zeros(0), *means]) * cohort.weights().sum())
 
-    def pack(self, curve: Curve, frame: pd.DataFrame) -> Packed:
-        """Lay the rows out for the kernel."""
-        model: Any = self.recipe.model
-        cohort = self.cohort(frame).collapsed()[0]
-        packed: Packed = model.pack(cohort, Order.by_kind(cohort), curve, Workers())
-        return packed
+    def pack(self, curve: Curve, frame: pd.DataFrame) -> Likelihood:
+        """Lay the rows out for the kernels."""
+        return likelihood_of(curve, self.cohort(frame).collapsed()[0], Workers())
 
     def tally(self, origin: float, last: float, frame: pd.DataFrame) -> Floats:
         """Return the table from which knots are chosen."""
@@ -136,18 +141,18 @@ class Tasks:
         cohort = self.cohort(frame)
         return digest(cohort, np.zeros(0), False)[0] if len(cohort) else None
 
-    def scores(self, curve: Curve, factor: Floats | None, frame: pd.DataFrame) -> Sums:
+    def scores(self, curve: Curve, factor: Floats | None, frame: pd.DataFrame) -> CellSums:
         """Return the sums of the rows' scores that the design's variance needs."""
-        model: Any = self.recipe.model
-        design, rows = self.recipe.design, Rows.of(self.recipe, frame)
+        design = self.recipe.design
+        rows = Rows.of(self.recipe, frame)
         assert isinstance(design, Survey | TwoPhase)
-        order = Order.by_kind(cohort := self._cohort(rows))
-        scores = model.pack(cohort, order, curve, Workers()).scores(curve.theta, order, Workers())
-        terms = scores if callable(scores) else lambda own: scores.take(own, axis=1)
+        cohort = self._cohort(rows)
+        scores = likelihood_of(curve, cohort, Workers()).scores(curve.theta)
+        terms: RowTerms = scores if callable(scores) else lambda rows: scores[:, rows]
         cell = cells_of(design, frame)[1][rows.places]
         return sums_of(design, terms, cohort.weights() * self.unit, cell, factor)
 
 
-def likelihood(theta: Floats, packed: Packed) -> list[Any]:
+def likelihood(theta: Floats, of_partition: Likelihood) -> list[Any]:
     """Return a partition's log-likelihood, score and information."""
-    return list(replace(packed).objective(Workers())(theta))  # a copy: the original stays picklable
+    return list(of_partition(theta))

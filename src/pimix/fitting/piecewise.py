@@ -6,10 +6,10 @@ from pimix._types import Data, Progress
 from pimix.data.outcomes import RightCensored
 from pimix.fitting.pipeline import announced, run_as
 from pimix.fitting.specification import Specification
+from pimix.inference.bootstrap import Seed
 from pimix.models.piecewise.likelihood import Rate
 from pimix.results.piecewise import PiecewiseFit
-from pimix.sampling.bootstrap import Seed
-from pimix.sampling.recipe import Design
+from pimix.sampling.designs import Design
 
 
 def fit_piecewise(

@@ -11,11 +11,15 @@ from pimix._errors import DataError, listing, suggestion
 from pimix._types import Progress
 from pimix.data.outcomes import Intervals, Onsets, RightCensored
 from pimix.data.screens import Screens
-from pimix.data.selection import Outcome, Variables
-from pimix.models.mixture.clearance import Clearance
-from pimix.models.mixture.families import FAMILIES, SCALE
-from pimix.models.mixture.parametric import Parametric
-from pimix.models.mixture.spline import Knots, Spline, is_default
+from pimix.data.selection import Outcome, Variables, subject_of
+from pimix.inference.bootstrap import RunOptions, Seed
+from pimix.inference.recipe import Recipe
+from pimix.models.engine.driver import SmoothModel
+from pimix.models.estimate import Model
+from pimix.models.hazards.clearance import Clearance
+from pimix.models.hazards.families import FAMILIES, SCALE
+from pimix.models.hazards.parametric import Parametric
+from pimix.models.hazards.spline import Knots, Spline, is_default
 from pimix.models.piecewise.likelihood import Piecewise, Rate
 from pimix.models.prior import PRIORS
 from pimix.models.screens.accuracy import Test
@@ -23,15 +27,16 @@ from pimix.models.screens.npmle import ScreenedNpmle
 from pimix.models.screens.regression import ScreenedRegression
 from pimix.models.step.npmle import Npmle
 from pimix.models.step.semiparametric import TIES, Semiparametric
-from pimix.sampling.analysis import Sample
-from pimix.sampling.bootstrap import Effort, Seed
+from pimix.sampling.designs import Design
 from pimix.sampling.partition import Columns, as_list
-from pimix.sampling.recipe import Design, Recipe
 
 WITHOUT_BREAKS = (*FAMILIES, "spline")
 """The smooth models that need nothing from the user but a name."""
 SMOOTH = (*WITHOUT_BREAKS, "piecewise")
 REGRESSIONS = (*SMOOTH, "semiparametric")
+MECHANISMS: dict[str, SmoothModel] = {"clearance": Clearance()}
+"""Models of how one disease arises, whose hazard has a second predictor."""
+MODELS = (*REGRESSIONS, *MECHANISMS)
 LINKS = ("hazards", "odds")
 _FREE = ("spline", "piecewise", "semiparametric")
 OWNERS = {
@@ -74,7 +79,7 @@ class Specification:
     scale: str | None = None
     clearance: str | None = None
     varying: str | None = None
-    has_spans: bool = False  # whether covariates that change come in a second table
+    has_spells: bool = False  # whether covariates that change come in a second table
     is_regression: bool = False  # whether constant rates are those of `fit`, a stepped spline
     prior: str | None = None
     bootstrap: int = 0
@@ -90,17 +95,17 @@ class Specification:
         )
 
     def __post_init__(self) -> None:
-        _ = self.effort, self.recipe
+        _ = self.run_options, self.recipe
 
     @cached_property
-    def effort(self) -> Effort:
+    def run_options(self) -> RunOptions:
         """The options that change no estimate."""
-        return Effort(self.bootstrap, self.seed, self.n_jobs, self.progress)
+        return RunOptions(self.bootstrap, self.seed, self.n_jobs, self.progress)
 
     @cached_property
     def recipe(self) -> Recipe:
         """Everything that defines the fit but the rows."""
-        require_model(self.model, (*REGRESSIONS, "npmle", *["clearance"] * self.is_regression))
+        require_model(self.model, (*MODELS, "npmle"))
         self._check_options()
         if self.ties not in TIES:
             raise ValueError(f"There are no ties {self.ties!r}. {suggestion(self.ties, TIES)}")
@@ -113,20 +118,20 @@ class Specification:
             )
         names = tuple(dict.fromkeys(as_list(self.baseline_strata)))
         strata = names if len(names) > 1 else next(iter(names), None)
-        has_baseline = self.model not in (*FAMILIES, "npmle", "clearance")
-        subject = self.id or getattr(self.outcome, "id", None)
+        has_baseline = self.model not in (*FAMILIES, *MECHANISMS, "npmle")
+        subject = self.id or subject_of(self.outcome)
         variables = Variables(
             self.outcome,
             self.formula if self.varying is None else f"{self.formula} + ({self.varying})",
             self.prevalence,
             strata,
             self.domain,
-            has_baseline or self._is_pieced_npmle(),
-            self.id if isinstance(self.outcome, RightCensored) and not self.has_spans else None,
-            self.clearance or "1" if self.model == "clearance" else self.scale,
+            has_baseline or self._is_general_npmle(),
+            self.id if isinstance(self.outcome, RightCensored) and not self.has_spells else None,
+            self.clearance or "1" if self.model in MECHANISMS else self.scale,
             self.varying,
             None if self.varying is None or self.breaks is None else _periods(self.breaks),
-            subject if self.has_spans else None,
+            subject if self.has_spells else None,
             self.varying is not None and self.model not in ("piecewise", "semiparametric"),
         )
         return Recipe(self._screened(self._unscreened()), variables, self.design, self.prior)
@@ -163,34 +168,38 @@ class Specification:
             raise ValueError("breaks goes with model='piecewise', which needs it.")
         if self.breaks is not None and self.model != "piecewise" and not given["varying"]:
             raise ValueError("breaks goes with model='piecewise', or with varying.")
-        own = getattr(self.outcome, "id", None)
-        is_late = getattr(self.outcome, "entry", None) is not None
-        if self.model == "clearance" and (is_late or own or self.has_spans or self.prior):
+        screened = subject_of(self.outcome)
+        if self.model == "clearance" and (self.has_spells or self.id not in (None, screened)):
             raise ValueError(
-                "The clearance model follows an infection from time 0, at fixed rates and with "
-                "true results. It takes no entry, Screens, covariates that change, or prior."
+                "The clearance model takes no covariates that change. Whether an infection has "
+                "cleared depends on all earlier rates, so a spell has no hazard of its own."
             )
-        if self.has_spans and (self.id or own) is None:
+        if self.has_spells and (self.id or screened) is None:
             raise ValueError("covariates needs id=, the column that names the subject.")
-        if own is not None and self.id not in (None, own):
-            raise ValueError(f"id must be the subject of the screens, {own!r}.")
-        if self.id is not None and not self.has_spans and isinstance(self.outcome, Intervals):
+        if screened is not None and self.id not in (None, screened):
+            raise ValueError(f"id must be the subject of the screens, {screened!r}.")
+        if self.id is not None and not self.has_spells and isinstance(self.outcome, Intervals):
             raise ValueError("id goes with covariates, the table of values that change over time.")
 
     def settled(self, recipe: Recipe, onsets: Onsets) -> Recipe:
-        """Return the recipe for some rows, whose NPMLE is the plain one if they allow it."""
-        if isinstance(recipe.model, ScreenedNpmle) and has_unchecked(onsets):
-            variables = replace(recipe.variables, has_baseline=True)
-            return replace(
-                recipe, model=self._screened(Semiparametric("grouped")), variables=variables
-            )
-        if self._is_pieced_npmle() and onsets.entry is None and not has_unchecked(onsets):
-            return replace(recipe, model=self._screened(Npmle()))
-        return recipe
+        """Return the recipe for some rows, whose screens and entries say which NPMLE serves."""
+        if self.model != "npmle" or not isinstance(recipe.model, ScreenedNpmle | Semiparametric):
+            return recipe
+        model = npmle_for(onsets, self._test())
+        variables = replace(recipe.variables, has_baseline=isinstance(model, Semiparametric))
+        return replace(recipe, model=model, variables=variables)
 
-    def _is_pieced_npmle(self) -> bool:
+    def _test(self) -> Test | None:
+        test = Test(self.sensitivity, self.specificity)
+        if isinstance(self.outcome, Screens):
+            return test
+        if not test.free.all():
+            raise ValueError("sensitivity and specificity apply to a Screens outcome only.")
+        return None
+
+    def _is_general_npmle(self) -> bool:
         """Say whether the NPMLE is that of the semiparametric model with no terms."""
-        return self.model == "npmle" and not is_classical(self.outcome)
+        return self.model == "npmle" and not _is_classical(self.outcome)
 
     def _unscreened(self) -> Any:
         if self.model == "piecewise" and self.breaks is not None:
@@ -204,54 +213,40 @@ class Specification:
             return Spline(checked.breaks, stepped=True)
         if self.model == "spline":
             return replace(Spline.checked(self.knots), link=self.link)
-        if self.model == "clearance":
-            return Clearance()
+        if self.model in MECHANISMS:
+            return MECHANISMS[self.model]
         if self.model == "semiparametric":
             return Semiparametric(self.ties, self.link)
-        if self._is_pieced_npmle():
+        if self._is_general_npmle():
             return Semiparametric("grouped")
         return Npmle() if self.model == "npmle" else Parametric(self.model)
 
     def _screened(self, model: Any) -> Any:
-        test = Test(self.sensitivity, self.specificity)
-        if not isinstance(self.outcome, Screens):
-            if not test.free.all():
-                raise ValueError("sensitivity and specificity apply to a Screens outcome only.")
+        test = self._test()
+        if test is None:
             return model
         if isinstance(model, Semiparametric):
             return replace(model, test=test)
         return ScreenedNpmle(test) if isinstance(model, Npmle) else ScreenedRegression(model, test)
 
 
-def is_classical(outcome: Outcome) -> bool:
-    """Say whether any prevalence is at time 0, and any positive screen was confirmed."""
-    is_confirmed = getattr(outcome, "confirmed", "") is not None
-    return isinstance(outcome, RightCensored) or (
-        is_confirmed and not getattr(outcome, "entry", None)
-    )
+def _is_classical(outcome: Outcome) -> bool:
+    """Say whether any prevalence is at time 0, and positive screens can have been confirmed."""
+    if isinstance(outcome, Screens) and outcome.confirmed is None:
+        return False
+    return isinstance(outcome, RightCensored) or outcome.entry is None
 
 
-def has_unchecked(onsets: Onsets) -> bool:
-    """Say whether any positive screen may have been left with no definitive result."""
-    return getattr(onsets, "positive", None) is not None
+def npmle_for(onsets: Onsets, test: Test | None) -> Model:
+    """Return the nonparametric estimate of some outcomes.
 
-
-def require_checked(sample: Sample, name: str) -> None:
-    """Refuse such screens, for a function whose curves cannot take them."""
-    if has_unchecked(sample.selection.cohort.onsets):
-        raise DataError(
-            f"Some positive screens have no definitive result, which {name} needs. Use fit or "
-            "fit_npmle, with domain= for a group."
-        )
-
-
-def require_classical(outcome: Outcome, name: str) -> None:
-    """Refuse the other outcomes, where a method rests on one curve from time 0."""
-    if not is_classical(outcome):
-        raise ValueError(
-            f"{name} takes no entry with Intervals or Screens, and no unconfirmed Screens: its "
-            "methods need a common baseline and proven cases. Use pimix.fit with terms."
-        )
+    Late entry between visits, and positive screens that stay in doubt, need the general likelihood.
+    That is the semiparametric model's, with no terms.
+    """
+    is_late = onsets.entry is not None and (test is not None or not onsets.are_exact())
+    if is_late or onsets.has_doubtful_positives:
+        return Semiparametric("grouped", test=test)
+    return Npmle() if test is None else ScreenedNpmle(test)
 
 
 def _periods(breaks: Sequence[float]) -> tuple[float, ...]:

@@ -27,7 +27,7 @@ from pimix.frames.categories import (
 )
 from pimix.frames.columns import column, numbers, refuse
 
-Categories = tuple[Any, ...]
+KnownCategories = tuple[Any, ...]
 _LONE_OFFSET = "An offset stands alone in a formula, as in 'age + offset(log(n))'."
 
 
@@ -54,8 +54,8 @@ class Terms:
 
     formula: str
     names: tuple[str, ...]
-    columns: dict[str, Categories | None]  # categories, or None for a numeric column
-    levels: dict[str, Categories] = field(default_factory=dict)  # by factor
+    columns: dict[str, KnownCategories | None]  # categories, or None for a numeric column
+    levels: dict[str, KnownCategories] = field(default_factory=dict)  # by factor
     state: State = field(default_factory=dict)
     whole: dict[str, str] | None = None
     labels: dict[str, tuple[tuple[Any, str], ...]] | None = None  # of codes that meet a word
@@ -185,7 +185,7 @@ class Terms:
         return matrix.with_offsets(offsets)
 
 
-def _levels(label: str, value: Any) -> Categories:
+def _levels(label: str, value: Any) -> KnownCategories:
     """Return a factor's categories, in the order that C(...) gives them or else in their own."""
     own = pd.Series(_categorised(value)).astype("category").cat.remove_unused_categories()
     check_category_count(label, len(levels := own.cat.categories.tolist()))
@@ -235,7 +235,7 @@ def _finite(frame: pd.DataFrame, matrix: Matrix) -> Matrix:
     return matrix
 
 
-def _sum_of_names(frame: pd.DataFrame, columns: dict[str, Categories | None]) -> Matrix:
+def _sum_of_names(frame: pd.DataFrame, columns: dict[str, KnownCategories | None]) -> Matrix:
     """Build what formulaic would for a plain sum, without its import."""
     names, parts = [INTERCEPT], list[Any]()
     _check_names(columns)

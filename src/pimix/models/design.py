@@ -1,16 +1,18 @@
 """Which columns, and which parameters, make up each of a model's coordinates."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from pimix._threads import Workers
 from pimix._types import Codes, Floats, Indices, aligned
+from pimix.models.curve import Linearised
 from pimix.solvers.newton import Quadratic
 from pimix_core.likelihood.cholesky import mirror
-from pimix_core.likelihood.design import Given, Likelihood
+from pimix_core.likelihood.design import Given
 
 _DENSE_FOLD = 64  # the most parameters for which the map to the kernel's is a dense matrix
 OFFSET = -2
@@ -36,8 +38,69 @@ class Categories(NamedTuple):
     spread: Floats
 
 
+class RowSums(Protocol):
+    """A compiled likelihood: a sum over rows, or over people."""
+
+    @property
+    def size(self) -> int:
+        """The number of its parameters."""
+
+    def accumulate(self, start: int, stop: int, theta: Floats, sums: Floats) -> None:
+        """Add the value, the score and perhaps the information of some rows to `sums`."""
+
+    def row_scores(self, start: int, stop: int, theta: Floats, out: Floats) -> None:
+        """Write each row's weighted value and score into a column of `out`."""
+
+
+class ParameterMap(ABC):
+    """A linear map A from a model's parameters to a kernel's, and the chain rule back.
+
+    If the kernel has the score u and the information J, the model has ``A' u`` and ``A' J A``.
+    """
+
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """The number of rows that the kernel adds up."""
+
+    @abstractmethod
+    def spread(self, theta: Floats) -> Floats:
+        """Return the kernel's parameters."""
+
+    @abstractmethod
+    def gathered(self, derivatives: Floats) -> Floats:
+        """Return derivatives in the model's parameters, given a row for each of the kernel's."""
+
+    def total(
+        self, kernel: RowSums, theta: Floats, workers: Workers, information: Floats | None = None
+    ) -> Quadratic:
+        """Return a kernel's sum over the rows. A rough information is taken as given."""
+        at = self.spread(theta)
+        sums = workers.block_sum(
+            lambda start, stop, out: kernel.accumulate(start, stop, at, out),
+            self.rows,
+            1 + kernel.size + kernel.size**2 * (information is None),
+        )
+        if information is not None:
+            return Quadratic(float(sums[0]), self.gathered(sums[1:]), information)
+        return self.quadratic(sums, kernel.size)
+
+    def quadratic(self, sums: Floats, size: int) -> Quadratic:
+        """Unpack the sums of a kernel with `size` parameters."""
+        information = mirror(sums[1 + size :].reshape(size, size))
+        information = self.gathered(self.gathered(information).T)
+        return Quadratic(float(sums[0]), self.gathered(sums[1 : 1 + size]), information)
+
+    def row_terms(self, kernel: RowSums, theta: Floats, workers: Workers) -> Linearised:
+        """Return each row's weighted log-likelihood, and its weighted score as a column."""
+        at = self.spread(theta)
+        out = np.empty((1 + kernel.size, self.rows))
+        workers.each_block(lambda start, stop: kernel.row_scores(start, stop, at, out), self.rows)
+        return out[0], self.gathered(out[1:])
+
+
 @dataclass(frozen=True)
-class Design:
+class Design(ParameterMap):
     """Packed columns and codes, with the terms that they serve.
 
     The kernel has a parameter for each term and each code, and sees categories unscaled, so that
@@ -48,6 +111,11 @@ class Design:
     codes: Codes | None
     terms: tuple[Term, ...]
     categories: tuple[Categories, ...] = ()
+
+    @property
+    def rows(self) -> int:
+        """The number of rows."""
+        return int(self.columns.shape[1])
 
     @cached_property
     def size(self) -> int:
@@ -105,36 +173,10 @@ class Design:
 
     def gathered(self, derivatives: Floats) -> Floats:
         """Return derivatives in the model's parameters, given a row for each of the kernel's."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            return derivatives if self.fold is None else np.asarray(self.fold.T @ derivatives)
-
-    def total(
-        self, kernel: Likelihood, theta: Floats, workers: Workers, information: Floats | None = None
-    ) -> Quadratic:
-        """Return a kernel's sum over the rows. A rough information is taken as given."""
-        at, size = self.spread(theta), kernel.size
-        sums = workers.block_sum(
-            lambda start, stop, out: kernel.accumulate(start, stop, at, out),
-            self.columns.shape[1],
-            1 + size + size * size * (information is None),
-        )
-        if information is not None:
-            return Quadratic(float(sums[0]), self.gathered(sums[1:]), information)
-        information = mirror(sums[1 + size :].reshape(size, size))
         if self.fold is None:
-            return Quadratic(float(sums[0]), sums[1 : 1 + size], information)
-        information = self.gathered(self.gathered(information).T)
-        return Quadratic(float(sums[0]), self.gathered(sums[1 : 1 + size]), information)
-
-    def row_terms(
-        self, kernel: Likelihood, theta: Floats, workers: Workers
-    ) -> tuple[Floats, Floats]:
-        """Return each row's weighted log-likelihood, and its weighted score as a column."""
-        at, out = self.spread(theta), np.empty((1 + kernel.size, self.columns.shape[1]))
-        workers.each_block(
-            lambda start, stop: kernel.row_scores(start, stop, at, out), out.shape[1]
-        )
-        return out[0], self.gathered(out[1:])
+            return derivatives
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.asarray(self.fold.T @ derivatives)
 
     def moments(self, workers: Workers) -> Quadratic:
         """Return the sums and the products of the columns of a design in one coordinate."""
@@ -148,9 +190,9 @@ class Design:
 
     def parameters(self, coordinate: int | None = None, coded: bool = True) -> Indices:
         """Return the parameters of one coordinate or of all, with or without the categories'."""
-        own = [x.parameter for x in self.terms if coordinate in (None, x.coordinate)]
+        plain = [x.parameter for x in self.terms if coordinate in (None, x.coordinate)]
         more = [x.parameters for x in self.categories * coded if coordinate in (None, x.coordinate)]
-        return np.setdiff1d(np.concatenate([own, *more]), [OFFSET]).astype(np.intp)
+        return np.setdiff1d(np.concatenate([plain, *more]), [OFFSET]).astype(np.intp)
 
     def keeping(self, kept: Indices, coordinate: int | None = None) -> Self:
         """Return the design of some parameters, renumbered, and perhaps moved to one coordinate.

@@ -8,7 +8,8 @@ from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import ROUNDING, Kind
-from pimix.models.curve import Curve, Label, Precision
+from pimix.models.curve import Curve, Label
+from pimix.models.uncertainty import Uncertainty
 from pimix.solvers.newton import WIDE
 from pimix_core.likelihood.cholesky import mirror
 
@@ -30,7 +31,11 @@ def require_events(totals: Floats) -> None:
 def require_finite(log_likelihood: float) -> None:
     """Refuse a fit that found no point at which every row is possible."""
     if not np.isfinite(log_likelihood):
-        raise DataError("The likelihood cannot be evaluated. Look for extreme covariates.")
+        raise DataError(
+            "The likelihood cannot be evaluated at any start. Look for extreme covariates, and for "
+            "times that span too many orders of magnitude: codes such as 1e30 may stand for a "
+            "missing or infinite time."
+        )
 
 
 def baseline_notes(totals: Floats) -> list[Note]:
@@ -57,7 +62,8 @@ def rounding_notes(cohort: Cohort) -> list[Note]:
     some = exact[:: (stride := 1 + len(exact) // 2_000)]
     some = some[np.argsort(cohort.onsets.right[some])]
     weight = np.ones(len(some)) if cohort.weight is None else cohort.weight[some]
-    times, weight = cohort.onsets.right[some], weight / (cohort.case_weight or 1.0)
+    times = cohort.onsets.right[some]
+    weight = weight / (cohort.case_weight or 1.0)
     middle = times[np.searchsorted(np.cumsum(weight), weight.sum() / 2)]
     tied = stride * weight[np.abs(times - middle) <= ROUNDING * middle].sum()
     total = stride * weight.sum()
@@ -74,7 +80,7 @@ def rounding_notes(cohort: Cohort) -> list[Note]:
 
 def invert(
     information: Floats, metric: Floats, free: Flags, drift: Floats | None, *, interior: bool = True
-) -> Precision:
+) -> Uncertainty:
     """Invert the information of the free parameters, setting aside its flat directions.
 
     `metric` holds the correlations of the leading terms, so that mere near-collinearity does not
@@ -84,16 +90,18 @@ def invert(
     size = len(information)
     whole = np.eye(size)
     whole[: len(metric), : len(metric)] = metric
-    kept, block = information[free][:, free], np.ix_(free, free)
+    kept = information[free][:, free]
+    block = np.ix_(free, free)
     kept = np.where(np.isfinite(kept), kept, 0.0)
     if (
         size > WIDE
         and interior
-        and (found := _invert_wide(kept, whole[block], drift if drift is None else drift[free]))
+        and (inverted := _invert_wide(kept, whole[block], drift if drift is None else drift[free]))
     ):
-        covariance, loose = np.zeros((size, size)), np.zeros((size, found[1].shape[1]))
-        covariance[block], loose[free] = found
-        return Precision(covariance, loose)
+        covariance = np.zeros((size, size))
+        loose = np.zeros((size, inverted[1].shape[1]))
+        covariance[block], loose[free] = inverted
+        return Uncertainty(covariance, loose)
     whiten = np.linalg.inv(np.linalg.cholesky(whole[block]))
     reduced = whiten @ kept @ whiten.T
     values, basis = np.linalg.eigh(reduced)
@@ -107,11 +115,11 @@ def invert(
         flat[np.abs(drift @ whole @ vectors).argmax()] = True
     covariance = (vectors[:, ~flat] / values[~flat]) @ vectors[:, ~flat].T
     errors = 1 / np.sqrt(np.clip(np.abs(values[flat]), 1e-12, 1e-8))
-    return Precision((covariance + covariance.T) / 2, vectors[:, flat] * errors)
+    return Uncertainty((covariance + covariance.T) / 2, vectors[:, flat] * errors)
 
 
 def _is_flat(values: Floats, steps: Floats) -> Flags:
-    """Say which directions are flat. One that still takes long steps may be bent a little."""
+    """Say which directions are flat. One that still takes long steps may be slightly curved."""
     return np.asarray(values < _LEAST_INFORMATION * np.where(np.abs(steps) > 0.02, 1e3, 1.0))
 
 
@@ -132,17 +140,18 @@ def _invert_wide(
             else mirror(np.ascontiguousarray(lapack.dpotri(factor, overwrite_c=1)[0].T))
         )
 
-    drifts, step = drift is not None, np.zeros(len(metric)) if drift is None else drift
+    drifts = drift is not None
+    step = np.zeros(len(metric)) if drift is None else drift
     ridge = 1e-2 * _LEAST_INFORMATION * drifts
     if (rough := inverse(information + ridge * metric if drifts else information)) is None:
         return None
     shares = np.einsum("ij,ij->i", rough, metric)  # they add up to the sum of 1 / eigenvalues
     if not drifts and shares.sum() < 1 / _LEAST_INFORMATION:
         return (rough, np.zeros((len(rough), 0)))
-    span = rough[:, (shares > 0.1 / _LEAST_INFORMATION) | (np.abs(step) > 0.1)]
-    span = np.linalg.qr(rough @ (metric @ np.linalg.qr(span)[0]))[0]
-    values, basis = eigh(span.T @ information @ span, span.T @ metric @ span)
-    vectors = (span @ basis)[:, flat := _is_flat(values, step @ metric @ span @ basis)]
+    subspace = rough[:, (shares > 0.1 / _LEAST_INFORMATION) | (np.abs(step) > 0.1)]
+    subspace = np.linalg.qr(rough @ (metric @ np.linalg.qr(subspace)[0]))[0]
+    values, basis = eigh(subspace.T @ information @ subspace, subspace.T @ metric @ subspace)
+    vectors = (subspace @ basis)[:, flat := _is_flat(values, step @ metric @ subspace @ basis)]
     image = metric @ vectors
     if not flat.any() or (rest := inverse(information + image @ image.T)) is None:
         return None
@@ -153,12 +162,14 @@ def _invert_wide(
 
 
 def verdict(
-    curve: Curve, precision: Precision, outcome: str, gap: float, totals: Floats
+    curve: Curve, uncertainty: Uncertainty, outcome: str, gap: float, totals: Floats
 ) -> tuple[bool, dict[str, Any], list[Note]]:
     """Return whether a fit converged, its diagnostics, and the warnings that go with them."""
-    labels, names, notes = curve.labels(), [], []
-    if precision.flat.size:
-        marked = precision.undetermined(curve.reporting().T)
+    labels = curve.labels()
+    names = []
+    notes = []
+    if uncertainty.flat.size:
+        marked = uncertainty.undetermined(curve.reporting().T)
         lost = [label for label, flagged in zip(labels, marked, strict=True) if flagged]
         names = [name_of(label) for label in lost]
         notes.append(

@@ -9,12 +9,11 @@ from pimix._errors import DataError, listing
 from pimix._threads import Workers
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.pieces import at_start
-from pimix.data.varying import STEP
+from pimix.data.episodes import at_start
+from pimix.data.varying import STEP, Varying
 from pimix.formulas.matrix import INTERCEPT, Coded, Matrix
-from pimix.models.curve import Label
+from pimix.models.curve import HazardRatios, Label
 from pimix.models.design import OFFSET, Categories, Design, Term
-from pimix.models.prior import Penalty
 from pimix_core.rows.packing import centre_and_spread, place
 
 
@@ -48,6 +47,14 @@ class Scaling:
                 )
         return cls(matrix.names, centre.copy(), spread.copy())
 
+    def widened(self, varying: Varying) -> Self:
+        """Return these terms and then those of effects that vary, which are centred already."""
+        spreads = [self.spread[self.names.index(name)] for name in varying.names]
+        spreads += [1.0] * varying.steps
+        added = np.outer(spreads, np.abs(varying.basis).max(axis=1) / 2).ravel()
+        centre = np.append(self.centre, np.zeros(len(added)))
+        return type(self)((*self.names, *varying.terms()), centre, np.append(self.spread, added))
+
     def without_intercept(self) -> Self:
         """Return the other terms, still centred."""
         return self.only([j for j, name in enumerate(self.names) if name != INTERCEPT])
@@ -70,10 +77,10 @@ class Scaling:
         for j, name in enumerate(self.names):
             if (x := columns[name]) is not None:
                 out[j] = (x - self.centre[j]) / self.spread[j]
-        for part, own in self.coded(matrix):
-            out[own] = -(self.centre / self.spread)[own, None]
-            inside = np.flatnonzero(part.code < len(own))
-            terms = own[part.code[inside]]
+        for part, places in self.coded(matrix):
+            out[places] = -(self.centre / self.spread)[places, None]
+            inside = np.flatnonzero(part.code < len(places))
+            terms = places[part.code[inside]]
             out[terms, inside] += (1.0 if part.value is None else part.value[inside]) / self.spread[
                 terms
             ]
@@ -81,16 +88,17 @@ class Scaling:
 
     def times(self, theta: Floats, matrix: Matrix, size: int) -> Floats:
         """Return the predictor, without forming the matrix."""
-        slopes, columns = theta / self.spread, dict(zip(matrix.names, matrix.columns, strict=True))
+        slopes = theta / self.spread
+        columns = dict(zip(matrix.names, matrix.columns, strict=True))
         out = np.full(size, slopes[self.names.index(INTERCEPT)] if INTERCEPT in self.names else 0.0)
         for j, name in enumerate(self.names):
             if (x := columns[name]) is not None:
                 out += slopes[j] * (x - self.centre[j])
-        for part, own in self.coded(matrix):
-            picked = np.append(slopes[own], 0.0)[part.code]
+        for part, places in self.coded(matrix):
+            picked = np.append(slopes[places], 0.0)[part.code]
             out += (
                 picked * (1.0 if part.value is None else part.value)
-                - slopes[own] @ self.centre[own]
+                - slopes[places] @ self.centre[places]
             )
         return _shifted(out, matrix)
 
@@ -117,7 +125,8 @@ def _moments(part: Coded, weight: Floats | None, centred: bool) -> tuple[Floats,
         sums = [
             part.totals(deviation**power * (1 if weight is None else weight)) for power in (1, 2)
         ]
-    absolute, squares = sums[0] + outside * np.abs(centre), sums[1] + outside * centre**2
+    absolute = sums[0] + outside * np.abs(centre)
+    squares = sums[1] + outside * centre**2
     return centre, np.divide(squares, absolute, out=0 * absolute, where=absolute > 0)
 
 
@@ -132,14 +141,17 @@ class Predictors:
     def of(cls, cohort: Cohort, workers: Workers, has_baseline: bool) -> Self:
         """Standardise both parts. A free baseline hazard takes the incidence intercept's place."""
         people = cohort.covariates
-        incidence = Scaling.of(people.incidence, cohort.weight, workers)
+        spells, weight = cohort.spell_rows()
+        incidence = Scaling.of(spells.incidence, weight, workers)
         prevalence = None
-        if people.prevalence is people.incidence:
+        if people.prevalence is spells.incidence:
             prevalence = incidence
         elif people.prevalence is not None:
             prevalence = Scaling.of(people.prevalence, cohort.weight, workers)
         if (prevalence and not prevalence.names) or not incidence.names:
             raise DataError("A formula has no terms. Use '1' for a model without covariates.")
+        if people.varying is not None:
+            incidence = incidence.widened(people.varying)
         return cls(prevalence, incidence.without_intercept() if has_baseline else incidence)
 
     @property
@@ -159,9 +171,12 @@ class Predictors:
 
     def without_codes(self, people: Covariates) -> tuple[Self, Indices]:
         """Return the terms that are not coded, and their places among the coefficients."""
-        parts, places = {}, []
+        parts = {}
+        places = []
         for name, scaling in self.parts().items():
-            coded = {j for _, own in scaling.coded(getattr(people, name)) for j in own.tolist()}
+            coded = {
+                j for _, columns in scaling.coded(getattr(people, name)) for j in columns.tolist()
+            }
             kept = [j for j in range(len(scaling.names)) if j not in coded]
             parts[name] = scaling.only(kept)
             places += [j + self.split * (name == "incidence") for j in kept]
@@ -177,21 +192,12 @@ class Predictors:
 
     def reporting(self, size: int) -> Floats:
         """Return the matrix to the user's scale, for `size` parameters that start with these."""
-        matrix, split = np.eye(size), self.split
+        matrix = np.eye(size)
+        split = self.split
         if self.prevalence:
             matrix[:split, :split] = self.prevalence.reporting()
         matrix[split : self.size, split : self.size] = self.incidence.reporting()
         return matrix
-
-    def penalty(self, weight: float, scale: Scaling | None = None) -> Penalty | None:
-        """Return the prior on the coefficients and any of the scale, if it has any weight."""
-        if not weight:
-            return None
-        labels = self.labels() + [Label("scale", name) for name in (scale.names if scale else ())]
-        reporting = self.reporting(len(labels))
-        if scale is not None:
-            reporting[self.size :, self.size :] = scale.reporting()
-        return Penalty.of(labels, reporting, weight)
 
     def flat_start(self, log_odds: float, people: Covariates) -> Floats:
         """Return coefficients that are zero but for an intercept, which gives these log odds."""
@@ -220,16 +226,17 @@ class Predictors:
     def relative(self, theta: Floats, people: Covariates) -> Floats:
         """Return exp of the incidence predictor, within what a float holds."""
         people = at_start(people)
-        own = self.incidence.times(theta[self.split : self.size], people.incidence, people.size)
-        return np.exp(np.clip(own, -300, 300))
+        predictor = self.incidence.times(
+            theta[self.split : self.size], people.incidence, people.size
+        )
+        return np.exp(np.clip(predictor, -300, 300))
 
-    def log_hazard_ratios(self, theta: Floats) -> tuple[list[str], Floats, Floats]:
-        """Return the incidence coefficients other than an intercept, and their Jacobian."""
+    def log_hazard_ratios(self, theta: Floats) -> HazardRatios:
+        """Return the incidence coefficients other than an intercept."""
         labels = self.labels()
         rows = [j for j, x in enumerate(labels) if x.part == "incidence" and x.term != INTERCEPT]
-        names = [labels[j].term for j in rows]
         jacobian = self.reporting(len(theta))[rows]
-        return names, jacobian @ theta, jacobian
+        return HazardRatios([labels[j] for j in rows], jacobian @ theta, jacobian)
 
     def pack(
         self,
@@ -238,16 +245,17 @@ class Predictors:
         rows: int,
         spare: int,
         workers: Workers,
-        scale: Scaling | None = None,
+        ancillary: Scaling | None = None,
     ) -> Design:
         """Return the design of coordinates 0 and 1, whose columns start with `spare` empty ones.
 
         Person i goes to place position[i], or nowhere if that is `rows` or more. An array that
-        both parts share is stored once. Any terms of the `scale` make up coordinate 2.
+        both parts share is stored once. Any `ancillary` terms make up coordinate 2.
         """
         jobs: dict[tuple[int, float], tuple[Floats, float, float, int]] = {}
         codes: dict[int, tuple[Any, int]] = {}
-        terms, categories = [], []
+        terms = []
+        categories = []
 
         def source(x: Floats | None, centre: float = 0.0, spread: float = 1.0) -> int:
             if x is None:
@@ -257,7 +265,7 @@ class Predictors:
         parts = [
             (self.prevalence, people.prevalence, 0),
             (self.incidence, people.incidence, self.split),
-            (scale, people.scale, self.size),
+            (ancillary, people.ancillary, self.size),
         ]
         for at, (scaling, matrix, first) in enumerate(parts):
             if scaling is None or matrix is None:
@@ -268,10 +276,12 @@ class Predictors:
                 if stored[name] is not None or name == INTERCEPT:
                     column = source(stored[name], scaling.centre[j], scaling.spread[j])
                     terms.append(Term(at, column, first + j))
-            for part, own in scaling.coded(matrix):
+            for part, places in scaling.coded(matrix):
                 code = codes.setdefault(id(part.code), (part.code, len(codes)))[1]
-                moments = scaling.centre[own], scaling.spread[own]
-                categories.append(Categories(at, source(part.value), code, first + own, *moments))
+                moments = scaling.centre[places], scaling.spread[places]
+                categories.append(
+                    Categories(at, source(part.value), code, first + places, *moments)
+                )
         columns = np.empty((spare + len(jobs), rows))
         workers.map(
             lambda job: place(job[0], position, job[1], job[2], columns[job[3]]),
@@ -286,21 +296,24 @@ class Predictors:
 
     def correlations(self, design: Design, workers: Workers) -> Floats:
         """Return the correlations of the packed terms within each part; refuse collinear ones."""
-        whole, first, known = np.zeros((self.size, self.size)), 0, None
+        whole = np.zeros((self.size, self.size))
+        first = 0
+        known = None
         for part, scaling in self.parts().items():
-            own = np.arange(first, first := first + len(scaling.names))
+            places = np.arange(first, first := first + len(scaling.names))
             if known is not None and self._has_one_formula():
-                kept = slice(len(known) - len(own), None)
+                kept = slice(len(known) - len(places), None)
                 known = known[kept, kept]
-            elif len(own):
-                known = _correlations(design.keeping(own, 0), part, scaling.names, workers)
-            if len(own):
-                whole[own[0] : first, own[0] : first] = known
+            elif len(places):
+                known = _correlations(design.keeping(places, 0), part, scaling.names, workers)
+            if len(places):
+                whole[places[0] : first, places[0] : first] = known
         return whole
 
     def _has_one_formula(self) -> bool:
         """Say whether the incidence terms are the last of the prevalence terms."""
-        size, first = len(self.incidence.names), self.prevalence
+        size = len(self.incidence.names)
+        first = self.prevalence
         return (
             first is not None
             and first.names[len(first.names) - size :] == self.incidence.names
@@ -328,7 +341,8 @@ def _correlations(design: Design, part: str, names: tuple[str, ...], workers: Wo
         except np.linalg.LinAlgError:
             return gram, False
 
-    rows, wanted = design.columns.shape[1], 200 * design.size
+    rows = design.columns.shape[1]
+    wanted = 200 * design.size
     if len(design.terms) > 16 and rows > 4 * wanted:  # a sample may show them far from collinear
         gram, apart = of(design.take(np.arange(0, rows, rows // wanted)), 0.01)
         if apart:

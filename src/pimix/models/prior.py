@@ -1,13 +1,12 @@
 """The log-F(1, 1) prior of Greenland and Mansournia (2015), which keeps coefficients finite."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from pimix._types import Floats
-from pimix.formulas.matrix import INTERCEPT
-from pimix.models.curve import Estimate, Label
+from pimix.models.curve import Parameters
 from pimix.solvers.newton import Objective, Quadratic
 
 PRIORS = (None, "log-f")
@@ -17,6 +16,7 @@ PRIORS = (None, "log-f")
 class Penalty:
     """Half a success and half a failure, times `weight`, at the log odds of each coefficient.
 
+    A coefficient b adds ``weight * (b / 2 - log(1 + exp(b)))`` to the log-likelihood.
     `rows` takes the leading parameters to those coefficients, on the user's scale.
     """
 
@@ -24,16 +24,16 @@ class Penalty:
     weight: float
 
     @classmethod
-    def of(cls, labels: list[Label], reporting: Floats, weight: float) -> Self | None:
-        """Return the penalty on every term but the intercepts, or None if it has no weight."""
+    def of(cls, parameters: Parameters, weight: float) -> Self | None:
+        """Return the penalty on the effects of a model's terms, or None if it has no weight."""
         if not weight:
             return None
-        parts = ("prevalence", "incidence", "scale")
-        terms = [x.part in parts and x.term != INTERCEPT for x in labels]
-        return cls(reporting[np.array(terms, dtype=bool)], weight)
+        return cls(parameters.reporting()[parameters.effects()], weight)
 
     def _chances(self, theta: Floats) -> tuple[Floats, Floats, Floats]:
-        rows = np.pad(self.rows, [(0, 0), (0, len(theta) - self.rows.shape[1])])
+        rows = self.rows
+        if more := len(theta) - rows.shape[1]:
+            rows = np.hstack([rows, np.zeros((len(rows), more))])
         return rows, -np.logaddexp(0.0, -rows @ theta), -np.logaddexp(0.0, rows @ theta)
 
     def at(self, theta: Floats) -> Quadratic:
@@ -57,15 +57,3 @@ def penalised(objective: Objective, penalty: Penalty | None) -> Objective:
     if penalty is None:
         return objective
     return lambda theta: objective(theta).plus(penalty.at(theta))
-
-
-def without_penalty(estimate: Estimate, weight: float) -> Estimate:
-    """Take a prior out of an estimate's log-likelihood, and put it among the diagnostics."""
-    curve = estimate.curve
-    if not weight or not (penalty := Penalty.of(curve.labels(), curve.reporting(), weight)):
-        return estimate
-    value = penalty.at(curve.theta).value
-    diagnostics = estimate.diagnostics | {"log_prior": value / weight}
-    return replace(
-        estimate, log_likelihood=estimate.log_likelihood - value, diagnostics=diagnostics
-    )

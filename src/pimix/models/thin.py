@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pimix._types import Flags, Floats, Indices
+from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
 
@@ -38,36 +38,45 @@ def thin_times(cohort: Cohort, origin: float | None, events: bool) -> tuple[Thin
     """Find them, from `origin` or else the first entry. Look at single events only if asked."""
     if cohort.onsets.entry is None:
         return ()
-    found, weight = [], None if cohort.case_weight else cohort.weight
+    thin = []
     for code, rows in cohort.covariates.by_stratum().items():
-        onsets = cohort.onsets if cohort.covariates.stratum is None else cohort.onsets.take(rows)
-        assert onsets.entry is not None
-        entries, exits = np.sort(onsets.entry), np.sort(np.maximum(onsets.left, onsets.entry))
-        starts = np.append(entries[0] if origin is None else origin, exits[:-1])
-        # The k-th entry after the k exits before it leaves nobody at risk in between.
-        for j in np.flatnonzero(entries - starts > _NOTICEABLE * (exits[-1] - starts[0])):
-            found.append(Thin(code, float(starts[j]), float(entries[j]), 0))
-        times = np.unique(onsets.left[onsets.kind == Kind.EXACT.value]) if events else exits[:0]
-        at_risk = _before(times, onsets.entry, entries, weight, rows)
-        at_risk = at_risk - _before(
-            times, np.maximum(onsets.left, onsets.entry), exits, weight, rows
-        )
+        stratum = cohort if cohort.covariates.stratum is None else cohort.take(rows)
+        entries = stratum.onsets.origins()
+        exits = np.maximum(stratum.onsets.left, entries)
+        first = float(entries.min()) if origin is None else origin
+        shortest = _NOTICEABLE * (exits.max() - first)
+        some = np.append(np.arange(0, len(rows), 1 + len(rows) // 2_000), entries.argmax())
+        if _gaps(entries[some], exits[some], first, shortest):  # more people can only fill them
+            thin += [Thin(code, *gap, 0) for gap in _gaps(entries, exits, first, shortest)]
+        times = np.unique(stratum.onsets.left[(stratum.onsets.kind == Kind.EXACT.value) & events])
+        if not len(times):
+            continue
+        weight = None if cohort.case_weight else stratum.weight
+        at_risk = _before(times, entries, weight) - _before(times, exits, weight)
         later = np.maximum.accumulate(at_risk[::-1])[::-1]
-        for j in np.flatnonzero(
-            (at_risk <= _FEW) & (later >= np.maximum(_MANY_MORE * at_risk, 20))
-        )[-1:]:
-            found.append(Thin(code, float(times[j]), float(times[j]), round(at_risk[j])))
-    return tuple(found)
+        is_few = (at_risk <= _FEW) & (later >= np.maximum(_MANY_MORE * at_risk, 20))
+        for j in np.flatnonzero(is_few)[-1:]:
+            thin.append(Thin(code, float(times[j]), float(times[j]), round(at_risk[j])))
+    return tuple(thin)
 
 
-def _before(
-    times: Floats, values: Floats, ordered: Floats, weight: Floats | None, rows: Indices
-) -> Floats:
+def _gaps(
+    entries: Floats, exits: Floats, first: float, shortest: float
+) -> list[tuple[float, float]]:
+    """Return the stretches with nobody at risk: from the k-th exit to the entry after the k-th."""
+    stops = np.sort(entries)
+    starts = np.append(first, np.sort(exits)[:-1])
+    is_long = stops - starts > shortest
+    return list(zip(starts[is_long].tolist(), stops[is_long].tolist(), strict=True))
+
+
+def _before(times: Floats, values: Floats, weight: Floats | None) -> Floats:
     """Return the number of people whose value is before each time."""
-    passed = np.searchsorted(ordered, times)
     if weight is None:
-        return passed.astype(float)
-    return np.asarray(np.append(0.0, np.cumsum(weight[rows][np.argsort(values)]))[passed])
+        return np.searchsorted(np.sort(values), times).astype(float)
+    order = np.argsort(values)
+    running = np.append(0.0, np.cumsum(weight[order]))
+    return np.asarray(running[np.searchsorted(values[order], times)])
 
 
 def early_time(cohort: Cohort) -> float:
@@ -96,6 +105,8 @@ def unvisited(cohort: Cohort) -> Floats | None:
 
     Exact times need no visits, and between regular ones a step's limits span the gap.
     """
+    if cohort.onsets.are_exact():
+        return None
     onsets = cohort.onsets.take(np.arange(0, len(cohort), 1 + len(cohort) // 50_000))
     is_window = (onsets.left < onsets.right) & (onsets.kind != Kind.SILENT.value)
     ends = np.append(onsets.left[is_window], onsets.right[is_window])

@@ -11,7 +11,7 @@ from pimix.files.writing import write_tables
 from pimix.report import methods
 from pimix.report.page import page
 from pimix.report.text import for_reading
-from pimix.report.words import CAUTION, COMPETING, COUNTS, HIDDEN, setting
+from pimix.report.words import CAUTION, COMPETING, COUNTS, HIDDEN, START, setting
 
 _PERCENT = "0.000%"
 _FIGURES = ("se", "lower", "upper")
@@ -36,12 +36,14 @@ def _methods(result: Any, reference: Any, kind: str) -> pd.DataFrame:
 
 
 def _risks(result: Any) -> pd.DataFrame:
-    """Return the table, with what competes and any caution on its rows, for `validate`."""
+    """Return the table, with its start, what competes and any caution, for `validate`."""
     settings, table = result.settings, result.table
     own = {name: settings.get(name) for name in ("cause", "disease")}
     if "death" in settings:
         own |= {"end": settings["death"].time, "died": settings["death"].event}
     added = {COMPETING + name: x for name, x in own.items() if x is not None}
+    if "start" in settings:
+        added[START] = settings["start"]
     if cautions := result._words.about.get("cautions"):
         added[CAUTION] = " ".join(cautions)
     return pd.concat([table, pd.DataFrame(added, table.index)], axis=1) if added else table

@@ -32,6 +32,7 @@ _MODELS = {
     "spline": ("a spline for the cumulative hazard", "hyun"),
     "auto": ("a spline for the cumulative hazard", "hyun"),
     "semiparametric": ("a step function for the cumulative hazard", "hyun"),
+    "clearance": ("progression against clearance, over a background rate", "cheung"),
     "npmle": ("a distribution of no assumed shape", "cheung"),
     "piecewise": ("a piecewise exponential distribution", "li"),
 }
@@ -44,7 +45,14 @@ _DESIGNS = {
 
 
 def kind_of_risk(result: Any) -> str:
-    """Say whether the risks allow for anything else that can happen first."""
+    """Say whose risks they are, and whether they allow for anything else that can come first."""
+    if "start" not in result.settings:
+        return _competing(result)
+    start = result._words.span(result.settings["start"])
+    return f"Risk is that of people who are disease-free at {start}. {_competing(result)}"
+
+
+def _competing(result: Any) -> str:
     if "death" in result.settings:
         return "Risk is that of onset before death, which may have gone undiagnosed."
     if "cause" in result.settings:
@@ -197,9 +205,11 @@ def methods(result: Any) -> tuple[str, list[str]]:
             f"only to lie between two visits. Time to incident disease had {shape}"
             f"{'' if paper == 'cheung' else f' {cite(paper)}'}."
         )
+        if settings["outcome"].entry is not None:
+            said.append("Baseline was each person's delayed entry.")
     else:
         seen = "right-censored" if outcome == "RightCensored" else "interval-censored"
-        late = ", with delayed entry" if getattr(settings["outcome"], "entry", None) else ""
+        late = ", with delayed entry" if settings["outcome"].entry else ""
         said.append(f"{start} from {seen} times{late}. Time to onset had {shape} {cite(paper)}.")
     if "death" in settings:
         said.append(

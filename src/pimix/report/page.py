@@ -19,7 +19,7 @@ _LARGE = 8  # groups, above which tables can be sorted and filtered
 _PALETTES = [[5], [0, 5], [0, 2, 5], [0, 1, 2, 5], [0, 1, 2, 5, 6], [0, 1, 2, 4, 5, 6]]
 
 
-class Cell(NamedTuple):
+class TableCell(NamedTuple):
     """Text, a line below it, the number by which it sorts, and any action's colour."""
 
     text: str
@@ -32,7 +32,7 @@ class Column(NamedTuple):
     """A heading and a cell for each group, or None to leave the group out."""
 
     head: str
-    cells: Sequence[Cell | None]
+    cells: Sequence[TableCell | None]
     kind: str = "number"
 
 
@@ -52,28 +52,28 @@ def _colours(result: Any) -> dict[str, str]:
 def _labels(result: Any) -> list[Column]:
     words, keys = result._words, result._keys()
     if not 0 < len(words.by) <= _MOST_LABELS:
-        names = [Cell(name, rank=j) for j, name in enumerate(result._names())]
+        names = [TableCell(name, rank=j) for j, name in enumerate(result._names())]
         return [Column("Group", names, kind="label")]
     columns = []
     for name, values in zip(words.by, zip(*keys, strict=True), strict=True):
         texts = [category(value) for value in values]
         ranks = result._ranks(name)
-        cells = [Cell(text, rank=rank) for text, rank in zip(texts, ranks, strict=True)]
+        cells = [TableCell(text, rank=rank) for text, rank in zip(texts, ranks, strict=True)]
         columns.append(Column(words.column(name), cells, kind="label"))
     return columns
 
 
 def _counts(result: Any, name: str) -> Column:
     values = result._per_group()[name]
-    cells = [Cell(HIDDEN) if pd.isna(n) else Cell(f"{n:,}", rank=n) for n in values]
+    cells = [TableCell(HIDDEN) if pd.isna(n) else TableCell(f"{n:,}", rank=n) for n in values]
     return Column(result._words.count(name), cells)
 
 
-def _risk(figures: Sequence[float], is_hidden: bool, mark: str = "") -> Cell:
+def _risk(figures: Sequence[float], is_hidden: bool, mark: str = "") -> TableCell:
     value, lower, upper = shares(*figures)
     if not value:
-        return Cell(HIDDEN if is_hidden else "no estimate")
-    return Cell(f"{value}%{mark}", lower and f"{lower} to {upper}", figures[0])
+        return TableCell(HIDDEN if is_hidden else "no estimate")
+    return TableCell(f"{value}%{mark}", lower and f"{lower} to {upper}", figures[0])
 
 
 def _risks(result: Any, time: float) -> Column:
@@ -88,14 +88,14 @@ def _actions(result: Any, colours: dict[str, str]) -> Column:
     cells = []
     for row, fit in zip(result._per_group().to_dict("records"), result._fits, strict=True):
         if pd.isna(row["action"]):
-            cells.append(Cell("none" if fit.is_blank else HIDDEN))
+            cells.append(TableCell("none" if fit.is_blank else HIDDEN))
             continue
         shown = str(row["action" if row["decided"] else "strictest"])
         text = shown_action(shown, row["decided"], shown)
         chance = "" if np.isnan(row["probability"]) else f"probability {row['probability']:.2f}"
         chance = "probability >0.99" if row["probability"] > 0.99 else chance
         colour = colours[shown] + " undecided" * (not row["decided"])
-        cells.append(Cell(text, chance * row["decided"], list(colours).index(shown), colour))
+        cells.append(TableCell(text, chance * row["decided"], list(colours).index(shown), colour))
     return Column("Action", cells, kind="text")
 
 
@@ -133,9 +133,9 @@ def _panel(name: str, curve: Any) -> dict[str, Any]:
     }
 
 
-def _contrast(kind: str, estimate: float, lower: float, upper: float, p: float) -> Cell:
+def _contrast(kind: str, estimate: float, lower: float, upper: float, p: float) -> TableCell:
     if np.isnan(estimate):
-        return Cell("no estimate")
+        return TableCell("no estimate")
     if kind == "ratio":
         ends = (estimate, lower, upper)
         texts = ["∞" if x == np.inf else f"{x:,.0f}" if x >= 100 else f"{x:#.3g}" for x in ends]
@@ -143,7 +143,7 @@ def _contrast(kind: str, estimate: float, lower: float, upper: float, p: float) 
         texts = shares(estimate, lower, upper)
     limits = "" if np.isnan(lower + upper) else f"{texts[1]} to {texts[2]}"
     chance = "" if np.isnan(p) else "p\xa0<\xa00.001" if p < 0.001 else f"p\xa0=\xa0{p:.3f}"
-    return Cell(texts[0], "\n".join(filter(None, [limits, chance])), min(estimate, 1e300))
+    return TableCell(texts[0], "\n".join(filter(None, [limits, chance])), min(estimate, 1e300))
 
 
 def _contrasts(result: Any, reference: Any, kind: str) -> list[Column]:
@@ -151,11 +151,12 @@ def _contrasts(result: Any, reference: Any, kind: str) -> list[Column]:
     table = result.contrasts(reference, kind)[["estimate", "lower", "upper", "p"]].to_numpy()
     columns = {}
     for j, time in enumerate(times):
-        cells: list[Cell | None] = [_contrast(kind, *row) for row in table[j :: len(times)]]
+        cells: list[TableCell | None] = [_contrast(kind, *row) for row in table[j :: len(times)]]
         cells.insert(first, None)
         hidden = result._at(time)[1]
         cells = [
-            x and (Cell(HIDDEN) if hidden[[k, first]].any() else x) for k, x in enumerate(cells)
+            x and (TableCell(HIDDEN) if hidden[[k, first]].any() else x)
+            for k, x in enumerate(cells)
         ]
         columns[time] = Column(f"{kind.capitalize()} {result._words.when(time)}", cells)
     return list(columns.values())
@@ -170,7 +171,7 @@ def page(result: Any, reference: Any, kind: str) -> str:
     risks = _runs([_risks(result, time) for time in times], room)
     charted = {time for time, _, _ in settings.get("thresholds", ())} or {min(times), max(times)}
     contrasts = [] if reference is None else _runs(_contrasts(result, reference, kind), room)
-    how = Column("Method", [Cell(text) for text in wide["method"]], kind="text")
+    how = Column("Method", [TableCell(text) for text in wide["method"]], kind="text")
     notes: dict[str, list[str]] = {}
     for name, note in group_notes(result, wide):
         notes.setdefault(note, []).append(name)
@@ -187,7 +188,7 @@ def page(result: Any, reference: Any, kind: str) -> str:
         undecided=methods.undecided(result),
         has_rejected=any(fit.is_rejected for fit in result._fits),
         is_large=len(names) > _LARGE,
-        actions=actions[0].cells if actions else [Cell("")] * len(names),
+        actions=actions[0].cells if actions else [TableCell("")] * len(names),
         risk_tables=[[*labels, _counts(result, "people"), *run, *actions] for run in risks],
         notes=notes,
         forests=_runs([_forest(result, time) for time in sorted(charted)], 2),

@@ -72,7 +72,9 @@ def for_reading(result: Any) -> pd.DataFrame:
 def _footnotes(result: Any) -> list[str]:
     said = ["Counts are of screening rounds, not of people."] * (result._words.counted == "rounds")
     said += methods.undecided(result)
-    said += [methods.kind_of_risk(result)] * (not result._fitter.has_step_estimate)
+    said += [methods.kind_of_risk(result)] * (
+        "start" in result.settings or not result._fitter.has_step_estimate
+    )
     least = result.settings.get("suppress")
     return [*said, methods.suppression(least)] if least else said
 

@@ -100,7 +100,9 @@ def printed(result: Any) -> str:
     words, by, lines, notes = result._words, result.settings.get("by"), [], []
     for time, table, rows in result._parts():
         level = f"{100 * result.settings['level']:g}% confidence limits"
-        lines.append(f"Risk {words.when(time)}, with {level}")
+        start = result.settings.get("start")
+        since = "" if start is None else f" from {words.span(start)}"
+        lines.append(f"Risk{since} {words.when(time)}, with {level}")
         for name, figures in zip(table.index, table.to_numpy()[:, [0, 2, 3]], strict=True):
             title = _MEASURES[name] + ", %" * (_DIGITS[name] is None)
             lines.append(f"  {title:<24}{_with_limits(figures, _DIGITS[name])}")

@@ -12,6 +12,7 @@ KEYS = ("outcome", "unit", "population", "source")
 COUNTS = ("people", "informative", "prevalent", "incident", "undetermined")
 HIDDEN = "hidden"
 COMPETING = "competing_"  # begins the names of a saved table's columns that say what competes
+START = "start"  # a saved table's column of the time from which its risks run
 CAUTION = "caution"  # a saved table's column that says why its risks may be wrong
 REJECTED_MARK = "†"
 _UNITS = ("hours", "days", "weeks", "months", "years")

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pimix._types import Flags, Floats
-from pimix.models.curve import Curve, Label, Precision
+from pimix.models.curve import Curve, Label
 from pimix.models.reference import NORMAL, Reference
+from pimix.models.uncertainty import Uncertainty
 
 View = Callable[[Curve], tuple[Floats, Floats]]
 """Some functions of a curve's parameters, and their Jacobian."""
@@ -34,11 +35,6 @@ def percentiles(draws: Floats, level: float, reference: Reference = NORMAL) -> F
     return np.asarray(limits[1] + reference.stretch(level) * (limits[::2] - limits[1]))
 
 
-def risk_percentiles(draws: Floats, level: float, reference: Reference) -> Floats:
-    """Return `percentiles` of risks."""
-    return np.clip(percentiles(draws, level, reference), 0.0, 1.0)
-
-
 @dataclass(frozen=True)
 class Inference:
     """Estimates on their link scales, with a covariance and perhaps bootstrap draws."""
@@ -50,19 +46,20 @@ class Inference:
 
     @classmethod
     def of(
-        cls, view: View, curve: Curve, precision: Precision, replicates: Sequence[Curve]
+        cls, view: View, curve: Curve, uncertainty: Uncertainty, replicates: Sequence[Curve]
     ) -> Self:
         """Carry the uncertainty of a curve over to functions of its parameters."""
         estimate, jacobian = view(curve)
-        covariance, draws = jacobian @ precision.covariance @ jacobian.T, None
+        covariance = jacobian @ uncertainty.covariance @ jacobian.T
+        draws = None
         if replicates and all(len(other.theta) == len(curve.theta) for other in replicates):
             draws = np.array([view(other)[0] for other in replicates])
             centred = draws - draws.mean(axis=0)
             covariance = centred.T @ centred / (len(draws) - 1)
-        lost = precision.undetermined(jacobian.T)
+        lost = uncertainty.undetermined(jacobian.T)
         covariance = (covariance + covariance.T) / 2
         covariance[lost] = covariance[:, lost] = np.nan
-        return cls(estimate, covariance, draws, precision.reference)
+        return cls(estimate, covariance, draws, uncertainty.reference)
 
     def natural(self, links: Sequence[str]) -> tuple[Floats, Floats]:
         """Return the estimates on their own scales, and the slope of that change."""
@@ -85,13 +82,14 @@ class Inference:
             else:
                 limits = _wald_limits(self.estimate, reach * error, links)
             lower, upper = _inverse(limits, links)
-            lower[bounded], p[bounded] = np.maximum(lower[bounded], 0.0), np.nan
+            lower[bounded] = np.maximum(lower[bounded], 0.0)
+            p[bounded] = np.nan
             columns = np.array([value, slope * error, lower, upper, p])
         return pd.DataFrame(columns.T, index, _COLUMNS.copy(), copy=False)
 
 
 def _wald_limits(estimate: Floats, reach: Floats, links: Sequence[str]) -> Floats:
-    """Add the arms: to a proportion's logit, to a variance's log, and otherwise as they are."""
+    """Add the half-widths: to a proportion's logit, to a variance's log, or else as they are."""
     limits = estimate + reach
     if "proportion" in links:
         odds = estimate / (1 - estimate) * np.exp(reach / (estimate * (1 - estimate)))
@@ -112,10 +110,11 @@ def _inverse(values: Floats, links: Sequence[str]) -> Floats:
 
 def coefficient_view(curve: Curve) -> tuple[Floats, Floats]:
     """Return the coefficients on their link scales."""
-    matrix, finite = curve.reporting(), np.isfinite(curve.theta)
-    own = slice(len(matrix))  # any further parameters are those of step baselines
+    matrix = curve.reporting()
+    finite = np.isfinite(curve.theta)
+    named = slice(len(matrix))  # any further parameters are those of step baselines
     values = matrix @ np.where(finite, curve.theta, 0.0)
-    return np.where(finite[own], values, curve.theta[own]), matrix
+    return np.where(finite[named], values, curve.theta[named]), matrix
 
 
 def label_index(labels: Sequence[Label]) -> pd.MultiIndex:

@@ -1,9 +1,10 @@
 """The result of every fitting function."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
-from pimix._types import Data
+from pimix._types import Data, Floats, Indices
 from pimix.data.cohort import Covariates
 from pimix.data.selection import Formulas
 from pimix.formulas.matrix import INTERCEPT
@@ -19,24 +20,37 @@ from pimix.formulas.terms import Terms
 from pimix.formulas.uses import Uses
 from pimix.frames.columns import find, subset
 from pimix.frames.sources import as_frame
-from pimix.models.curve import Curve, Limits, Precision
-from pimix.results import marginal, plots
+from pimix.inference.recipe import Recipe
+from pimix.models.curve import Asked, Curve, Label
+from pimix.models.estimate import ProfileLimits
+from pimix.models.step.distribution import StepCurve
+from pimix.models.step.semiparametric import Semiparametric
+from pimix.models.uncertainty import Uncertainty
+from pimix.results import plots
 from pimix.results.coefficients import Inference, View, coefficient_view, label_index
-from pimix.results.prediction import Part, Prediction
-from pimix.results.reanalysis import Reanalysis
-from pimix.results.recovery import Contrast
-from pimix.results.residuals import check_residuals, residuals
-from pimix.results.risk import checked_times
-from pimix.results.risk_contrasts import risk_contrast_table
+from pimix.results.limits.averages import Averager
+from pimix.results.limits.functional import Fitted, Functional
+from pimix.results.limits.recovery import Contrast
+from pimix.results.questions.life_tables import Mortality, life_table
+from pimix.results.questions.marginal import Averages
+from pimix.results.questions.mortality import BeforeDeath
+from pimix.results.questions.population import Cell
+from pimix.results.questions.prediction import Prediction, ReportedPart
+from pimix.results.questions.reanalysis import Reanalysis
+from pimix.results.questions.residuals import check_residuals, residuals
+from pimix.results.questions.risk import checked_starts, checked_times
+from pimix.results.questions.varying import draw_ratios, ratios_by_period
+from pimix.results.questions.wald import wald_tests
 from pimix.results.summary import Summary, describe, summarise
-from pimix.results.varying import draw_ratios, ratios_by_period
-from pimix.results.wald import wald_tests
 from pimix.sampling.partition import Columns
-from pimix.sampling.recipe import Recipe
 from pimix.saving import files as saving
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+ANY = "any"
+NONE = "none"
+"""In place of an event: the risk of whichever comes first, and the chance of none."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -72,8 +86,8 @@ class Fit:
     bic: float
     converged: bool
     _curve: Curve
-    _precision: Precision
-    _risk_precision: Precision
+    _uncertainty: Uncertainty
+    _risk_uncertainty: Uncertainty
     _formulas: Formulas
     _recipe: Recipe
     _average: Covariates  # the mean of every term, once for each baseline
@@ -81,10 +95,10 @@ class Fit:
     _diagnostics: dict[str, Any]
     _notes: tuple[Note, ...] = ()
     _replicates: tuple[Curve, ...] = ()
-    _profile_limits: Limits = field(default_factory=dict)
+    _profile_limits: ProfileLimits = field(default_factory=dict)
 
     def _inference(self, view: View = coefficient_view) -> Inference:
-        return Inference.of(view, self._curve, self._precision, self._replicates)
+        return Inference.of(view, self._curve, self._uncertainty, self._replicates)
 
     def _exponentiated(self, rows: list[int], index: pd.Index) -> pd.DataFrame:
         """Return the table of ratios whose logs are some of the coefficients."""
@@ -103,7 +117,8 @@ class Fit:
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
-        labels, inference = self._curve.labels(), self._inference()
+        labels = self._curve.labels()
+        inference = self._inference()
         slope = inference.natural([label.link for label in labels])[1]
         index = label_index(labels)
         return pd.DataFrame(inference.covariance * np.outer(slope, slope), index, index)
@@ -127,7 +142,11 @@ class Fit:
                 "piecewise and semiparametric models have them, without scale or link='odds'."
             )
         inference = self._inference(lambda curve: (curve.log_hazard_ratios() or ratios)[1:])
-        return inference.table(["log"] * len(ratios[0]), pd.Index(ratios[0], name="term"))
+        return inference.table(["log"] * len(ratios.labels), self._index_of(ratios.labels))
+
+    def _index_of(self, labels: list[Label]) -> pd.Index:
+        """Return the index of a table of ratios: with one event, their terms."""
+        return pd.Index([label.term for label in labels], name="term")
 
     @property
     def varying_ratios(self) -> pd.DataFrame:
@@ -173,34 +192,70 @@ class Fit:
     def _subjects(
         self, newdata: Data | None, covariates: Data | None = None
     ) -> tuple[pd.DataFrame, Covariates]:
-        spans, id = self._recipe.spans(covariates), self._recipe.variables.spans_id
-        if newdata is None and spans is not None:
-            newdata = subset(spans, [str(id)]).drop_duplicates()
+        spell_table = self._recipe.spell_table(covariates)
+        id = self._recipe.variables.spells_id
+        if newdata is None and spell_table is not None:
+            newdata = subset(spell_table, [str(id)]).drop_duplicates()
         if newdata is None and (needed := self._formulas.columns()):
             raise DataError(f"Risk depends on {listing(map(repr, needed))}: give them in newdata.")
         frame = pd.DataFrame(index=range(1)) if newdata is None else as_frame(newdata, self._uses())
-        return frame, self._formulas.along(frame, spans, id)
+        return frame, self._formulas.along(frame, spell_table, id)
 
     def _uses(self) -> Uses:
         """Return what a prediction reads each column of a file for."""
-        return Uses(self._recipe.variables.spans_id) | self._formulas.uses()
+        return Uses(self._recipe.variables.spells_id) | self._formulas.uses()
 
     def _warn_if_unsettled(self) -> None:
         if not self.converged:
             causes = " ".join(note.message for note in self._notes if note.about_convergence)
             warn(f"This fit did not converge. {causes}", ConvergenceWarning)
 
-    def _curves(self, interpolate: bool) -> tuple[Curve, Precision, tuple[Curve, ...]]:
-        curves = (self._curve, *self._replicates)
+    def _fitted(self, event: object = None, interpolate: bool = False) -> tuple[Fitted, bool]:
+        """Return the curves of an event, and whether it is their complement that is wanted."""
+        fitted = Fitted(self._curve, self._risk_uncertainty, self._replicates)
         if interpolate:
-            curves = tuple(curve.interpolated() for curve in curves)
-        return curves[0], self._risk_precision, curves[1:]
+            if not isinstance(self._curve.untested(), StepCurve):
+                raise ValueError("interpolate applies to the nonparametric estimate only.")
+            fitted = fitted.changed(StepCurve.interpolated)
+        return self._about(fitted, event)
+
+    def _about(self, fitted: Fitted, event: object) -> tuple[Fitted, bool]:
+        if event not in (None, "disease", ANY, NONE):
+            raise ValueError(
+                f"This fit has one event, and no {event!r}. For several, use fit_competing or "
+                "fit_illness_death."
+            )
+        return fitted, event == NONE
+
+    def _averages(
+        self,
+        population: tuple[Averager, list[Cell]],
+        times: Floats,
+        event: object,
+        start: float | str | None,
+    ) -> Averages:
+        fitted, complement = self._fitted(event)
+        averager, cells = population
+        starts = checked_starts(averager.population.frame, start, self._curve, times)
+        return Averages(fitted, averager, cells, starts, complement)
+
+    def _competing(
+        self, competing: Any, frame: pd.DataFrame
+    ) -> Callable[[Asked, Indices], Functional]:
+        """Return the way to some subjects' risks before another cause."""
+        if isinstance(competing, Fit):
+            raise TypeError(
+                "competing is a table of known rates. To estimate them too, use fit_competing or "
+                "fit_illness_death."
+            )
+        tables = Mortality.all_of(life_table(competing, self._recipe), frame)
+        return partial(BeforeDeath.of, tables, self._curve)
 
     def _prediction(
-        self, newdata: Data | None, covariates: Data | None, interpolate: bool
+        self, newdata: Data | None, covariates: Data | None, event: object, interpolate: bool
     ) -> Prediction:
-        frame, people = self._subjects(newdata, covariates)
-        return Prediction(self._curves(interpolate), self._recipe, frame, people)
+        fitted, complement = self._fitted(event, interpolate)
+        return Prediction(fitted, complement, self._recipe, *self._subjects(newdata, covariates))
 
     @property
     def _reanalysis(self) -> Reanalysis:
@@ -208,7 +263,7 @@ class Fit:
             self._recipe,
             self._formulas,
             self._curve,
-            self._risk_precision,
+            self._risk_uncertainty,
             self._counts,
             self.log_likelihood,
         )
@@ -221,9 +276,10 @@ class Fit:
         level: float = 0.95,
         interpolate: bool = False,
         start: float | str | None = None,
-        part: Part = "total",
+        part: ReportedPart = "total",
         covariates: Data | None = None,
         competing: Data | None = None,
+        event: object = None,
     ) -> pd.DataFrame:
         """Return the cumulative risk of disease, prevalent or incident, by each time.
 
@@ -234,9 +290,8 @@ class Fit:
         newdata
             A row of covariates per subject. A model without covariates needs none.
         level
-            The coverage of the confidence limits: percentiles after a bootstrap, and otherwise Wald
-            limits from the complementary log-log scale. On a boundary, for the spline and for the
-            NPMLE of interval-censored times, they come from the profile likelihood.
+            The coverage of the confidence limits. The table's ``attrs["limits"]`` names their
+            method, as it does for every question about risk.
         interpolate
             Spread each of the NPMLE's masses evenly over its interval, for a curve with no steps.
         start
@@ -247,12 +302,16 @@ class Fit:
             the risk among those known to be disease-free at baseline, give ``start=0``.
         covariates
             For a fit whose covariates change: the subjects' paths, as a table like the fitted one.
-            The first and the last span reach on. Without it, `newdata` holds constant values.
+            The first and the last spell reach on. Without it, `newdata` holds constant values.
         competing
             A life table of known death rates, so that risk is that of disease before death. Beside
             ``rate`` it has ``start`` and ``stop`` on the fit's scale of time; or else the ``age``
             at which each band begins, and `newdata` has the age at time 0. Any other column that
             `newdata` has too, such as sex, picks each subject's rates.
+        event
+            In a fit of several, the label of a cause or, for illness and death, ``"disease"`` or
+            ``"death"``. By default it is the disease. ``"any"`` is whichever comes first, and
+            ``"none"`` gives the chance of no event. At a `start`, the person has had none.
 
         Returns
         -------
@@ -266,13 +325,12 @@ class Fit:
         >>> fit.risk([0, 5], {"x1": [1], "x2": [0.5]})["risk"].round(1).tolist()
         [0.1, 0.2]
         """
-        if isinstance(competing, Fit):
-            raise TypeError(
-                "competing is a table of known rates. To estimate them too, use fit_competing or "
-                "fit_illness_death."
-            )
-        moments, asked = checked_times(times), self._prediction(newdata, covariates, interpolate)
-        return asked.risks(moments, level, start, part, competing)
+        moments = checked_times(times)
+        prediction = self._prediction(newdata, covariates, event, interpolate)
+        if competing is not None and prediction.complement:
+            raise ValueError("A life table gives the risk of an event before death, not of none.")
+        other = None if competing is None else self._competing(competing, prediction.frame)
+        return prediction.risks(moments, level, start, part, other)
 
     def marginal_risk(
         self,
@@ -284,6 +342,8 @@ class Fit:
         weights: str | None = None,
         level: float = 0.95,
         covariates: Data | None = None,
+        start: float | str | None = None,
+        event: object = None,
     ) -> pd.DataFrame:
         """Return the risk averaged over a population.
 
@@ -305,6 +365,8 @@ class Fit:
             The coverage of the confidence limits.
         covariates
             The population's covariates that change, as in `risk`.
+        start, event
+            As in `risk`. With a start, everyone in the population is taken as disease-free then.
 
         Returns
         -------
@@ -320,10 +382,8 @@ class Fit:
         ['x1', 'time', 'risk', 'se', 'lower', 'upper']
         """
         moments = checked_times(times)
-        averager, cells = self._reanalysis.cells(data, at, by, weights, covariates)
-        return marginal.marginal_table(
-            self._curve, self._replicates, averager, cells, moments, level
-        )
+        population = self._reanalysis.cells(data, at, by, weights, covariates, start)
+        return self._averages(population, moments, event, start).risks(moments, level)
 
     def risk_contrasts(
         self,
@@ -336,6 +396,8 @@ class Fit:
         weights: str | None = None,
         level: float = 0.95,
         covariates: Data | None = None,
+        start: float | str | None = None,
+        event: object = None,
     ) -> pd.DataFrame:
         """Return the differences, or the ratios, of `marginal_risk`.
 
@@ -348,7 +410,7 @@ class Fit:
             As in `marginal_risk`.
         kind
             ``"difference"`` or ``"ratio"``.
-        weights, level, covariates
+        weights, level, covariates, start, event
             As in `marginal_risk`.
 
         Returns
@@ -367,9 +429,9 @@ class Fit:
         """
         if not self._formulas.columns():
             raise ValueError("This fit gives everyone one risk. Use risk_table, and its contrasts.")
-        moments, curves = checked_times(times), (self._curve, *self._replicates)
-        averager, cells = self._reanalysis.cells(data, at, by, weights, covariates)
-        return risk_contrast_table(curves, averager, cells, moments, kind, level)
+        moments = checked_times(times)
+        population = self._reanalysis.cells(data, at, by, weights, covariates, start)
+        return self._averages(population, moments, event, start).contrasts(moments, kind, level)
 
     def time_to_risk(
         self,
@@ -379,17 +441,20 @@ class Fit:
         level: float = 0.95,
         interpolate: bool = False,
         covariates: Data | None = None,
+        start: float | str | None = None,
+        event: object = None,
     ) -> pd.DataFrame:
         """Return when risk first reaches one threshold, or each of several.
 
         The confidence limits are the times at which those of `risk` reach it. A time is 0 if the
-        prevalence does, and infinite if a step estimate never does within its follow-up.
+        prevalence does, and infinite if the risk, or a step estimate in its follow-up, never does.
+        Times are on the fit's scale, whatever the start.
 
         Parameters
         ----------
         risk
             The threshold, or thresholds, such as 0.04 for 4%.
-        newdata, level, interpolate, covariates
+        newdata, level, interpolate, covariates, start, event
             As in `Fit.risk`.
 
         Returns
@@ -405,8 +470,8 @@ class Fit:
         >>> fit.time_to_risk(0.2, {"x1": [1], "x2": [0.5]})["time"].round().tolist()
         [6.0]
         """
-        asked = self._prediction(newdata, covariates, interpolate)
-        return asked.crossings(np.array(risk, dtype=float, ndmin=1), level, interpolate)
+        prediction = self._prediction(newdata, covariates, event, interpolate)
+        return prediction.crossings(np.array(risk, dtype=float, ndmin=1), level, start, interpolate)
 
     def _terms(self) -> list[Terms]:
         return self._formulas.parts()
@@ -433,10 +498,12 @@ class Fit:
         return wald_tests(self._inference(), self._curve.labels(), self._terms(), terms)
 
     @property
-    def _is_grouped(self) -> bool:
-        """Whether an exact time stands for a window with one jump of the baseline."""
-        options = (getattr(self._recipe.model, name, None) for name in ("ties", "link"))
-        return self._curve.is_step and bool({"grouped", "odds"} & set(options))
+    def _ties(self) -> str | None:
+        """How a step baseline takes exact times. A "grouped" one is a window with one jump."""
+        model = self._recipe.model
+        if not isinstance(model, Semiparametric):
+            return None
+        return "grouped" if model.is_grouped else model.ties
 
     def residuals(
         self,
@@ -454,7 +521,8 @@ class Fit:
         kind
             ``"martingale"`` is observed less expected incident disease, whose mean is 0, and
             ``"cox-snell"`` is 1 less that. ``"score"`` has a column for each coefficient, and so
-            has ``"dfbeta"``, which is about how much each would fall without the row.
+            has ``"dfbeta"``, which is about how much each would fall without the row. With
+            several hazards, the first two kinds have a column for each.
 
         Examples
         --------
@@ -465,8 +533,7 @@ class Fit:
         """
         check_residuals(kind)
         analysis = self._reanalysis.analysis(data, covariates, "residuals")
-        ties = "grouped" if self._is_grouped else getattr(self._recipe.model, "ties", None)
-        return residuals(analysis, self._inference(), kind, ties)
+        return residuals(analysis, self._inference(), kind, self._ties)
 
     def prevalent_probability(
         self, data: Data, *, covariates: Data | None = None
@@ -513,6 +580,7 @@ class Fit:
         interpolate: bool = False,
         ax: "Axes | None" = None,
         covariates: Data | None = None,
+        event: object = None,
     ) -> "Axes":
         """Draw risk against time with its pointwise band, and return the matplotlib axes.
 
@@ -526,17 +594,18 @@ class Fit:
             The times at which the curves are worked out. By default, a fine grid over follow-up.
         ax
             The matplotlib axes to draw on. By default, those of a new figure.
-        level, interpolate, covariates
+        level, interpolate, covariates, event
             As in `risk`.
         """
         if newdata is None and covariates is None:
-            people, labels = self._average, plots.average_labels(self._formulas)
+            people = self._average
+            labels = plots.average_labels(self._formulas)
         else:
             frame, people = self._subjects(newdata, covariates)
-            shown = [self._recipe.variables.spans_id, *self._formulas.columns()]
+            shown = [self._recipe.variables.spells_id, *self._formulas.columns()]
             labels = plots.row_labels(frame, [x for x in shown if x and find(frame, x) is not None])
         grid = None if times is None else np.sort(checked_times(times))
-        return plots.risk_curves(*self._curves(interpolate), people, labels, grid, level, ax)
+        return plots.risk_curves(*self._fitted(event, interpolate), people, labels, grid, level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, which `pimix.load` opens in every later release.

@@ -9,12 +9,12 @@ from pimix._errors import DataError, DataWarning, warn
 from pimix._threads import Workers
 from pimix._types import Data, Floats
 from pimix.data.outcomes import BEFORE_BASELINE, RightCensored
-from pimix.data.processes import Process, blank_processes, by_subject, event_processes
+from pimix.data.processes import EventProcess, blank_processes, by_subject, event_processes
 from pimix.frames.columns import coded, find, numbers, positions, refuse
 from pimix.models.latent.prediction import Forecast
-from pimix.results.concordance import uno
-from pimix.results.forecasts import Landmark
 from pimix.results.latent import LatentFit
+from pimix.results.questions.concordance import uno
+from pimix.results.questions.forecasts import Landmark
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +29,9 @@ class JointFit(LatentFit):
 
     def _histories(
         self, newdata: Data | None, history: Data | None
-    ) -> tuple[pd.DataFrame, pd.DataFrame, list[Process]]:
-        layout, given = self._recipe, [self._table(t) for t in (newdata, history) if t is not None]
+    ) -> tuple[pd.DataFrame, pd.DataFrame, list[EventProcess]]:
+        layout = self._recipe
+        given = [self._table(t) for t in (newdata, history) if t is not None]
         frame = given[0] if given else pd.DataFrame(index=range(1))
         past = given[-1] if given else None
         if history is None or past is None:
@@ -68,9 +69,10 @@ class JointFit(LatentFit):
         processes = event_processes(people, layout.outcome, layout.terminal, layout.grouped)
         return frame, people, [processes[name] for name in self._curve.names]
 
-    def _blank(self, name: str, people: pd.DataFrame) -> Process:
+    def _blank(self, name: str, people: pd.DataFrame) -> EventProcess:
         """Return an event of which nothing is known but, perhaps, the times of entry."""
-        column, entry = self._recipe.outcome[name].entry, None
+        column = self._recipe.outcome[name].entry
+        entry = None
         if column is not None and find(people, column) is None:
             entry = np.full(len(people), BEFORE_BASELINE)
         elif column is not None:
@@ -80,11 +82,12 @@ class JointFit(LatentFit):
         return replace(blank_processes(1, len(people))[0], entry=entry, status=status)
 
     def _condition(
-        self, processes: list[Process], k: int, people: pd.DataFrame, landmark: Floats
+        self, processes: list[EventProcess], k: int, people: pd.DataFrame, landmark: Floats
     ) -> None:
         for j, name in enumerate(self._curve.names):
             if j == k or name == self._recipe.terminal:
-                process, column = processes[j], self._recipe.outcome[name].entry
+                process = processes[j]
+                column = self._recipe.outcome[name].entry
                 if process.entry is not None:
                     fault = f"Column {column!r} is missing"
                     refuse(people, np.isnan(process.entry), fault, f"{name!r} runs from entry.")
@@ -116,7 +119,8 @@ class JointFit(LatentFit):
             The event that is to be predicted. With None, only the terminal event leaves anyone out.
         """
         frame = self._table(data)
-        history, keep = frame.copy(), np.ones(len(frame), dtype=bool)
+        history = frame.copy()
+        keep = np.ones(len(frame), dtype=bool)
         ends = {
             self._recipe.terminal,
             None if event is None else self._curve.names[self._type(event)],
@@ -163,8 +167,9 @@ class JointFit(LatentFit):
             forecast = Forecast(self._curve, request.study, workers)
             effects = forecast.effects()
         ends = np.nextafter(request.landmark, -np.inf), request.landmark
-        rows = request.study.segments.pieces(np.arange(len(effects)), *ends)[1]
-        terms, group = self._curve.scalings[k], self._curve.structure.group[k]
+        rows = request.study.spells.episodes(np.arange(len(effects)), *ends)[1]
+        terms = self._curve.scalings[k]
+        group = self._curve.structure.group[k]
         score = forecast.predictor(k)[rows] + self._curve.slopes()[k] @ (
             terms.centre / terms.spread
         )
@@ -210,7 +215,8 @@ class JointFit(LatentFit):
             raise DataError(f"Nobody is at risk at time {landmark:g}. Give a landmark after entry.")
         score = self.risk_score(history, event=event, landmark=landmark, covariates=covariates)
         later = frame.loc[history.index]
-        time, happened = numbers(later, outcome.time), numbers(later, outcome.event) == 1
+        time = numbers(later, outcome.time)
+        happened = numbers(later, outcome.event) == 1
         return uno(
             np.asarray(score, dtype=float), time, happened, np.inf if horizon is None else horizon
         )

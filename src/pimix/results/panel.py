@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from pimix._errors import DataError
 from pimix._types import Data
-from pimix.data.processes import Process, blank_processes, by_subject
+from pimix.data.processes import EventProcess, blank_processes, by_subject
 from pimix.data.subjects import Subjects
 from pimix.frames.columns import column, positions
-from pimix.results.forecasts import Landmark
 from pimix.results.latent import LatentFit
-from pimix.results.risk import checked_times
+from pimix.results.questions.forecasts import Landmark
+from pimix.results.questions.risk import checked_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,13 +28,14 @@ class PanelFit(LatentFit):
         id = self._recipe.outcome.id
         if id not in frame:
             return frame
-        own = [name for name in self._recipe.columns() if name in frame and name != id]
-        return Subjects.of(frame, id).table(frame, own + others).rename_axis(id).reset_index()
+        terms = [name for name in self._recipe.columns() if name in frame and name != id]
+        return Subjects.of(frame, id).table(frame, terms + others).rename_axis(id).reset_index()
 
     def _histories(
         self, newdata: Data | None, history: Data | None
-    ) -> tuple[pd.DataFrame, pd.DataFrame, list[Process]]:
-        outcome, names = self._recipe.outcome, self._curve.names
+    ) -> tuple[pd.DataFrame, pd.DataFrame, list[EventProcess]]:
+        outcome = self._recipe.outcome
+        names = self._curve.names
         past = None if history is None else self._table(history)
         if newdata is not None:
             frame = self._table(newdata)
@@ -43,10 +44,10 @@ class PanelFit(LatentFit):
         people = by_subject(frame, outcome.id if outcome.id in frame else None)
         if past is None or not len(past):
             return frame, people, blank_processes(len(names), len(frame))
-        subjects, found, notes = outcome._processes(past)
+        subjects, by_type, notes = outcome._processes(past)
         for note in notes:
             note.issue()
-        if strangers := set(found) - set(names):
+        if strangers := set(by_type) - set(names):
             raise DataError(
                 f"The history has the type {strangers.pop()!r}, which the fit never saw."
             )
@@ -58,9 +59,12 @@ class PanelFit(LatentFit):
         place = positions(subjects.labels, pd.Index(column(frame, outcome.id)))
         if len(subjects) and (place < 0).all():
             raise DataError(f"No subject of newdata is in the history, by column {outcome.id!r}.")
-        blank, processes = blank_processes(1, len(subjects))[0], []
-        for p in (found.get(name, blank) for name in names):  # a last subject stands for the absent
-            padded = Process(np.append(p.followed, -1.0), p.subject, p.left, p.right, p.count)
+        blank = blank_processes(1, len(subjects))[0]
+        processes = []
+        for p in (
+            by_type.get(name, blank) for name in names
+        ):  # a last subject stands for the absent
+            padded = EventProcess(np.append(p.followed, -1.0), p.subject, p.left, p.right, p.count)
             processes.append(padded.take(place % (len(subjects) + 1)))
         return frame, people, processes
 
@@ -84,7 +88,8 @@ class PanelFit(LatentFit):
         times, newdata, event, history, landmark, covariates, level
             As in `risk`.
         """
-        k, moments = self._type(event), checked_times(times)
+        k = self._type(event)
+        moments = checked_times(times)
         request = self._request(newdata, history, landmark, covariates, k)
         draws = request.draws(k, moments, lambda f: f.expected(k, request.landmark, moments))
         return request.table(moments, draws, "count", level)

@@ -1,6 +1,6 @@
 """The result of a piecewise exponential fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,23 +8,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pimix._errors import DataError
-from pimix._types import Data, Floats, Indices
-from pimix.frames.sources import as_frame
-from pimix.models.curve import Precision
+from pimix._types import Data, Indices
+from pimix.models.curve import Asked
 from pimix.models.piecewise.rates import PiecewiseCurve
-from pimix.results.competing import cumulative_incidence, rate_table, require_cover, warn_of_rates
+from pimix.models.uncertainty import Uncertainty
 from pimix.results.fit import Fit
-from pimix.results.life_tables import is_by_age, keys_of
-from pimix.results.margins import Measure, contrast_table, margin_table
-from pimix.results.prediction import Part, check_part, each_time
-from pimix.results.recovery import Contrast
-from pimix.results.risk import (
-    beside,
-    checked_times,
-    past_the_data,
-    wald_interval,
-    warn_of_thin_times,
+from pimix.results.limits.functional import Functional
+from pimix.results.limits.recovery import Contrast
+from pimix.results.questions.margins import Margins, Measure
+from pimix.results.questions.prediction import ReportedPart
+from pimix.results.questions.rates import (
+    BeforeOtherCause,
 )
 from pimix.sampling.partition import Columns
 
@@ -35,11 +29,11 @@ class PiecewiseFit(Fit):
 
     _curve: PiecewiseCurve
 
-    def _theta_precision(self) -> Precision:
+    def _theta_uncertainty(self) -> Uncertainty:
         if not self._replicates:
-            return self._precision
+            return self._uncertainty
         draws = np.array([curve.theta for curve in self._replicates])
-        return replace(self._precision, covariance=np.atleast_2d(np.cov(draws.T)))
+        return replace(self._uncertainty, covariance=np.atleast_2d(np.cov(draws.T)))
 
     def risk(
         self,
@@ -50,14 +44,15 @@ class PiecewiseFit(Fit):
         interpolate: bool = False,
         start: float | str | None = None,
         competing: "PiecewiseFit | Data | None" = None,
-        part: Part = "total",
+        part: ReportedPart = "total",
         covariates: Data | None = None,
+        event: object = None,
     ) -> pd.DataFrame:
         """Return the probability of the event by each time, for those without it at `start`.
 
         Parameters
         ----------
-        times, newdata, level, interpolate, part, covariates
+        times, newdata, level, interpolate, part, covariates, event
             As in `Fit.risk`. Times are on the scale of the breaks.
         start
             A time, or a column of `newdata` that holds one. By default, the first break.
@@ -75,47 +70,29 @@ class PiecewiseFit(Fit):
         >>> fit.risk([70], start=65, competing=deaths)["risk"].round(3).tolist()
         [0.325]
         """
-        check_part(part)
-        self._recipe.spans(covariates)
-        if competing is not None and not isinstance(competing, Fit):
-            competing = as_frame(competing)
-            if is_by_age(competing) or keys_of(competing, self._subjects(newdata)[0]):
-                start = self._curve.breaks[0] if start is None else start
-                return super().risk(
-                    times,
-                    newdata,
-                    level=level,
-                    interpolate=interpolate,
-                    start=start,
-                    competing=competing,
-                )
-        on_boundary = self._risk_precision.profile is not None
-        if interpolate or (competing is None and (start is None or on_boundary)):
-            return super().risk(times, newdata, level=level, interpolate=interpolate, start=start)
-        moments, (frame, people), curve = checked_times(times), self._subjects(newdata), self._curve
-        person, stop = np.repeat(np.arange(len(frame)), len(moments)), np.tile(moments, len(frame))
-        begin = each_time(frame, curve.breaks[0] if start is None else start)[person]
-        if not ((begin >= curve.breaks[0]) & (begin <= stop)).all():
-            raise DataError(
-                f"start must lie between the first break, {curve.breaks[0]:g}, and every time."
-            )
-        people = people.take(person)
-        past_the_data(curve, people, stop)
-        warn_of_thin_times(self._risk_precision, people, stop, begin)
-        rates = curve.rates(people)
-        breaks, others, variance_of = _competitor(competing, frame, person, begin, stop)
-        risk, slopes = cumulative_incidence((curve.breaks, breaks), (rates, others), begin, stop)
-        precision = self._theta_precision()
-        variance = precision.variance(curve.chain(people, rates, slopes[0]))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            hazard = -np.log1p(-risk)
-            error = np.sqrt(variance + variance_of(slopes[1])) / (1 - risk)
-        if (sure := risk > 1 - 1e-12).any():  # 1 - risk is rounding, and nothing competes
-            exposure = curve.exposure(begin, stop)
-            hazard[sure] = (rates * exposure).sum(axis=0)[sure]
-            error[sure] = np.sqrt(precision.variance(curve.chain(people, rates, exposure)))[sure]
-        columns = wald_interval(hazard, error, precision.reference.radius(level))
-        return beside(frame, len(moments), {"time": stop, **columns})
+        return super().risk(
+            times,
+            newdata,
+            level=level,
+            interpolate=interpolate,
+            start=start,
+            part=part,
+            covariates=covariates,
+            competing=competing,
+            event=event,
+        )
+
+    def _competing(
+        self, competing: Any, frame: pd.DataFrame
+    ) -> Callable[[Asked, Indices], Functional]:
+        if not isinstance(competing, Fit):
+            return super()._competing(competing, frame)
+        if not isinstance(competing, PiecewiseFit):
+            raise TypeError("The competing cause must be fitted by fit_piecewise too.")
+        competing._warn_if_unsettled()
+        other = competing._curve, competing._theta_uncertainty()
+        people = competing._formulas.covariates(frame)
+        return lambda asked, subject: BeforeOtherCause(asked, *other, people.take(subject))
 
     def margins(
         self,
@@ -147,7 +124,7 @@ class PiecewiseFit(Fit):
         ['x1', 'start', 'stop', 'rate', 'se', 'lower', 'upper']
         """
         averager, cells = self._reanalysis.cells(data, at, by, weights)
-        return margin_table(self._curve, averager, cells, measure, level)
+        return Margins(self._fitted()[0], self._curve.breaks, averager, measure).means(cells, level)
 
     def contrasts(
         self,
@@ -175,32 +152,5 @@ class PiecewiseFit(Fit):
             As in `margins`.
         """
         averager, cells = self._reanalysis.cells(data, at, by, weights)
-        return contrast_table(self._curve, averager, cells, measure, kind, level)
-
-
-def _competitor(
-    competing: Any, frame: pd.DataFrame, person: Indices, begin: Floats, stop: Floats
-) -> tuple[Floats, Floats, Any]:
-    """Return the other cause's breaks and rates, and the variance that slopes in them bring."""
-    if competing is None:
-        return np.array([0.0, np.inf]), np.zeros((1, 1)), lambda _: 0.0
-    if isinstance(competing, PiecewiseFit):
-        competing._warn_if_unsettled()
-        curve, people = competing._curve, competing._formulas.covariates(frame).take(person)
-        breaks, rates = curve.breaks, curve.rates(people)
-
-        def variance(slopes: Floats) -> Floats | float:
-            return competing._theta_precision().variance(curve.chain(people, rates, slopes))
-
-    elif isinstance(competing, Fit):
-        raise TypeError("The competing cause must be fitted by fit_piecewise too.")
-    else:
-        breaks, known = rate_table(competing)
-        warn_of_rates(breaks, known, begin, stop)
-        rates = known[:, None]
-
-        def variance(slopes: Floats) -> Floats | float:
-            return 0.0
-
-    require_cover(breaks, begin, stop)
-    return breaks, rates, variance
+        margins = Margins(self._fitted()[0], self._curve.breaks, averager, measure)
+        return margins.contrasts(cells, kind, level)

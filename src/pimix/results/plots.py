@@ -1,6 +1,5 @@
 """Risk curves on matplotlib axes."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +11,10 @@ from pimix._types import Floats
 from pimix.data.cohort import Covariates
 from pimix.data.selection import Formulas
 from pimix.frames.columns import subset
-from pimix.models.curve import Curve, Precision
-from pimix.results.risk import risk_columns
+from pimix.models.curve import Curve
+from pimix.models.step.distribution import StepCurve
+from pimix.results.limits.functional import Fitted, Limits
+from pimix.results.questions.risk import risks_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +53,7 @@ def average_labels(formulas: Formulas) -> list[str]:
 
 def time_grid(curve: Curve | None, last: float) -> Floats:
     """Return times that show a curve's shape up to `last`, every jump of a step curve included."""
-    first = getattr(curve, "breaks", [0.0])[0]
+    first = 0.0 if curve is None else curve.first_time()
     grid: Floats = np.minimum(first + np.linspace(0, 1, 201) ** 1.5 * (last - first), last)
     if curve is None or (masses := curve.masses()) is None:
         return grid
@@ -108,31 +109,38 @@ def finish(ax: "Axes", x: str = "Time since baseline", y: str = "Cumulative risk
 
 
 def risk_curves(
-    curve: Curve,
-    precision: Precision,
-    replicates: Sequence[Curve],
+    fitted: Fitted,
+    complement: bool,
     people: Covariates,
     labels: list[str],
     times: Floats | None,
     level: float,
     ax: "Axes | None",
 ) -> "Axes":
-    """Draw a curve for each person."""
-    tables, is_interpolated = [], getattr(getattr(curve, "base", curve), "linear", False)
+    """Draw a curve for each person or, with `complement`, 1 less it."""
+    curve = fitted.curve.untested()
+    tables = []
     for row, last in enumerate(curve.last_times(people)):
         grid = time_grid(curve, last) if times is None else times
         person = people.take(np.array([row]))
-        if precision.profile is None or times is not None:
-            tables.append(risk_columns(curve, precision, replicates, person, grid, level))
-            continue
-        table = risk_columns(
-            curve, replace(precision, profile=None, thin=()), (), person, grid, level
-        )
-        band = risk_columns(curve, precision, replicates, person, band_times(grid), level)
-        for name, bound in [("lower", np.minimum), ("upper", np.maximum)]:
-            table[name] = bound(np.interp(grid, band["time"], band[name]), table["risk"])
-        tables.append(table)
+        if fitted.uncertainty.profile is None or times is not None:
+            answers = risks_of(fitted, person, grid, level)
+        else:
+            answers = _with_sparse_band(fitted, person, grid, level)
+        tables.append({"time": grid, **(answers.complement() if complement else answers).columns()})
     ax = new_axes(ax)
+    is_interpolated = isinstance(curve, StepCurve) and curve.linear
     for table, label in zip(tables, labels, strict=True):
         draw(ax, table, label, curve.is_step and not is_interpolated)
-    return finish(ax)
+    return finish(ax, y="Chance of no event") if complement else finish(ax)
+
+
+def _with_sparse_band(fitted: Fitted, person: Covariates, grid: Floats, level: float) -> Limits:
+    """Return the risks on a grid, with limits that are worked out at a few of its times."""
+    quick = Fitted(fitted.curve, replace(fitted.uncertainty, profile=None, thin=()))
+    answers = risks_of(quick, person, grid, level)
+    few = band_times(grid)
+    band = risks_of(fitted, person, few, level)
+    lower = np.minimum(np.interp(grid, few, band.lower), answers.estimate)
+    upper = np.maximum(np.interp(grid, few, band.upper), answers.estimate)
+    return answers._replace(lower=lower, upper=upper)

@@ -7,6 +7,11 @@ from typing import Any, Self
 import pandas as pd
 
 from pimix._errors import listing
+from pimix.inference.recipe import screening_test
+from pimix.models.estimate import innermost
+from pimix.models.hazards.spline import Spline
+from pimix.models.piecewise.likelihood import Piecewise
+from pimix.models.step.semiparametric import Semiparametric
 
 _TITLES = {
     "gengamma": "generalised gamma",
@@ -53,32 +58,33 @@ class Summary(str):
         return self._html
 
 
-def describe_design(design: Any, domain: str | None, precision: Any) -> list[str]:
+def describe_design(design: Any, domain: str | None, uncertainty: Any) -> list[str]:
     """Return the lines that say how the rows were sampled."""
     lines = [] if design is None else [f"Design: {design!r}"]
     lines += [] if domain is None else [f"Domain: {domain}"]
-    if (freedom := precision.reference.freedom) < float("inf"):
+    if (freedom := uncertainty.reference.freedom) < float("inf"):
         lines.append(f"Confidence limits and p-values are t's, on {freedom:.1f} degrees of freedom")
     return lines
 
 
 def describe(fit: Any) -> list[str]:
     """Return the lines that say what a one-event `Fit` assumes."""
-    recipe, counts = fit._recipe, fit.counts
+    recipe = fit._recipe
+    counts = fit.counts
     prevalence = ", with prevalence at baseline" if fit._formulas.prevalence else ""
-    rate = f", {recipe.model.rate} rate" if hasattr(recipe.model, "rate") else ""
+    rate = f", {recipe.model.rate} rate" if isinstance(recipe.model, Piecewise) else ""
     lines = [f"Model: {_TITLES.get(fit.model, fit.model)}{prevalence}{rate}"]
-    lines += describe_design(recipe.design, recipe.variables.domain, fit._risk_precision)
-    if getattr(recipe.model, "ties", "breslow") != "breslow":
+    lines += describe_design(recipe.design, recipe.variables.domain, fit._risk_uncertainty)
+    if isinstance(recipe.model, Semiparametric) and recipe.model.ties != "breslow":
         lines.append(f"Ties: {recipe.model.ties}")
-    if getattr(getattr(fit._curve, "base", fit._curve), "link", None) == "odds":
+    if isinstance(base := innermost(recipe.model), Spline | Semiparametric) and base.link == "odds":
         lines.append("Link: proportional odds, so incidence coefficients are log odds ratios")
     if fit._formulas.strata is not None and not fit._curve.is_step:
         names = enumerate(fit._formulas.stratum_names(), 1)
         lines.append(f"Strata: {listing((f'{j} is {name}' for j, name in names), 12)}")
     if recipe.prior is not None:
         lines.append("Prior: log-F(1, 1) on every coefficient but the intercepts")
-    if (test := getattr(recipe.model, "test", None)) is not None:
+    if (test := screening_test(recipe.model)) is not None:
         proven = [f"{n:,} {_words(k)}" for k, n in counts.items() if k.startswith(_NOT_KINDS[-2:])]
         given = [
             f"{k} {'estimated' if v is None else f'fixed at {v:g}'}" for k, v in vars(test).items()
@@ -90,7 +96,9 @@ def describe(fit: Any) -> list[str]:
 
 def summarise(fit: Any) -> Summary:
     """Lay out a `Fit`."""
-    counts, diagnostics, lines = fit.counts, fit.diagnostics, fit._describe()
+    counts = fit.counts
+    diagnostics = fit.diagnostics
+    lines = fit._describe()
     dropped = [f"{n:,} {_words(key)}" for key, n in counts.items() if key.startswith("dropped_")]
     kinds = [f"{n:,} {_words(k)}" for k, n in counts.items() if n and not k.startswith(_NOT_KINDS)]
     criteria = {"Log-likelihood": fit.log_likelihood, "AIC": fit.aic, "BIC": fit.bic}
@@ -109,7 +117,7 @@ def summarise(fit: Any) -> Summary:
         fit._ratios_title(): getattr(fit, "hazard_ratios", None),
     }
     if (varying := getattr(fit, "varying_ratios", None)) is not None:
-        tables["Hazard ratios over time"] = varying.set_index(["term", "start", "stop"])
+        tables["Hazard ratios over time"] = varying.set_index(list(varying.columns[:-5]))
     shown = {title: table for title, table in tables.items() if table is not None and len(table)}
     return Summary.of(lines, shown, diagnostics["warnings"])
 

@@ -33,7 +33,7 @@ def cells_of(design: Survey | TwoPhase, frame: pd.DataFrame) -> tuple[pd.DataFra
     return own.take(partition.member), cell
 
 
-class Sums(NamedTuple):
+class CellSums(NamedTuple):
     """A partition's cells that hold a row used, their totals, and any squares of its rows."""
 
     held: Indices
@@ -43,16 +43,16 @@ class Sums(NamedTuple):
 
 def sums_of(
     design: Survey | TwoPhase, terms: RowTerms, weight: Floats, cell: Indices, factor: Floats | None
-) -> Sums:
+) -> CellSums:
     """Return them for the rows used. Each cell has a `factor` where the rows are the units."""
     held, own = np.unique(cell, return_inverse=True)
     terms = times(terms, weight) if isinstance(design, Survey) else terms
     squares, totals = moments(terms, own, len(held), None if factor is None else factor[held])
-    return Sums(held, totals, squares)
+    return CellSums(held, totals, squares)
 
 
 @dataclass(frozen=True)
-class Cells:
+class DesignCells:
     """A plan whose rows are the partitions' cells, of which partition k's start at starts[k]."""
 
     plan: Stages | Phases
@@ -82,7 +82,7 @@ class Cells:
             return [None] * (len(self.starts) - 1)
         return np.split(found[0].factor[found[1]], self.starts[1:-1])
 
-    def spread(self, parts: Sequence[Sums], influence: Floats) -> tuple[Floats, Reference]:
+    def spread(self, parts: Sequence[CellSums], influence: Floats) -> tuple[Floats, Reference]:
         """Return the design's covariance of the totals, and the law of the estimates."""
         held = np.concatenate([x.held + at for x, at in zip(parts, self.starts, strict=False)])
         totals = np.hstack([x.totals for x in parts])

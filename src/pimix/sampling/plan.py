@@ -128,7 +128,7 @@ def redraw(random: np.random.Generator, group: Indices, draws: Indices) -> Float
 
 
 @dataclass(frozen=True)
-class Part:
+class PlanForSome:
     """A plan for some of a table's `size` rows. The others have a weight of 0."""
 
     plan: Plan

@@ -8,7 +8,7 @@ import pandas as pd
 from pimix._errors import Note
 from pimix._types import Floats, Indices, RowTerms
 from pimix.records.rounds import ROUND
-from pimix.sampling.spells import Spells
+from pimix.sampling.spells import SubjectRows
 from pimix.sampling.totals import at, by_unit, moments, times
 
 _PROBE = 50_000
@@ -39,7 +39,7 @@ def forgotten(person: str) -> Note:
 
 
 @dataclass(frozen=True)
-class Rounds(Spells):
+class Rounds(SubjectRows):
     """A plan for people, whose rounds also share the variance that the model would give them."""
 
     @property

@@ -35,7 +35,7 @@ def check_spells(subjects: Subjects, onsets: Onsets) -> None:
 
 
 @dataclass(frozen=True)
-class Spells:
+class SubjectRows:
     """A plan for subjects, seen from their rows."""
 
     plan: Plan

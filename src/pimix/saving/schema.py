@@ -21,6 +21,10 @@ class Record(NamedTuple):
     members: str
     optional: str = ""
 
+    def optional_members(self) -> list[str]:
+        """Return the names of the optional members."""
+        return [x.partition(":")[0] for x in self.optional.split()]
+
     def attributes(self) -> dict[str, str]:
         """Return the attribute that each member fills."""
         return {
@@ -30,8 +34,8 @@ class Record(NamedTuple):
 
 
 _FIT = (
-    "model log_likelihood aic bic converged curve:_curve precision:_precision "
-    "risk_precision:_risk_precision formulas:_formulas recipe:_recipe average:_average "
+    "model log_likelihood aic bic converged curve:_curve precision:_uncertainty "
+    "risk_precision:_risk_uncertainty formulas:_formulas recipe:_recipe average:_average "
     "counts:_counts diagnostics:_diagnostics notes:_notes replicates:_replicates "
     "profile_limits:_profile_limits "
 )
@@ -39,7 +43,7 @@ RECORDS = {
     "Note": Record("_errors.Note", "message about_convergence"),
     "Cohort": Record("data.cohort.Cohort", "onsets covariates weight prior case_weight"),
     "Covariates": Record(
-        "data.cohort.Covariates", "size incidence prevalence stratum", "scale varying"
+        "data.cohort.Covariates", "size incidence prevalence stratum", "scale:ancillary varying"
     ),
     "Cells": Record("data.digest.Cells", "first centre last"),
     "Terms": Record("formulas.terms.Terms", "formula names columns levels state whole", "labels"),
@@ -61,12 +65,12 @@ RECORDS = {
     "Variables": Record(
         "data.selection.Variables",
         "outcome formula prevalence baseline_strata domain has_baseline id",
-        "scale varying periods spans_id baseline_steps",
+        "scale varying periods spans_id:spells_id baseline_steps",
     ),
     "Varying": Record("data.varying.Varying", "names centre cuts basis suffixes", "steps"),
     "Precision": Record(
-        "models.curve.Precision",
-        "covariance flat room steps profile reference thin early",
+        "models.uncertainty.Uncertainty",
+        "covariance flat room:to_bound steps profile reference thin early",
         "unvisited",
     ),
     "Effect": Record("models.latent.effects.Effect", "name slots terms is_shared is_loading"),
@@ -81,17 +85,20 @@ RECORDS = {
         "outcome id terms random terminal grouped design domain",
         "prevalence",
     ),
-    "Clearance": Record("models.mixture.clearance.Clearance", ""),
+    "Clearance": Record("models.hazards.clearance.Clearance", ""),
     "ClearanceCurve": Record(
-        "models.mixture.clearance.ClearanceCurve", "theta horizon predictors clearance unit"
+        "models.hazards.clearance.ClearanceCurve",
+        "theta horizon predictors clearance:ancillary unit",
     ),
     "ParametricCurve": Record(
-        "models.mixture.families.ParametricCurve", "theta horizon family predictors", "scaling"
+        "models.hazards.parametric_curve.ParametricCurve",
+        "theta horizon family predictors",
+        "scaling",
     ),
-    "Parametric": Record("models.mixture.parametric.Parametric", "family"),
-    "Spline": Record("models.mixture.spline.Spline", "knots by_events", "link stepped"),
+    "Parametric": Record("models.hazards.parametric.Parametric", "family"),
+    "Spline": Record("models.hazards.spline.Spline", "knots by_events", "link stepped"),
     "SplineCurve": Record(
-        "models.mixture.spline_curve.SplineCurve",
+        "models.hazards.spline_curve.SplineCurve",
         "theta horizon predictors knots unit",
         "link stepped ends",
     ),
@@ -125,15 +132,19 @@ RECORDS = {
     "Semiparametric": Record("models.step.semiparametric.Semiparametric", "ties", "link test"),
     "Thin": Record("models.thin.Thin", "stratum start stop people"),
     "CauseCovariates": Record(
-        "data.endings.CauseCovariates", "size incidence prevalence stratum others", "scale varying"
+        "data.competing.CauseCovariates",
+        "size incidence prevalence stratum others",
+        "scale:ancillary varying",
     ),
     "CauseFormulas": Record(
-        "data.endings.CauseFormulas",
+        "data.competing.CauseFormulas",
         "incidence prevalence strata stratum_labels others",
         "scale varying",
     ),
     "CauseRecipe": Record(
-        "sampling.causes.CauseRecipe", "model variables design prior ending disease formulas"
+        "inference.causes.CauseRecipe",
+        "model variables design prior ending disease formulas",
+        "pools_others",
     ),
     "Hazards": Record("models.causes.smooth.Hazards", "base"),
     "StepHazards": Record("models.causes.steps.StepHazards", "is_product"),
@@ -141,19 +152,19 @@ RECORDS = {
     "HazardsCurve": Record(
         "models.causes.smooth_curve.HazardsCurve",
         "theta horizon events names hazards rule",
-        "event part",
+        "event",
     ),
-    "Rule": Record("models.causes.paths.Rule", "order powers"),
+    "Rule": Record("models.engine.quadrature.Rule", "order powers"),
     "JumpsCurve": Record(
-        "models.causes.steps.JumpsCurve",
+        "models.causes.steps_curve.JumpsCurve",
         "theta horizon events times baselines is_product",
-        "event part",
+        "event stride ends",
     ),
-    "Jumps": Record("models.causes.steps.Jumps", "predictors jump cuts means"),
+    "Jumps": Record("models.causes.steps_curve.Jumps", "predictors jump cuts means"),
     "MassesCurve": Record(
         "models.causes.npmle.MassesCurve",
         "theta horizon events cause left right mass",
-        "event part",
+        "event",
     ),
     "CausesFit": Record("results.causes.CausesFit", _FIT),
     "Fit": Record("results.fit.Fit", _FIT),
@@ -165,7 +176,7 @@ RECORDS = {
     ),
     "EstimatedWeights": Record("sampling.estimated.EstimatedWeights", "sampled formula"),
     "Frequency": Record("sampling.frequency.Frequency", "count"),
-    "Recipe": Record("sampling.recipe.Recipe", "model variables design prior"),
+    "Recipe": Record("inference.recipe.Recipe", "model variables design prior"),
     "Survey": Record("sampling.survey.Survey", "weights strata clusters fpc lonely"),
     "TwoPhase": Record("sampling.two_phase.TwoPhase", "weights strata lonely"),
 }

@@ -31,9 +31,10 @@ def encode(value: Any) -> Any:
     if isinstance(value, dict):
         return {"type": "mapping", "items": [[encode(k), encode(v)] for k, v in value.items()]}
     if (name := record_names().get(type(value))) is not None:
-        members = {k: encode(getattr(value, x)) for k, x in RECORDS[name].attributes().items()}
-        for member in RECORDS[name].optional.split():
-            if members[member] == getattr(type(value), member):
+        attributes = RECORDS[name].attributes()
+        members = {k: encode(getattr(value, x)) for k, x in attributes.items()}
+        for member in RECORDS[name].optional_members():
+            if members[member] == getattr(type(value), attributes[member]):
                 del members[member]
         return {"type": name, "fields": members}
     raise TypeError(f"Cannot save a value of type {type(value).__name__}.")
@@ -56,7 +57,7 @@ def decode(value: Any) -> Any:
             return dict(decode(value["items"]))
     name, members = value["type"], value["fields"]
     attributes = RECORDS[name].attributes()
-    if differing := (members.keys() ^ attributes.keys()) - set(RECORDS[name].optional.split()):
+    if differing := (members.keys() ^ attributes.keys()) - set(RECORDS[name].optional_members()):
         raise KeyError(f"{name}.{min(differing)}")
     record = classes()[name](**{attributes[k]: decode(item) for k, item in members.items()})
     if name == "Terms":

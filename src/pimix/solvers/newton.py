@@ -1,13 +1,19 @@
 """Newton's method with bounds, damping and a line search."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pimix._types import Flags, Floats
-from pimix_core.likelihood.cholesky import mirror, positive_solve, reflected_solve
+from pimix_core.likelihood.cholesky import (
+    bounded_step,
+    mirror,
+    positive_solve,
+    reflected_solve,
+    within_bounds,
+)
 
 Outcome = Literal["maximum", "drifting", "stuck"]
 
@@ -30,6 +36,14 @@ class Quadratic(NamedTuple):
                 self.gradient + weight * other.gradient,
                 self.information + weight * other.information,
             )
+
+    def padded(self, size: int) -> "Quadratic":
+        """Return the same function of more variables, on which it does not depend."""
+        more = size - len(self.gradient)
+        if not more:
+            return self
+        gradient = np.pad(self.gradient, (0, more))
+        return Quadratic(self.value, gradient, np.pad(self.information, (0, more)))
 
     def damped(self, ridge: float) -> "Quadratic":
         """Add curvature, so that directions with less to gain than that take no step."""
@@ -56,6 +70,12 @@ class Ascent:
         is_due = self.outcome == "stuck" and np.abs(self.step).max() < 0.1
         return _moved(self.x, self.step, bounds) if is_due else self.x
 
+    def completed(self) -> "Ascent":
+        """Return a maximum with the gain of the last step, which was taken unseen, in its value."""
+        if self.outcome != "maximum":
+            return self
+        return replace(self, at=self.at._replace(value=self.at.value + self.gap))
+
     @property
     def drift(self) -> Floats | None:
         """The direction in which the maximum lies at infinity, if it does."""
@@ -79,26 +99,6 @@ def damped_solve(information: Floats, gradient: Floats) -> Floats:
     values, vectors = np.linalg.eigh(information * scale[:, None] * scale)
     vectors = vectors * scale[:, None]
     return np.asarray(vectors @ (gradient @ vectors / np.maximum(np.abs(values), 1e-10)))
-
-
-def _bounded_step(at: Quadratic, floor: Floats, ceiling: Floats) -> Floats:
-    """Climb the quadratic model, holding each variable at the first bound it meets."""
-    free = ~(((floor >= 0) & (at.gradient <= 0)) | ((ceiling <= 0) & (at.gradient >= 0)))
-    step = np.zeros_like(floor)
-    gradient = at.gradient
-    while free.any():
-        move = np.zeros_like(step)
-        move[free] = damped_solve(at.information[free][:, free], gradient[free])
-        edge = np.where(move < 0, floor, ceiling)
-        with np.errstate(over="ignore"):
-            room = np.divide(edge - step, move, out=np.full_like(step, np.inf), where=move != 0)
-        first = room.argmin()
-        if room[first] >= 1:
-            return step + move
-        step += room[first] * move
-        gradient = gradient * (1 - room[first])
-        step[first], free[first] = edge[first], False
-    return step
 
 
 def is_finite(at: Quadratic) -> bool:
@@ -195,7 +195,9 @@ def maximise(
         if bounds is None:
             step = damped_solve(model.information, model.gradient)
         else:
-            step = _bounded_step(model, bounds[0] - x, bounds[1] - x)
+            step = bounded_step(
+                model.information, model.gradient, bounds[0] - x, bounds[1] - x, damped_solve, WIDE
+            )
         slope, length = float(at.gradient @ step), float(np.abs(step).max(initial=0.0))
         if slope / 2 <= tolerance and length < max(1e-4, tolerance):
             return Ascent(_moved(x, step, bounds), at, slope / 2, iteration, "maximum", step)
@@ -230,12 +232,7 @@ def maximise(
 
 def _moved(x: Floats, step: Floats, bounds: Bounds | None) -> Floats:
     """Take a step, landing exactly on any bound that it reaches but for rounding."""
-    if bounds is None:
-        return x + step
-    reach = x + step * (1 + 1e-12)
-    return np.where(
-        reach <= bounds[0], bounds[0], np.where(reach >= bounds[1], bounds[1], x + step)
-    )
+    return x + step if bounds is None else within_bounds(x, step, *bounds)
 
 
 def on_bounds(x: Floats, bounds: Bounds | None) -> Flags:

@@ -1,56 +1,72 @@
-"""What the curves of several events share: risk of one of them, from its parts."""
+"""What the curves of several events share: risk of one of them, from its parts.
+
+With F the cumulative incidence among the disease-free, and G the chance of the event for someone
+who has the disease, the total risk is ``(1 - p) F + p G``.
+"""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pimix._types import Floats
 from pimix.data.cohort import Covariates
-from pimix.models.curve import Curve
+from pimix.data.episodes import at_start
+from pimix.models.curve import Curve, Linearised, Part
 
-Chance = tuple[Floats, Floats]
-"""Probabilities, and their gradient with a row per parameter."""
+ANY_EVENT = -1
+"""In place of an event's number: whichever comes first."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class EventCurve(Curve):
-    """The cumulative incidence of `events[event]`. Only the first can be prevalent.
-
-    `part` says what a start means: everyone is "free" then, or it is the entry, and the risk is the
-    "total" or leaves out those prevalent, and is "incident".
-    """
+    """The cumulative incidence of `events[event]`. Only the first can be prevalent."""
 
     events: tuple[str, ...]
     event: int = 0
-    part: str = "free"
 
     @abstractmethod
-    def of_free(self, people: Covariates, time: Floats, start: Floats | None) -> Chance:
+    def of_free(self, people: Covariates, time: Floats, start: Floats | None) -> Linearised:
         """Return the chance of the event by a time, for those who have had none at `start`."""
 
-    def prevalence(self, people: Covariates) -> Chance:
+    def of_any(self, people: Covariates, time: Floats, start: Floats | None) -> Linearised:
+        """Return the same for any event."""
+        each = [
+            replace(self, event=k).of_free(people, time, start) for k in range(len(self.events))
+        ]
+        risks, gradients = zip(*each, strict=True)
+        return np.sum(risks, axis=0), np.sum(gradients, axis=0)
+
+    def prevalence(self, people: Covariates) -> Linearised:
         """Return the chance of disease at baseline."""
         return np.zeros(people.size), np.zeros((len(self.theta), people.size))
 
-    def of_prevalent(self, people: Covariates, time: Floats, start: Floats | None) -> Chance:
+    def of_prevalent(self, people: Covariates, time: Floats, start: Floats | None) -> Linearised:
         """Return the chance of the event by a time, for those with the disease at `start`."""
-        return np.full(people.size, float(self.event == 0)), np.zeros((1, 1))
+        return np.full(people.size, float(self.event in (0, ANY_EVENT))), np.zeros((1, 1))
 
-    def _hazard(self, people: Covariates, time: Floats, start: Floats | None, part: str) -> Chance:
-        risk, gradient = self.of_free(people, time, start)
-        if part != "free" and people.prevalence is not None:
-            p, slopes = self.prevalence(people)
-            ill, own = self.of_prevalent(people, time, start) if part == "total" else (0.0, 0.0)
-            gradient = (1 - p) * gradient + p * own + slopes * (ill - risk)
-            risk = (1 - p) * risk + p * ill
+    def hazard(self, people: Covariates, time: Floats) -> Linearised:
+        """Return -log(1 - cumulative incidence), and its gradient."""
+        return self.since(people, time, None)
+
+    def since(
+        self, people: Covariates, time: Floats, start: Floats | None, part: Part = "free"
+    ) -> Linearised:
+        """Return the same from a start, if there is one."""
+        of_free = self.of_any if self.event == ANY_EVENT else self.of_free
+        risk, gradient = of_free(people, time, start)
+        if people.prevalence is not None and (start is None or part != "free"):
+            p, by_p = self.prevalence(at_start(people, start))
+            if_ill, by_ill = np.zeros((2, 1))
+            if start is None or part == "total":
+                if_ill, by_ill = self.of_prevalent(people, time, start)
+            gradient = (1 - p) * gradient + p * by_ill + by_p * (if_ill - risk)
+            risk = (1 - p) * risk + p * if_ill
         risk = np.clip(risk, 0.0, 1 - 1e-15)
         return -np.log1p(-risk), gradient / (1 - risk)
 
-    def hazard(self, people: Covariates, time: Floats) -> Chance:
-        """Return -log(1 - cumulative incidence), and its gradient."""
-        return self._hazard(people, time, None, "total")
 
-    def since(self, people: Covariates, time: Floats, start: Floats | None) -> Chance:
-        """Return `hazard` from a start, if there is one."""
-        return self._hazard(people, time, start, "total" if start is None else self.part)
+def events_of(curve: Curve) -> tuple[str, ...]:
+    """Return the names of a curve's events, of which one of a single event has none."""
+    base = curve.untested()
+    return base.events if isinstance(base, EventCurve) else ()

@@ -13,14 +13,15 @@ from pimix._errors import DataError, Note
 from pimix._threads import Workers
 from pimix._types import Flags, Floats, Indices
 from pimix.data.cohort import Cohort, Covariates
-from pimix.data.endings import Endings
+from pimix.data.competing import CompetingOutcomes, competing_outcomes
 from pimix.data.outcomes import BEFORE_BASELINE, ROUNDING, Kind
 from pimix.data.rounding import tied
-from pimix.models.causes.curve import Chance, EventCurve
-from pimix.models.causes.smooth import endings_of
+from pimix.models.causes.curve import EventCurve
 from pimix.models.causes.steps import StepHazards
-from pimix.models.curve import Curve, Estimate, Label, Precision
+from pimix.models.curve import Curve, Label, Linearised
+from pimix.models.estimate import Estimate
 from pimix.models.identification import baseline_notes
+from pimix.models.uncertainty import Uncertainty
 from pimix.solvers.newton import Quadratic, maximise
 
 _MOST_MASSES = 1_000
@@ -63,31 +64,40 @@ class MassesCurve(EventCurve):
         passed = np.searchsorted(self.right[chosen][order], time * (1 + ROUNDING), "right")
         return np.asarray(np.append(0.0, np.cumsum(self.mass[chosen][order]))[passed])
 
-    def prevalence(self, people: Covariates) -> Chance:
+    def prevalence(self, people: Covariates) -> Linearised:
         """Return the mass at time 0."""
         return self._by(np.zeros(people.size), self.cause == 0), np.zeros((0, people.size))
 
-    def of_free(self, people: Covariates, time: Floats, start: Floats | None) -> Chance:
+    def of_free(self, people: Covariates, time: Floats, start: Floats | None) -> Linearised:
         """Return the chance of the event by a time, for those who have had none at `start`."""
-        start, own = 0 * time if start is None else start, self.cause == self.event
+        start = 0 * time if start is None else start
+        is_event = self.cause == self.event
         free = np.maximum(1 - self._by(start, self.cause >= 0), 1e-300)
-        return (self._by(time, own) - self._by(start, own)) / free, np.zeros((0, people.size))
+        return (self._by(time, is_event) - self._by(start, is_event)) / free, np.zeros(
+            (0, people.size)
+        )
 
 
-def _candidates(onsets: Endings) -> tuple[Indices, Floats, Floats, Indices, Indices]:
+def _candidates(onsets: CompetingOutcomes) -> tuple[Indices, Floats, Floats, Indices, Indices]:
     """Return the innermost intervals of each cause, and the runs of them that each row holds.
 
     A last candidate stands for no event. A row with an event has one run, and any other has one
     for each cause.
     """
-    kind, count = onsets.kind, len(onsets.names)
+    kind = onsets.kind
+    count = len(onsets.names)
     left = np.where(kind == Kind.EXACT.value, np.nextafter(onsets.left, -1), onsets.left)
     left[np.isin(kind, [Kind.PREVALENT, Kind.UNKNOWN])] = BEFORE_BASELINE
     low, high = np.zeros((2, count, len(onsets)), np.intp)
-    causes, lefts, rights, first = [], [], [], 0
+    causes = []
+    lefts = []
+    rights = []
+    first = 0
     for k in range(count):
-        own, holds = onsets.cause == k, (onsets.cause == k) | (onsets.cause < 0)
-        opens, closes = np.unique(left[holds]), np.unique(onsets.right[own])
+        is_cause = onsets.cause == k
+        holds = (onsets.cause == k) | (onsets.cause < 0)
+        opens = np.unique(left[holds])
+        closes = np.unique(onsets.right[is_cause])
         latest, index = np.unique(np.searchsorted(opens, closes) - 1, return_index=True)
         closes = closes[index]
         low[k, holds] = first + np.searchsorted(closes, left[holds], "right")
@@ -102,7 +112,8 @@ def _candidates(onsets: Endings) -> tuple[Indices, Floats, Floats, Indices, Indi
 
 def _covering(low: Indices, high: Indices, size: int) -> Indices:
     """Return few candidates, of which every run holds one."""
-    latest, chosen = np.full(size + 1, -1), [-1]
+    latest = np.full(size + 1, -1)
+    chosen = [-1]
     np.maximum.at(latest, high[high > low], low[high > low])
     for end in np.flatnonzero(latest >= 0).tolist():
         chosen += [end - 1] * int(latest[end] > chosen[-1])
@@ -148,30 +159,36 @@ class CauseNpmle:
                 "The nonparametric estimate takes delayed entry with exact times only: with "
                 "intervals its maximum often puts all risk at the first entries. Use the spline."
             )
-        told = cohort.take(np.flatnonzero(cohort.onsets.kind != Kind.SILENT.value))
+        informative = cohort.take(np.flatnonzero(cohort.onsets.kind != Kind.SILENT.value))
         cause, left, right, low, high = _candidates(
-            endings_of(replace(told, onsets=tied(told.onsets)))
+            competing_outcomes(replace(informative, onsets=tied(informative.onsets)))
         )
-        weight, size, gap, iterations = told.weights(), len(cause) + 1, np.inf, 0
+        weight = informative.weights()
+        size = len(cause) + 1
+        gap = np.inf
+        iterations = 0
         support = _covering(low, high, size)
-        mass, enough = np.full(len(support), 1 / len(support)), _GAP * max(weight.sum() / 100, 1)
+        mass = np.full(len(support), 1 / len(support))
+        enough = _GAP * max(weight.sum() / 100, 1)
         while gap > enough and (iterations := iterations + 1) < 200:
             if len(support) > _MOST_MASSES:
                 raise DataError(
                     f"The estimate needs over {_MOST_MASSES:,} masses, as it does where many exact "
                     "times are mixed with intervals or prevalence. Round them, or use the spline."
                 )
-            objective, bounds = _on_support(low, high, weight, support), (0 * mass, mass + np.inf)
+            objective = _on_support(low, high, weight, support)
+            bounds = (0 * mass, mass + np.inf)
             mass = maximise(objective, mass, bounds, most_iterations=4).x
             (every := np.zeros(size))[support] = mass / mass.sum()
             running = np.append(0.0, np.cumsum(every))
             chance = (running[high] - running[low]).sum(axis=0)
-            pull = np.tile(weight / chance, len(low))
-            slope = np.bincount(low.ravel(), pull, size + 1) - np.bincount(
-                high.ravel(), pull, size + 1
+            score = np.tile(weight / chance, len(low))
+            slope = np.bincount(low.ravel(), score, size + 1) - np.bincount(
+                high.ravel(), score, size + 1
             )
             slope = np.cumsum(slope)[:-1] - weight.sum()
-            gap, support = float(slope.max()), np.flatnonzero(every)
+            gap = float(slope.max())
+            support = np.flatnonzero(every)
             between = np.searchsorted(support, np.arange(size))
             ranked = np.lexsort([-slope, between])
             best = ranked[np.diff(between[ranked], prepend=-1) > 0]
@@ -182,7 +199,7 @@ class CauseNpmle:
         curve = MassesCurve(
             np.zeros(0),
             cohort.onsets.last_time(),
-            events=endings_of(cohort).names,
+            events=competing_outcomes(cohort).names,
             cause=cause[kept],
             left=opens[kept],
             right=right[kept],
@@ -193,7 +210,7 @@ class CauseNpmle:
         return Estimate(
             curve,
             float(np.sum(weight * np.log(chance))),
-            Precision(np.eye(0), np.eye(0)),
+            Uncertainty(np.eye(0), np.eye(0)),
             lambda: np.zeros((0, len(cohort))),
             not notes,
             {"iterations": iterations, "gap": max(gap, 0.0), "undetermined": []},

@@ -1,202 +1,130 @@
-"""Competing causes at exact times: Cox's model for each hazard, and Aalen-Johansen's estimate.
-
-A fit keeps no rows, and a cumulative incidence draws on every jump before its time. So each
-baseline is cut into stretches, and the log of a factor on each joins the coefficients in `theta`.
-Those have scores and a covariance like any parameter, which gives every design's variance.
-"""
+"""Competing causes at exact times: Cox's model for each hazard, and Aalen-Johansen's estimate."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Floats, Indices, RowTerms
-from pimix.data.cohort import Cohort, Covariates
-from pimix.data.endings import of_hazard
-from pimix.data.outcomes import ROUNDING
+from pimix.data.cohort import Cohort
+from pimix.data.competing import competing_outcomes
+from pimix.data.episodes import as_rows
 from pimix.data.rounding import tied
-from pimix.models.causes.curve import Chance, EventCurve
-from pimix.models.causes.smooth import alone, endings_of, lost_note, require_each
-from pimix.models.curve import Curve, Estimate, Label, Precision
+from pimix.data.subjects import by_owner, starts_of, take_runs
+from pimix.models.causes.smooth import lost_note, require_each
+from pimix.models.causes.steps_curve import Jumps, JumpsCurve
+from pimix.models.curve import Curve
+from pimix.models.engine.starts import alone
+from pimix.models.estimate import Estimate
 from pimix.models.predictors import Predictors, Scaling
 from pimix.models.step.baselines import CoxCurve
 from pimix.models.step.semiparametric import Semiparametric
+from pimix.models.uncertainty import Uncertainty
 
-_STRETCHES = 200  # the most in one baseline
-_CELLS = 1_000  # beyond so many times, neighbouring jumps are taken together
-_CHUNK = 1_000_000  # array elements held at once
-
-
-@dataclass(frozen=True)
-class Jumps:
-    """One cause's baseline. Its stretches end at `cuts`, and have mean terms at risk `means`."""
-
-    predictors: Predictors
-    jump: Floats
-    cuts: Floats
-    means: Floats
-
-    def stretch(self, times: Floats) -> Indices:
-        """Return the stretch of each time."""
-        return np.searchsorted(self.cuts[:-1], times)
-
-
-@dataclass(frozen=True, kw_only=True)
-class JumpsCurve(EventCurve):
-    """Step hazards at `times`. If `is_product`, a jump is a probability, and not a hazard."""
-
-    times: Floats
-    baselines: tuple[Jumps, ...]
-    is_product: bool
-
-    @property
-    def is_step(self) -> bool:
-        """Whether this is a step estimate."""
-        return True
-
-    def _spans(self) -> list[slice]:
-        """Return the places of each cause's coefficients, and then of each one's stretches."""
-        sizes = [x.predictors.size for x in self.baselines] + [len(x.cuts) for x in self.baselines]
-        return [slice(b - a, b) for a, b in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
-
-    def labels(self) -> list[Label]:
-        """Name the coefficients: a part for each cause."""
-        pairs = zip(self.events, self.baselines, strict=True)
-        return [Label(name, term) for name, x in pairs for term in x.predictors.incidence.names]
-
-    def reporting(self) -> Floats:
-        """Return the matrix that takes `theta` to the coefficients."""
-        spread = np.concatenate([x.predictors.incidence.spread for x in self.baselines])
-        return np.asarray(np.eye(len(spread), len(self.theta)) / spread[:, None])
-
-    def ratios(self) -> tuple[list[Label], Floats, Floats] | None:
-        """Return the log hazard ratios of every part, and their Jacobian."""
-        matrix = self.reporting()
-        return None if self.is_product else (self.labels(), matrix @ self.theta, matrix)
-
-    def parameter_count(self) -> int:
-        """Return the number of coefficients and jumps."""
-        return len(self.labels()) + sum(int(np.count_nonzero(x.jump)) for x in self.baselines)
-
-    def masses(self) -> dict[str, Any]:
-        """Return the times at which each baseline jumps."""
-        jumps = np.array([x.jump for x in self.baselines])
-        cause, place = np.nonzero(jumps)
-        times, events = self.times[place], np.array(self.events)[cause]
-        return {"event": events, "left": times, "right": times, "hazard": jumps[cause, place]}
-
-    def _cells(self, asked: Floats) -> tuple[Floats, Floats]:
-        """Return times and jumps, merged between the times asked for if they are very many."""
-        jumps, times = np.array([x.jump for x in self.baselines]), self.times
-        if len(times) <= 2 * _CELLS:
-            return times, jumps
-        cuts = [times[:: len(times) // _CELLS], asked, *(x.cuts for x in self.baselines)]
-        first = np.unique(np.append(0, np.searchsorted(times, np.concatenate(cuts), "right")))
-        first = first[first < len(times)]
-        merged = np.add.reduceat(jumps, first, axis=1)
-        if self.is_product:
-            leaving = 1 - np.multiply.reduceat(1 - jumps.sum(axis=0), first)
-            merged *= leaving / merged.sum(axis=0)
-        return times[np.append(first[1:], len(times)) - 1], merged
-
-    def _chunk(
-        self, people: Covariates, time: Floats, start: Floats, times: Floats, jumps: Floats
-    ) -> Chance:
-        spans, count = self._spans(), len(self.baselines)
-        inside, hazards, terms = (times > start[:, None]) & (times <= time[:, None]), [], []
-        for k, baseline in enumerate(self.baselines):
-            predictor, rows = baseline.predictors.linear(self.theta[spans[k]], of_hazard(people, k))
-            hazards.append(np.exp(np.minimum(predictor, 300))[:, None] * jumps[k] * inside)
-            terms.append(rows)
-        total = np.sum(hazards, axis=0)
-        if self.is_product:
-            staying, share, bend = np.maximum(1 - total, 0.0), np.ones((1, 1)), np.zeros((1, 1))
-            fall = 1 / np.maximum(staying, 1e-12)
-        else:
-            safe, staying, fall = np.maximum(total, 1e-8), np.exp(-total), np.ones((1, 1))
-            share = np.where(total < 1e-8, 1.0, -np.expm1(-safe) / safe)
-            bend = np.where(total < 1e-5, -0.5, (staying - share) / safe)
-        reached = np.cumprod(np.column_stack([np.ones(people.size), staying[:, :-1]]), axis=1)
-        pieces = reached * hazards[self.event] * share
-        later = np.cumsum(pieces[:, ::-1], axis=1)[:, ::-1] - pieces
-        by_total = reached * hazards[self.event] * bend - later * fall
-        gradient = np.zeros((len(self.theta), people.size))
-        for k, baseline in enumerate(self.baselines):
-            by_log = hazards[k] * by_total + (pieces if k == self.event else 0.0)
-            stretches, first = np.unique(baseline.stretch(times), return_index=True)
-            own = gradient[spans[count + k]]
-            own[stretches] = np.add.reduceat(by_log, first, axis=1).T
-            gradient[spans[k]] = terms[k] * own.sum(axis=0) - baseline.means @ own
-        return pieces.sum(axis=1), gradient
-
-    def of_free(self, people: Covariates, time: Floats, start: Floats | None) -> Chance:
-        """Return the chance of the event. Before the first of its kind there are no Wald limits."""
-        begin = np.full(people.size, -1.0) if start is None else start * (1 + ROUNDING)
-        cells = self._cells(np.append(until := time * (1 + ROUNDING), begin))
-        risk, gradient = np.zeros(people.size), np.zeros((len(self.theta), people.size))
-        for first in range(0, people.size, step := max(_CHUNK // len(cells[0]), 1)):
-            rows = np.arange(first, min(first + step, people.size))
-            found = self._chunk(people.take(rows), until[rows], begin[rows], *cells)
-            risk[rows], gradient[:, rows] = found
-        gradient[:, (risk == 0) & (time > np.maximum(begin, 0.0))] = np.nan
-        return risk, gradient
+_STRETCHES = 200  # the most in one cause's baselines
+_FEWEST_STRETCHES = 25  # that a stratum may have, however many strata there are
 
 
 class _RiskSets:
-    """Breslow's baseline for one cause at its coefficients, and the errors of its stretches."""
+    """Breslow's baseline for one cause at its coefficients, and the errors of its stretches.
+
+    The `times` are on an axis along which strata lie `stride` apart.
+    """
 
     def __init__(
-        self, rows: Cohort, times: Floats, fitted: CoxCurve | None, cuts: Floats | None
+        self,
+        cohort: Cohort,
+        times: Floats,
+        stride: float,
+        fitted: CoxCurve | None,
+        cuts: Floats | None,
     ) -> None:
-        onsets, weight, size = rows.onsets, rows.weights(), len(times)
-        predictors = Predictors(None, Scaling((), np.zeros(0), np.zeros(0)))
-        predictors, self.beta = (
-            (fitted.predictors, fitted.theta) if fitted else (predictors, times[:0])
-        )
+        rows, owner = as_rows(cohort)
+        onsets = rows.onsets
+        weight = rows.weights()
+        size = len(times)
+        self.starts = None  # of each person's episodes
+        if cohort.covariates.change:
+            self.starts = starts_of(np.bincount(owner, minlength=len(cohort)))
+        no_terms = Predictors(None, Scaling((), np.zeros(0), np.zeros(0)))
+        predictors = no_terms if fitted is None else fitted.predictors
+        self.beta = np.zeros(0) if fitted is None else fitted.theta
         predictor, terms = predictors.linear(self.beta, rows.covariates)
-        self.relative, self.case = np.exp(np.clip(predictor, -300, 300)), onsets.right < np.inf
-        self.last = np.searchsorted(times, onsets.left, "right")  # at risk at times[first:last]
-        self.first = np.zeros(len(rows), np.intp)
-        if onsets.entry is not None:
-            self.first = np.minimum(np.searchsorted(times, onsets.entry, "right"), self.last)
+        self.relative = np.exp(np.clip(predictor, -300, 300))
+        self.is_case = onsets.right < np.inf
+        offset = _offsets(rows, stride)
+        entry = np.full(len(rows), -(stride / 4 or 1.0)) if onsets.entry is None else onsets.entry
+        self.last = np.searchsorted(times, onsets.left + offset, "right")
+        self.first = np.minimum(np.searchsorted(times, entry + offset, "right"), self.last)
 
         def at_risk(amount: Floats) -> Floats:
+            """Return the total of the rows at risk of each time, which are times[first:last]."""
             change = np.bincount(self.last, amount, size + 1)
             change -= np.bincount(self.first, amount, size + 1)
             return np.asarray(np.cumsum(change[::-1])[::-1][1:], float)
 
-        self.events = np.bincount(self.last[self.case] - 1, weight[self.case], size)
+        self.events = np.bincount(self.last[self.is_case] - 1, weight[self.is_case], size)
         self.total = np.maximum(at_risk(weight * self.relative), 1e-300)
         jump = self.events / self.total
-        self.running = np.append(0.0, np.cumsum(squares := jump / self.total))
-        self.jumps = Jumps(predictors, jump, _cuts(times, squares) if cuts is None else cuts, jump)
-        self.stretch, count = self.jumps.stretch(times), len(self.jumps.cuts)
-        self.level = np.maximum(np.bincount(self.stretch, jump, count), 1e-100)
-        self.variance = np.bincount(self.stretch, squares, count) / self.level**2
+        squares = jump / self.total  # the variance of each jump
+        self.running = np.append(0.0, np.cumsum(squares))
+        if cuts is None:
+            bounds = np.flatnonzero(np.diff(times // (stride or np.inf))) + 1
+            most = max(_STRETCHES // (len(bounds) + 1), _FEWEST_STRETCHES)
+            strata = zip(np.split(times, bounds), np.split(squares, bounds), strict=True)
+            cuts = np.concatenate([_cuts(*stratum, most) for stratum in strata])
+        self.stretch = np.searchsorted(cuts[:-1], times)
+        self.level = np.maximum(np.bincount(self.stretch, jump, len(cuts)), 1e-100)
+        self.variance = np.bincount(self.stretch, squares, len(cuts)) / self.level**2
         sums = [at_risk(weight * self.relative * x) * squares for x in terms]
-        means = np.reshape([np.bincount(self.stretch, x, count) for x in sums], (-1, count))
-        self.jumps = replace(self.jumps, means=means / self.level)
+        means = np.reshape([np.bincount(self.stretch, x, len(cuts)) for x in sums], (-1, len(cuts)))
+        self.jumps = Jumps(predictors, jump, cuts, means / self.level)
 
-    def scores(self, rows: Indices) -> Floats:
-        """Return the rows' influences on the log of each stretch, over its variance."""
+    def scores(self, people: Indices) -> Floats:
+        """Return some people's influences on the log of each stretch, over its variance."""
+        if self.starts is None:
+            return self._of_rows(people)
+        starts, rows = take_runs(self.starts, people)
+        owner = np.repeat(np.arange(len(people)), np.diff(starts))
+        return by_owner(self._of_rows(rows), owner, len(people))
+
+    def _of_rows(self, rows: Indices) -> Floats:
         ends = self.running[np.searchsorted(self.stretch, np.arange(len(self.level) + 1))][:, None]
-        low, high = self.running[self.first[rows]], self.running[self.last[rows]]
-        pulls = -self.relative[rows] * np.diff(np.clip(ends, low, high), axis=0)
-        place = self.last[rows[cases := np.flatnonzero(self.case[rows])]] - 1
-        pulls[self.stretch[place], cases] += 1 / self.total[place]
+        at_risk = np.clip(ends, self.running[self.first[rows]], self.running[self.last[rows]])
+        influence = -self.relative[rows] * np.diff(at_risk, axis=0)
+        cases = np.flatnonzero(self.is_case[rows])
+        place = self.last[rows[cases]] - 1
+        influence[self.stretch[place], cases] += 1 / self.total[place]
         scale = self.level * self.variance
-        return np.asarray(pulls / np.where(scale > 0, scale, np.inf)[:, None])
+        return np.asarray(influence / np.where(scale > 0, scale, np.inf)[:, None])
 
 
-def _cuts(times: Floats, squares: Floats) -> Floats:
+def _offsets(cohort: Cohort, stride: float) -> Floats:
+    """Return where each row's stratum begins on the common axis of time."""
+    stratum = cohort.covariates.stratum
+    return np.zeros(len(cohort)) if stratum is None else np.asarray(stratum * stride, float)
+
+
+def _last_times(cohort: Cohort) -> Floats | None:
+    """Return the last time in each stratum."""
+    stratum = cohort.covariates.stratum
+    if stratum is None:
+        return None
+    ends = np.zeros(stratum.max() + 1)
+    np.maximum.at(ends, stratum, cohort.onsets.exits())
+    return ends
+
+
+def _cuts(times: Floats, squares: Floats, most: int) -> Floats:
     """Return the ends of stretches that each add the same share to a baseline's variance."""
-    own = np.flatnonzero(squares)
-    if len(own) > _STRETCHES:
-        logs = np.log(np.cumsum(squares[own]))
-        band = np.ceil((logs - logs[0]) / (logs[-1] - logs[0]) * (_STRETCHES - 2))
-        own = own[np.diff(band, append=np.inf) > 0]
-    return times[own] if len(own) else times[-1:]
+    jumps = np.flatnonzero(squares)
+    if len(jumps) > most:
+        logs = np.log(np.cumsum(squares[jumps]))
+        band = np.ceil((logs - logs[0]) / (logs[-1] - logs[0]) * (most - 2))
+        jumps = jumps[np.diff(band, append=np.inf) > 0]
+    return times[jumps] if len(jumps) else times[-1:]
 
 
 def _diagonal(blocks: list[Floats]) -> Floats:
@@ -213,9 +141,21 @@ class StepHazards:
 
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
         """Fit each cause with the others as censoring, which is exact for exact times."""
+        if not cohort.onsets.are_exact():
+            raise DataError(
+                "Cox's model of competing causes needs exact times and no prevalence. For "
+                "intervals, model='spline' has the same hazard ratios over a smooth baseline."
+            )
         cohort = replace(cohort, onsets=tied(cohort.onsets))
-        names, fits = endings_of(cohort).names, []
-        times = np.unique(cohort.onsets.right[cohort.onsets.right < np.inf])
+        names = competing_outcomes(cohort).names
+        fits = []
+        stride = 0.0
+        if isinstance(start, JumpsCurve):
+            stride = start.stride
+        elif cohort.covariates.stratum is not None:
+            stride = 2 ** np.ceil(np.log2(cohort.onsets.last_time() or 1.0) + 1.01)
+        times = cohort.onsets.right + _offsets(cohort, stride)
+        times = np.unique(times[times < np.inf])
         parts = [alone(cohort, k) for k in range(len(names))]
         if not self.is_product or not len(times):
             require_each(cohort)
@@ -224,7 +164,9 @@ class StepHazards:
         cuts: list[Any] = [None] * len(names)
         if isinstance(start, JumpsCurve):
             cuts = [x.cuts for x in start.baselines]
-        sets = [_RiskSets(x, times, *own) for x, *own in zip(parts, curves, cuts, strict=True)]
+        sets = [
+            _RiskSets(x, times, stride, *more) for x, *more in zip(parts, curves, cuts, strict=True)
+        ]
         variances = np.concatenate([x.variance for x in sets])
         curve = JumpsCurve(
             np.concatenate([*(x.beta for x in sets), 0 * variances]),
@@ -233,14 +175,16 @@ class StepHazards:
             times=times,
             baselines=tuple(x.jumps for x in sets),
             is_product=self.is_product,
+            stride=float(stride),
+            ends=_last_times(cohort),
         )
-        covariance = _diagonal([*(x.precision.covariance for x in fits), np.diag(variances)])
-        flat = _diagonal([*(x.precision.flat for x in fits), np.zeros((len(variances), 0))])
+        covariance = _diagonal([*(x.uncertainty.covariance for x in fits), np.diag(variances)])
+        flat = _diagonal([*(x.uncertainty.flat for x in fits), np.zeros((len(variances), 0))])
 
         def scores() -> RowTerms:
-            own = [x.scores() for x in fits if len(x.curve.theta)]
+            of_terms = [x.scores() for x in fits if len(x.curve.theta)]
             return lambda rows: np.vstack(
-                [x(rows) if callable(x) else x[:, rows] for x in own]
+                [x(rows) if callable(x) else x[:, rows] for x in of_terms]
                 + [x.scores(rows) for x in sets]
             )
 
@@ -258,7 +202,7 @@ class StepHazards:
         return Estimate(
             curve,
             _multinomial(sets) if self.is_product else sum(x.log_likelihood for x in fits),
-            Precision(covariance, flat),
+            Uncertainty(covariance, flat),
             scores,
             all(x.converged for x in fits),
             diagnostics,

@@ -89,7 +89,7 @@ class Structure:
         shared = any(effect.is_shared for effect in self.effects)
         return Quadrature(self.group, self.censored, nodes if shared else 1, nodes, self.heads)
 
-    def _spans(self) -> list[tuple[Effect, slice]]:
+    def _places(self) -> list[tuple[Effect, slice]]:
         ends = accumulate((len(effect.pairs()[0]) for effect in self.effects), initial=0)
         return [(e, slice(a, b)) for e, (a, b) in zip(self.effects, pairwise(ends), strict=True)]
 
@@ -106,32 +106,34 @@ class Structure:
     def at_zero(self, raw: Floats) -> Flags:
         """Return which parameters are standard deviations of zero, or loadings that vanish too."""
         zero = self.on_diagonal() & (np.abs(raw) < _ZERO)
-        for effect, span in self._spans():
-            zero[span] |= effect.is_loading and zero[0] and abs(raw[span][0]) < _ZERO
+        for effect, place in self._places():
+            zero[place] |= effect.is_loading and zero[0] and abs(raw[place][0]) < _ZERO
         return zero
 
     def values(self, raw: Floats, terms: list[Floats], size: int) -> tuple[Floats, Floats]:
         """Return each subject's slots, and their Jacobian. `terms` has each effect's z by rows."""
-        values, jacobian = np.zeros((size, self.slots)), np.zeros((size, self.slots, len(raw)))
-        for (effect, span), z in zip(self._spans(), terms, strict=True):
-            length, direction = _polar(effect.factor(raw[span]), z)
+        values = np.zeros((size, self.slots))
+        jacobian = np.zeros((size, self.slots, len(raw)))
+        for (effect, place), z in zip(self._places(), terms, strict=True):
+            length, direction = _polar(effect.factor(raw[place]), z)
             rows, columns = effect.pairs()
             for slot in effect.slots:
-                values[:, slot], jacobian[:, slot, span] = length, (z[rows] * direction[columns]).T
+                values[:, slot] = length
+                jacobian[:, slot, place] = (z[rows] * direction[columns]).T
         return values, jacobian
 
-    def bend(self, raw: Floats, terms: list[Floats], score: Floats) -> Floats:
+    def curvature(self, raw: Floats, terms: list[Floats], score: Floats) -> Floats:
         """Return the sum of each slot's score times the slot's Hessian in the parameters."""
         out = np.zeros((len(raw), len(raw)))
-        for (effect, span), z in zip(self._spans(), terms, strict=True):
+        for (effect, place), z in zip(self._places(), terms, strict=True):
             if len(z) > 1:
-                length, direction = _polar(effect.factor(raw[span]), z)
+                length, direction = _polar(effect.factor(raw[place]), z)
                 rows, columns = effect.pairs()
                 weight = score[:, effect.slots].sum(axis=1) / length
                 along = z[rows] * direction[columns]
                 flat = np.einsum("in,jn->ij", z[rows] * weight, z[rows])
                 flat *= np.equal.outer(columns, columns)
-                out[span, span] = flat - np.einsum("in,jn->ij", along * weight, along)
+                out[place, place] = flat - np.einsum("in,jn->ij", along * weight, along)
         return out
 
     def reported(self, raw: Floats) -> tuple[Floats, Floats]:
@@ -139,10 +141,10 @@ class Structure:
 
         def report(x: Floats) -> Floats:
             out = np.zeros_like(x)
-            for effect, span in self._spans():
-                factor = effect.terms.reporting() @ effect.factor(x[span])
-                out[span] = (
-                    x[span] / x[0] if effect.is_loading else (factor @ factor.T)[effect.pairs()]
+            for effect, place in self._places():
+                factor = effect.terms.reporting() @ effect.factor(x[place])
+                out[place] = (
+                    x[place] / x[0] if effect.is_loading else (factor @ factor.T)[effect.pairs()]
                 )
             return out
 

@@ -8,13 +8,14 @@ import numpy as np
 from pimix._errors import DataError, Note, listing
 from pimix._threads import Workers
 from pimix._types import Flags, Floats
-from pimix.data.cohort import Covariates
-from pimix.models.curve import Curve, Estimate, Label, Precision
+from pimix.models.curve import Curve, Label, Parameters
+from pimix.models.estimate import Estimate
 from pimix.models.identification import invert, name_of
 from pimix.models.latent.effects import Structure
 from pimix.models.latent.problem import LatentProblem, Study, Work
 from pimix.models.predictors import Scaling
 from pimix.models.step.baselines import Steps
+from pimix.models.uncertainty import Uncertainty
 from pimix.solvers.krylov import conjugate_gradients
 from pimix.solvers.support import Position, Solution, reduce_support
 
@@ -25,7 +26,7 @@ _LARGEST_DEVIATION = 15.0  # of a random effect; a hazard ratio of three million
 
 
 @dataclass(frozen=True)
-class LatentCurve(Curve):
+class LatentCurve(Parameters):
     """Each type's slopes and baseline, and the random effects.
 
     `theta` holds the standardised slopes, the coefficients of prevalence, and then the effects as
@@ -67,15 +68,22 @@ class LatentCurve(Curve):
 
     def reporting(self) -> Floats:
         """Return the matrix that takes `theta` to the user's scale."""
-        matrix, first = np.eye(len(self.theta)), 0
+        matrix = np.eye(len(self.theta))
+        first = 0
         for scaling in (*self.scalings, *(self.prevalence or {}).values()):
-            span = slice(first, first := first + len(scaling.names))
-            matrix[span, span] = scaling.reporting()
+            place = slice(first, first := first + len(scaling.names))
+            matrix[place, place] = scaling.reporting()
         return matrix
 
-    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
-        """Refuse: risk depends on the event and on a history. See `prediction`."""
-        raise TypeError("A joint or panel fit has no single risk curve.")
+    def masses(self) -> dict[str, Any]:
+        """Return the jumps of each baseline."""
+        sizes = [len(steps.jump) for steps in self.baselines]
+        return {
+            "event": np.repeat(self.names, sizes),
+            "left": np.concatenate([steps.left for steps in self.baselines]),
+            "right": np.concatenate([steps.right for steps in self.baselines]),
+            "hazard": np.concatenate([steps.jump for steps in self.baselines]),
+        }
 
     def parameter_count(self) -> int:
         """Return the number of coefficients and finite jumps."""
@@ -87,16 +95,16 @@ def _first_guess(
 ) -> Floats:
     """Return coefficients to start from: the original fit's, or a large study's sample's."""
     plain = np.append(np.zeros(sum(map(len, study.terms + study.prevalence))), structure.start())
-    if original and _is_safe(found := np.append(original.fixed(), original.raw), plain):
-        return found
+    if original and _is_safe(guess := np.append(original.fixed(), original.raw), plain):
+        return guess
     if len(study) < 8 * _PILOT:
         return plain
     sample = study.take(np.linspace(0, len(study) - 1, _PILOT).astype(np.intp))
     if min(len(process.subject) for process in sample.processes) < 50:
         return plain
     pilot = _approach(LatentProblem(sample, structure, workers), plain)
-    found = pilot.at.coefficients
-    return found if pilot.outcome == "maximum" and _is_safe(found, plain) else plain
+    guess = pilot.at.coefficients
+    return guess if pilot.outcome == "maximum" and _is_safe(guess, plain) else plain
 
 
 def _is_safe(start: Floats, plain: Floats) -> bool:
@@ -110,22 +118,26 @@ def _approach(problem: LatentProblem, start: Floats) -> Solution[Work]:
     problem.tolerance = 0.05
     problem.noise = 1e-2
     solution = reduce_support(problem, problem.start(start), 40)
-    problem.tolerance, problem.noise = LatentProblem.tolerance, LatentProblem.noise
+    problem.tolerance = LatentProblem.tolerance
+    problem.noise = LatentProblem.noise
     return solution
 
 
 def _climb(problem: LatentProblem, start: Floats) -> tuple[Solution[Work], int, float]:
     """Return the maximum, the nodes that it took, and the error that more of them show."""
     solution = _approach(problem, start)
-    iterations, allowed = solution.iterations, 2e-4 * (1 + problem.study.weights().sum() / 2000)
+    iterations = solution.iterations
+    allowed = 2e-4 * (1 + problem.study.weights().sum() / 2000)
 
     def again(count: int) -> Position[Work]:
-        problem.rule, at = problem.structure.quadrature(count), solution.at
+        problem.rule = problem.structure.quadrature(count)
+        at = solution.at
         return problem.evaluate(at.support, at.jumps, at.coefficients)
 
     at = again(_NODES[0])
     for count, finer in zip(_NODES, _NODES[1:], strict=False):  # noqa: RUF007
-        solution, nodes = reduce_support(problem, at, 100), count
+        solution = reduce_support(problem, at, 100)
+        nodes = count
         iterations += solution.iterations
         at = again(finer)
         error = abs(at.value - solution.at.value)
@@ -137,42 +149,48 @@ def _climb(problem: LatentProblem, start: Floats) -> tuple[Solution[Work], int, 
 def _profile_scores(problem: LatentProblem, at: Position[Work]) -> tuple[Floats, Floats]:
     """Return the information and each subject's score, as the jumps follow the coefficients."""
     at = at.trimmed()
-    system, linear = problem.system(at, at.support), problem.linearise(at, at.support)
-    product, size, still = system.product, len(problem.study), 0 * at.coefficients
+    system = problem.system(at, at.support)
+    linear = problem.linearise(at, at.support)
+    product = system.product
+    size = len(problem.study)
+    still = 0 * at.coefficients
     assert product is not None
     system.chain.approximate(at.jumps)  # factorises it before the threads share it
 
     def score(unit: Floats) -> Floats:
-        pull = product(0 * at.jumps, unit)[0]
+        cross = product(0 * at.jumps, unit)[0]
         response = conjugate_gradients(
-            lambda x: product(x, still)[0], system.chain.approximate, -pull, 1e-5
+            lambda x: product(x, still)[0], system.chain.approximate, -cross, 1e-5
         )
         terms = linear.apply(response, unit, False)[0] * at.work.score
         counted = np.bincount(problem.counted_by, terms[problem.locals :], size)
-        own = terms[: problem.locals].reshape(size, -1).sum(axis=1) + counted
-        return np.append(product(response, unit)[1], own)
+        direct = terms[: problem.locals].reshape(size, -1).sum(axis=1) + counted
+        return np.append(product(response, unit)[1], direct)
 
     rows = np.array(problem.workers.map(score, list(np.eye(len(still))), 8 * size))
     information, scores = np.hsplit(rows.reshape(len(still), len(still) + size), [len(still)])
     return (information + information.T) / 2, scores
 
 
-def _for_overdispersion(own: Precision, scores: Floats) -> Precision:
+def _for_overdispersion(model_based: Uncertainty, scores: Floats) -> Uncertainty:
     """Raise each error to the sandwich's where that is larger, as it is if counts vary more."""
-    sandwich = np.square(own.covariance @ scores).sum(axis=1)
-    variance = own.covariance.diagonal()
+    sandwich = np.square(model_based.covariance @ scores).sum(axis=1)
+    variance = model_based.covariance.diagonal()
     factor = np.sqrt(np.divide(sandwich, variance, out=0 * variance, where=variance > 0).clip(1))
-    return replace(own, covariance=own.covariance * np.outer(factor, factor))
+    return replace(model_based, covariance=model_based.covariance * np.outer(factor, factor))
 
 
 def _tie_notes(problem: LatentProblem, at: Position[Work], names: tuple[str, ...]) -> list[Note]:
     """Warn of exact events whose ties matter: by about half the hazard at one time, in each."""
-    heavy, hazards, first = [], at.work.quantity[problem.locals :], 0
+    heavy = []
+    hazards = at.work.quantity[problem.locals :]
+    first = 0
     for name, axis in zip(names, problem.axes, strict=True):
         times = axis.process.right[axis.process.count > 0]
-        own, first = hazards[first : first + len(times)], first + len(times)
+        of_type = hazards[first : first + len(times)]
+        first = first + len(times)
         _, index, ties = np.unique(times, return_inverse=True, return_counts=True)
-        if np.sum(own * (1 - 1 / ties[index])) / 2 > 0.25 * np.sqrt(len(times)):
+        if np.sum(of_type * (1 - 1 / ties[index])) / 2 > 0.25 * np.sqrt(len(times)):
             heavy.append(repr(name))
     message = (
         f"Many times of {listing(heavy)} are tied. Breslow's handling of ties then shrinks hazard "
@@ -227,7 +245,9 @@ def _estimate(
     model: Latent, study: Study, workers: Workers, original: LatentCurve | None
 ) -> Estimate:
     """Maximise over the baselines, the slopes and the random effects' parameters together."""
-    structure, names, weight = model.structure, model.names, study.weights()
+    structure = model.structure
+    names = model.names
+    weight = study.weights()
     problem = LatentProblem(study, structure, workers)
     slopes = problem.fixed
     solution, nodes, error = _climb(problem, _first_guess(study, structure, workers, original))
@@ -249,16 +269,19 @@ def _estimate(
     information = scores = rooted = np.eye(len(theta))
     if original is None:
         information, scores = _profile_scores(problem, solution.at)
-        rooted, scores = scores / np.sqrt(weight), scores / weight
+        rooted = scores / np.sqrt(weight)
+        scores = scores / weight
     # On a plateau the scores vanish sooner than the information, and so show it better.
-    own = wider = invert(np.einsum("in,jn->ij", rooted, rooted), np.eye(0), free, solution.drift)
-    if not own.flat.size:
-        own = invert(information, np.eye(0), free, None)
-        wider = _for_overdispersion(own, rooted) if model.recurrent else own
+    model_based = wider = invert(
+        np.einsum("in,jn->ij", rooted, rooted), np.eye(0), free, solution.drift
+    )
+    if not model_based.flat.size:
+        model_based = invert(information, np.eye(0), free, None)
+        wider = _for_overdispersion(model_based, rooted) if model.recurrent else model_based
     change = np.eye(len(theta))
     change[slopes:, slopes:] = np.where(np.isfinite(jacobian), jacobian, 0.0)
-    precision = Precision(change @ own.covariance @ change.T, change @ own.flat)
-    lost = precision.undetermined(np.eye(len(theta))) | (~np.isfinite(theta) & free)
+    uncertainty = Uncertainty(change @ model_based.covariance @ change.T, change @ model_based.flat)
+    lost = uncertainty.undetermined(np.eye(len(theta))) | (~np.isfinite(theta) & free)
     lost[slopes:] |= np.abs(raw) > _LARGEST_DEVIATION
     notes = _notes(curve, lost, solution, error / (1 + weight.sum() / 2000))
     diagnostics = {
@@ -271,9 +294,9 @@ def _estimate(
     }
     tied = [] if model.recurrent or original else _tie_notes(problem, at, names)
     return Estimate(
-        curve,
+        curve,  # type: ignore[arg-type]  # its risks come from `prediction`
         at.value,
-        precision,
+        uncertainty,
         lambda: np.linalg.pinv(change.T) @ scores,
         not notes,
         diagnostics,
@@ -282,11 +305,11 @@ def _estimate(
     )
 
 
-def _named(curve: Curve, flags: Flags) -> list[str]:
+def _named(curve: Parameters, flags: Flags) -> list[str]:
     return [name_of(label) for label, flag in zip(curve.labels(), flags, strict=True) if flag]
 
 
-def _notes(curve: Curve, lost: Flags, solution: Solution[Work], error: float) -> list[Note]:
+def _notes(curve: Parameters, lost: Flags, solution: Solution[Work], error: float) -> list[Note]:
     messages = []
     if lost.any():
         messages.append(

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pimix._types import Floats
-from pimix.data.processes import Process
-from pimix.data.segments import Segments
+from pimix.data.processes import EventProcess
+from pimix.data.spells import Spells
 from pimix.formulas.terms import Terms
 from pimix.formulas.uses import Uses
 from pimix.frames.columns import refuse
@@ -51,26 +51,26 @@ class Layout:
 
     def study(
         self,
-        processes: list[Process],
-        segments: Segments,
+        processes: list[EventProcess],
+        spells: Spells,
         table: pd.DataFrame,
         scalings: tuple[Scaling, ...],
         random_scalings: list[Scaling],
         names: tuple[str, ...],
         prevalence: dict[str, Scaling] | None,
     ) -> Study:
-        """Return subjects as arrays, given a table with a row per segment."""
+        """Return subjects as arrays, given a table with a row per spell."""
         matrices = {
             id(terms): terms.matrix(table)
             for terms in {id(t): t for t in self.terms + self.random}.values()
         }
         pairs = zip(self.terms + self.random, (*scalings, *random_scalings), strict=True)
         rows = [scaling.rows(matrices[id(terms)], len(table)) for terms, scaling in pairs]
-        first = segments.starts[:-1]
+        first = spells.starts[:-1]
         for z in rows[len(scalings) :]:
             refuse(
                 table,
-                (z != z[:, first[segments.owner()]]).any(axis=0),
+                (z != z[:, first[spells.owner()]]).any(axis=0),
                 "A term with a random slope changes over time",
                 "Random slopes need terms that are constant within a subject.",
             )
@@ -80,12 +80,12 @@ class Layout:
             assert prevalence is not None
             k = names.index(name)
             opening += [np.zeros((0, len(first)))] * (k - len(opening))
-            matrix = terms.matrix(at_entry(table, segments, processes[k]))
+            matrix = terms.matrix(at_entry(table, spells, processes[k]))
             opening.append(prevalence[name].rows(matrix, len(first)))
-        return Study(processes, segments, rows[: len(scalings)], random, None, opening)
+        return Study(processes, spells, rows[: len(scalings)], random, None, opening)
 
 
-def at_entry(table: pd.DataFrame, segments: Segments, process: Process) -> pd.DataFrame:
-    """Return each subject's row that holds just after entry, given a row per segment."""
+def at_entry(table: pd.DataFrame, spells: Spells, process: EventProcess) -> pd.DataFrame:
+    """Return each subject's row that holds just after entry, given a row per spell."""
     origins = process.origins()
-    return table.take(segments.pieces(np.arange(len(origins)), origins, origins)[1])
+    return table.take(spells.episodes(np.arange(len(origins)), origins, origins)[1])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from pimix._types import Flags, Floats
-from pimix.data.processes import Process
+from pimix.data.processes import EventProcess
 
 
 @dataclass(frozen=True)
@@ -22,19 +22,22 @@ class Prevalence:
     """
 
     terms: list[Floats]
-    found: Flags
+    is_prevalent: Flags
     known: Flags
     doubtful: Flags  # cases that are prevalent or incident
 
     @classmethod
-    def of(cls, processes: list[Process], terms: list[Floats]) -> Self:
+    def of(cls, processes: list[EventProcess], terms: list[Floats]) -> Self:
         """Read the statuses."""
-        found, known, doubtful = np.zeros((3, len(processes[0].followed), len(terms)), dtype=bool)
+        is_prevalent, known, doubtful = np.zeros(
+            (3, len(processes[0].followed), len(terms)), dtype=bool
+        )
         for k, process in enumerate(processes[: len(terms)]):
             if process.status is not None:
-                found[:, k], known[:, k] = process.status == 1, ~np.isnan(process.status)
+                is_prevalent[:, k] = process.status == 1
+                known[:, k] = ~np.isnan(process.status)
                 doubtful[process.subject, k] = ~known[process.subject, k]
-        return cls(terms, found, known, doubtful)
+        return cls(terms, is_prevalent, known, doubtful)
 
     def jacobian(self) -> Floats:
         """Return the matrices that take all the coefficients to each subject's log odds."""
@@ -62,11 +65,15 @@ class Prevalence:
 
         The head starts are the local variables from `first` on.
         """
-        chance, own = expit(log_odds), np.arange(first, first + len(self.terms))
-        span, slope = slice(first, first + len(own)), chance * self.doubtful
-        value += (self.known * (self.found * log_odds - np.logaddexp(0.0, log_odds))).sum(axis=1)
-        score[:, span] *= slope
-        information[:, span] *= slope[:, :, None]
-        information[:, :, span] *= slope[:, None]
-        information[:, own, own] += (1 - chance) * (self.known * chance - score[:, span])
-        score[:, span] += self.known * (self.found - chance)
+        chance = expit(log_odds)
+        diagonal = np.arange(first, first + len(self.terms))
+        heads = slice(first, first + len(diagonal))
+        slope = chance * self.doubtful
+        value += (self.known * (self.is_prevalent * log_odds - np.logaddexp(0.0, log_odds))).sum(
+            axis=1
+        )
+        score[:, heads] *= slope
+        information[:, heads] *= slope[:, :, None]
+        information[:, :, heads] *= slope[:, None]
+        information[:, diagonal, diagonal] += (1 - chance) * (self.known * chance - score[:, heads])
+        score[:, heads] += self.known * (self.is_prevalent - chance)

@@ -10,8 +10,8 @@ from scipy.special import gammaln
 from pimix._threads import Workers
 from pimix._types import Codes, Flags, Floats, Indices
 from pimix.data.outcomes import BEFORE_BASELINE
-from pimix.data.processes import Process
-from pimix.data.segments import Segments
+from pimix.data.processes import EventProcess
+from pimix.data.spells import Spells
 from pimix.models.latent.effects import Structure
 from pimix.models.latent.prevalence import Prevalence
 from pimix.models.step.baselines import Steps
@@ -31,12 +31,12 @@ _SUBJECTS_PER_TASK = 256
 class Study:
     """Subjects' events and standardised terms, which have a row per term.
 
-    `terms` has each type's, with a column per segment; `random` each effect's, by subject; and
+    `terms` has each type's, with a column per spell; `random` each effect's, by subject; and
     `prevalence` those of the leading types at entry.
     """
 
-    processes: list[Process]
-    segments: Segments
+    processes: list[EventProcess]
+    spells: Spells
     terms: list[Floats]
     random: list[Floats]
     weight: Floats | None = None
@@ -46,15 +46,15 @@ class Study:
     case_weight: ClassVar[float] = 0.0
 
     def __len__(self) -> int:
-        return len(self.segments.starts) - 1
+        return len(self.spells.starts) - 1
 
     def take(self, subjects: Indices) -> Self:
         """Return the given subjects, who may repeat."""
-        segments, rows = self.segments.take(subjects)
+        spells, rows = self.spells.take(subjects)
         processes = [process.take(subjects) for process in self.processes]
         return type(self)(
             processes,
-            segments,
+            spells,
             [x[:, rows] for x in self.terms],
             [z[:, subjects] for z in self.random],
             None if self.weight is None else self.weight[subjects],
@@ -109,38 +109,40 @@ def integrate(
     """Integrate over every subject's random effects. Without `groups`, find the values alone."""
     size, width = local.shape
     rows = 0 if groups is None else size
-    found = Posterior(
+    posterior = Posterior(
         np.empty(size),
         np.empty((rows, width)),
         np.empty((rows, width, width)),
         np.empty((rows, 1 + (groups or 0))),
     )
-    outputs = found[:1] if groups is None else found
+    outputs = posterior[:1] if groups is None else posterior
     workers.map(
         lambda a: rule.integrate(a, min(a + _SUBJECTS_PER_TASK, size), local, *events, *outputs),
         range(0, size, _SUBJECTS_PER_TASK),
     )
-    return found
+    return posterior
 
 
 @dataclass(frozen=True)
-class Axis:
+class EventAxis:
     """Where one type's baseline can jump, and its process once certain windows are set aside."""
 
     candidates: Candidates
-    process: Process
+    process: EventProcess
     tail: float | None  # the time of an infinite jump, after all exposure
     horizon: float
     lost: float | None = None  # the last infinite jump before that, which is left out
 
     @classmethod
-    def of(cls, process: Process, covariates_vary: bool) -> Self:
+    def of(cls, process: EventProcess, covariates_vary: bool) -> Self:
         """Find the innermost intervals or, if covariates change inside them, every time seen."""
-        exposed, horizon = process.followed.max(), float(process.last_times().max())
+        exposed = process.followed.max()
+        horizon = float(process.last_times().max())
         beyond = process.right > exposed
         tail = float(process.right[beyond].min()) if beyond.any() else None
         process = process.windows(np.flatnonzero(~beyond))
-        lefts, rights = np.append(process.left, process.followed), process.right
+        lefts = np.append(process.left, process.followed)
+        rights = process.right
         entries = process.begins()
         if len(entries := entries[entries > 0]):  # a jump just before one spares those who enter
             rights = np.append(rights, entries)
@@ -158,14 +160,19 @@ class Axis:
 
     def _without_gaps(self) -> Self:
         """Set aside the jumps that nobody survives, and the windows that they make certain."""
-        found, p = self.candidates, self.process
+        candidates = self.candidates
+        p = self.process
         endured = self._covered(p.begins(), p.followed)
-        endless = found.right[self._covered(p.left, p.right) & ~endured]
+        endless = candidates.right[self._covered(p.left, p.right) & ~endured]
         low, high = np.searchsorted(endless, [p.left, p.right], "right")
         p = p.windows(np.flatnonzero(low == high))
-        kept, lost = self._covered(p.left, p.right), float(endless[-1]) if len(endless) else None
+        kept = self._covered(p.left, p.right)
+        lost = float(endless[-1]) if len(endless) else None
         return replace(
-            self, candidates=Candidates(found.left[kept], found.right[kept]), process=p, lost=lost
+            self,
+            candidates=Candidates(candidates.left[kept], candidates.right[kept]),
+            process=p,
+            lost=lost,
         )
 
     def steps(self, support: Indices, jumps: Floats) -> Steps:
@@ -173,12 +180,13 @@ class Axis:
         left, right = self.candidates.reported(support)
         if self.tail is not None:
             left = np.append(left, max(self.process.followed.max(), 0.0))
-            right, jumps = np.append(right, self.tail), np.append(jumps, np.inf)
+            right = np.append(right, self.tail)
+            jumps = np.append(jumps, np.inf)
         return Steps(left, right, jumps, self.horizon)
 
 
 class Work(NamedTuple):
-    """What an evaluation leaves: by piece, by quantity, and by subject."""
+    """What an evaluation leaves: by episode, by quantity, and by subject."""
 
     relative: Floats
     baseline: Floats
@@ -198,16 +206,20 @@ class LatentProblem:
     noise = 1e-5  # the nodes move with the parameters, and the quadrature's error with them
 
     def __init__(self, study: Study, structure: Structure, workers: Workers) -> None:
-        self.structure, self.workers, self.rule = structure, workers, structure.quadrature(1)
-        self.axes = [Axis.of(process, study.segments.vary) for process in study.processes]
+        self.structure = structure
+        self.workers = workers
+        self.rule = structure.quadrature(1)
+        self.axes = [EventAxis.of(process, study.spells.vary) for process in study.processes]
         self.study = study = replace(study, processes=[axis.process for axis in self.axes])
         self.starts = np.cumsum([0, *(len(axis.candidates) for axis in self.axes)])
-        self.candidates, self.events = int(self.starts[-1]), study.events()
-        self.locals, self.groups = len(study) * structure.width, structure.slots - len(self.axes)
+        self.candidates = int(self.starts[-1])
+        self.events = study.events()
+        self.locals = len(study) * structure.width
+        self.groups = structure.slots - len(self.axes)
         self.cuts = np.cumsum([0, *map(len, study.terms)])
         self.fixed = int(self.cuts[-1]) + sum(map(len, study.prevalence))
         self.prevalence = Prevalence.of(study.processes, study.prevalence)
-        rows = len(study.segments.stop)
+        rows = len(study.spells.stop)
         self.terms = np.zeros((len(self.axes) * rows, max(map(len, study.terms))))
         for k, terms in enumerate(study.terms):
             self.terms[k * rows : (k + 1) * rows, : len(terms)] = terms.T
@@ -215,33 +227,39 @@ class LatentProblem:
         self._lay_out(rows)
 
     def _lay_out(self, rows: int) -> None:
-        """Give every exposure and window a quantity, and cut it into pieces."""
-        size, width, types = len(self.study), self.structure.width, len(self.axes)
-        pieces, windows, following = [], [], self.locals
+        """Give every exposure and window a quantity, and cut it into episodes."""
+        size = len(self.study)
+        width = self.structure.width
+        types = len(self.axes)
+        episodes = []
+        windows = []
+        following = self.locals
         for k, (axis, start) in enumerate(zip(self.axes, self.starts, strict=False)):
-            p, counted = axis.process, axis.process.count > 0
+            p = axis.process
+            counted = axis.process.count > 0
             place = np.where(
                 counted, following + np.cumsum(counted) - 1, p.subject * width + types + k
             )
             following += int(counted.sum())
-            source, row, *ends = self.study.segments.pieces(
+            source, row, *ends = self.study.spells.episodes(
                 np.append(np.arange(size), p.subject),
                 np.append(p.begins(), p.left),
                 np.append(p.followed, p.right),
             )
             low, high = axis.candidates.before(ends, Workers())
             quantity = np.append(np.arange(size) * width + k, place)[source]
-            pieces.append(
+            episodes.append(
                 np.array([quantity, row + k * rows, low + start, high + start])[:, low < high]
             )
             low, high = axis.candidates.before([p.left, p.right], Workers())
             windows.append(np.array([place, p.subject * width + k, low + start, high + start]))
-        self.index: Codes = np.hstack(pieces).astype(np.int32, order="C")
+        self.index: Codes = np.hstack(episodes).astype(np.int32, order="C")
         self.windows: Codes = np.hstack(windows).astype(np.int32, order="C")
         counts = np.concatenate([axis.process.count for axis in self.axes])
         counts, self.counted_by = counts[counts > 0], self.windows[1, counts > 0] // width
         weight = self.study.weights()[self.counted_by]
-        self.count, self.constant = weight * counts, -inner(weight, gammaln(counts + 1))
+        self.count = weight * counts
+        self.constant = -inner(weight, gammaln(counts + 1))
         self.quantity, self.row = self.index[:2].astype(np.intp)
         self.is_exposure = (self.quantity < self.locals) & (self.quantity % width < types)
 
@@ -257,7 +275,9 @@ class LatentProblem:
 
     def evaluate(self, support: Indices, jumps: Floats, coefficients: Floats) -> Position[Work]:
         """Return the position, with the derivatives in every quantity."""
-        study, structure, node = self.study, self.structure, nodes(support, self.candidates)
+        study = self.study
+        structure = self.structure
+        node = nodes(support, self.candidates)
         slopes = np.split(coefficients, self.cuts[1:])
         with np.errstate(all="ignore"):
             predictors = [
@@ -291,13 +311,15 @@ class LatentProblem:
         self, local: Floats, coefficients: Floats, jacobian: Floats
     ) -> tuple[Posterior, Floats]:
         """Return the posterior and the Jacobian, with log odds in the head starts' places."""
-        heads, first = self.structure.heads, len(self.axes) + self.structure.censored
-        log_odds, own = self.prevalence.log_odds(coefficients), self.prevalence.jacobian()
+        heads = self.structure.heads
+        first = len(self.axes) + self.structure.censored
+        log_odds = self.prevalence.log_odds(coefficients)
+        of_log_odds = self.prevalence.jacobian()
         local[:, first : first + heads] = self.prevalence.heads(log_odds)
         posterior = integrate(self.rule, local, self.events, self.groups, self.workers)
         self.prevalence.complete(log_odds, first, *posterior[:3])
-        whole = np.pad(jacobian, [(0, 0), (heads, 0), (own.shape[2], 0)])
-        whole[:, :heads, : own.shape[2]] = own
+        whole = np.pad(jacobian, [(0, 0), (heads, 0), (of_log_odds.shape[2], 0)])
+        whole[:, :heads, : of_log_odds.shape[2]] = of_log_odds
         return posterior, whole
 
     def _over_candidates(self, by_piece: Floats) -> Floats:
@@ -315,11 +337,11 @@ class LatentProblem:
         """Return no bound: the likelihood is not concave."""
 
     def _exposed(self, work: Work) -> Floats:
-        """Return each piece's posterior mean hazard per unit of jump, if it is exposure."""
+        """Return each episode's posterior mean hazard per unit of jump, if it is exposure."""
         frailty = np.zeros_like(work.score)
         frailty[self.windows[0]] = -work.score[self.windows[1]] * (self.windows[0] < self.locals)
-        pieces = np.where(self.is_exposure, -work.score[self.quantity], frailty[self.quantity])
-        return np.asarray(pieces * work.relative)
+        by_episode = np.where(self.is_exposure, -work.score[self.quantity], frailty[self.quantity])
+        return np.asarray(by_episode * work.relative)
 
     def em_step(self, at: Position[Work]) -> Floats:
         """Return the jumps after a step of the EM algorithm that imputes Poisson counts."""
@@ -331,7 +353,8 @@ class LatentProblem:
 
     def linearise(self, at: Position[Work], support: Indices) -> Linearisation:
         """Return the derivatives on a support that holds every positive jump."""
-        work, index = at.work, self.index.copy()
+        work = at.work
+        index = self.index.copy()
         index[2:] = nodes(support, self.candidates)[index[2:]]
         curvature = work.score[self.locals :] ** 2 / self.count
         return Linearisation(
@@ -341,30 +364,37 @@ class LatentProblem:
 
     def system(self, at: Position[Work], support: Indices) -> System:
         """Return the exact information as a product, and a cheap approximation to steer by."""
-        work, slots, linear = at.work, at.work.jacobian.shape[1], self.linearise(at, support)
+        work = at.work
+        slots = at.work.jacobian.shape[1]
+        linear = self.linearise(at, support)
         people = self.study.weights()
-        exposed, size, slopes = self._exposed(work), len(support), int(self.cuts[-1])
+        exposed = self._exposed(work)
+        size = len(support)
+        slopes = int(self.cuts[-1])
         # Squared exposure outgrows the information, and a ridge that did would slow the last steps.
         share = 1e-9 * min(1.0, 2000 / people.sum())
         ridge = share * self._over_candidates(exposed)[support] ** 2 + 1e-12
         slot_score = work.posterior.score[:, -slots:]
-        bend = self.structure.bend(
+        of_effects = self.structure.curvature(
             at.coefficients[self.fixed :], self.study.random, slot_score[:, self.structure.heads :]
         )
         if self.structure.heads:
-            bend = np.pad(bend, (self.fixed - slopes, 0))
+            of_effects = np.pad(of_effects, (self.fixed - slopes, 0))
 
         def product(change: Floats, shift: Floats) -> tuple[Floats, Floats]:
             _, by_jump, by_coefficient = linear.apply(change, shift, True)
-            by_coefficient[slopes:] -= bend @ shift[slopes:]
+            by_coefficient[slopes:] -= of_effects @ shift[slopes:]
             return by_jump + ridge * change, by_coefficient
 
         # Each window acts as if its relative hazard were even, and the frailties known.
-        place, own, low, high = self.windows
-        node, slope = nodes(support, self.candidates), work.score[place]
-        weight = slope * (slope - work.score[own] * (place < self.locals))
+        place, of_windows, low, high = self.windows
+        node = nodes(support, self.candidates)
+        slope = work.score[place]
+        weight = slope * (slope - work.score[of_windows] * (place < self.locals))
         weight[place >= self.locals] /= self.count
-        weight[place < self.locals] /= people[own[place < self.locals] // self.structure.width]
+        weight[place < self.locals] /= people[
+            of_windows[place < self.locals] // self.structure.width
+        ]
         mass = covered_mass(node[low], node[high], at.on(support))
         # Only the window of a case that may be prevalent can be empty.
         weight *= np.divide(work.quantity[place], mass, out=np.ones_like(mass), where=mass > 0) ** 2
@@ -373,19 +403,22 @@ class LatentProblem:
         edges = np.append(low, links[:-1]), np.append(high, links[1:]), np.append(weight, ridge)
         # A whole factor halves the products, and is worth it while it costs about one of them.
         chain = Chain(*edges, size, exact=size**3 <= 300 * len(self.row))
-        rows = len(self.study.segments.stop)
-        hazard, pull = (
+        rows = len(self.study.spells.stop)
+        hazard, of_score = (
             np.bincount(self.row, x * work.baseline, len(self.terms)).reshape(-1, rows)
             for x in (exposed, work.score[self.quantity] * work.relative)
         )
-        corner, score = np.zeros((len(at.coefficients),) * 2), np.zeros(len(at.coefficients))
+        corner = np.zeros((len(at.coefficients),) * 2)
+        score = np.zeros(len(at.coefficients))
         for k, x in enumerate(self.study.terms):
-            span = slice(*self.cuts[k : k + 2])
-            corner[span, span] = np.einsum("in,jn->ij", x * hazard[k], x)
-            score[span] = np.einsum("jn,n->j", x, pull[k])
+            of_type = slice(*self.cuts[k : k + 2])
+            corner[of_type, of_type] = np.einsum("in,jn->ij", x * hazard[k], x)
+            score[of_type] = np.einsum("jn,n->j", x, of_score[k])
         by_subject = np.einsum("ns,nsj->nj", slot_score, work.jacobian)
         image = work.posterior.information[:, -slots:, -slots:] @ work.jacobian
-        values, vectors = np.linalg.eigh(np.einsum("nsi,nsj->ij", work.jacobian, image) - bend)
+        values, vectors = np.linalg.eigh(
+            np.einsum("nsi,nsj->ij", work.jacobian, image) - of_effects
+        )
         corner[slopes:, slopes:] = (vectors * np.abs(values)) @ vectors.T + 0.1 * (
             by_subject.T / people
         ) @ by_subject

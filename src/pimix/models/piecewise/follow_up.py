@@ -15,13 +15,14 @@ from pimix_core.likelihood.piecewise import Exposure
 from pimix_core.steps.passes import count_at_most
 
 
-class FollowUp:
+class TimeAtRisk:
     """A cohort's follow-up, and the totals of it that no parameter changes."""
 
     def __init__(
         self, cohort: Cohort, breaks: Floats, predictors: Predictors, workers: Workers
     ) -> None:
-        onsets, rows = cohort.onsets, len(cohort)
+        onsets = cohort.onsets
+        rows = len(cohort)
         self.breaks = breaks
         self.workers = workers
         self.size = predictors.size
@@ -38,7 +39,8 @@ class FollowUp:
         self.kernel = Exposure(self.columns, self.weight, self.time, self.interval, breaks)
         self.happened = onsets.kind == Kind.EXACT.value
         cases = np.flatnonzero(self.happened)
-        self.case_weight, self.case_interval = self.weight[cases], self.interval[0, cases]
+        self.case_weight = self.weight[cases]
+        self.case_interval = self.interval[0, cases]
         self.case_columns = self.columns.take(cases, axis=1)
         self.events = self.by_interval(self.case_weight)
         self.case_totals = np.einsum("jn,n->j", self.case_columns, self.case_weight)
@@ -50,7 +52,8 @@ class FollowUp:
 
     def sums(self, beta: Floats, rate: Floats) -> tuple[Floats, Floats]:
         """Return the two parts of `Exposure.accumulate`."""
-        cut, size = len(rate) * (1 + self.size), self.size
+        cut = len(rate) * (1 + self.size)
+        size = self.size
         sums = self.workers.block_sum(
             lambda a, b, out: self.kernel.accumulate(a, b, beta, rate, out),
             len(self.weight),
@@ -61,10 +64,12 @@ class FollowUp:
 
     def loglinear(self, theta: Floats) -> Quadratic:
         """Return the log-likelihood of log-linear rates."""
-        beta, alpha = theta[: self.size], theta[self.size :]
+        beta = theta[: self.size]
+        alpha = theta[self.size :]
         with np.errstate(all="ignore"):
             exposure, squares = self.sums(beta, rate := np.exp(alpha))
-            expected, moments = rate * exposure[:, 0], rate[:, None] * exposure[:, 1:]
+            expected = rate * exposure[:, 0]
+            moments = rate[:, None] * exposure[:, 1:]
             return Quadratic(
                 float(self.case_totals @ beta + self.events @ alpha - expected.sum()),
                 np.append(self.case_totals - moments.sum(axis=0), self.events - expected),
@@ -73,20 +78,21 @@ class FollowUp:
 
     def additive(self, theta: Floats, unit: float) -> Quadratic:
         """Return the log-likelihood of additive rates, which are `unit` times the predictor."""
-        x, exposure = self.case_columns, unit * self.exposure
+        x = self.case_columns
+        exposure = unit * self.exposure
         rate = np.einsum("j,jn->n", theta[: self.size], x) + theta[self.size :][self.case_interval]
         linear = np.append(exposure[:, 1:].sum(axis=0), exposure[:, 0])
         with np.errstate(all="ignore"):
             slope = self.case_weight / rate
-            bent = x * (slope / rate)
-            moments = np.array([self.by_interval(row) for row in bent]).reshape(
+            weighted = x * (slope / rate)
+            moments = np.array([self.by_interval(row) for row in weighted]).reshape(
                 self.size, len(exposure)
             )
             return Quadratic(
                 float(np.sum(self.case_weight * np.log(unit * rate)) - linear @ theta),
                 np.append(np.einsum("jn,n->j", x, slope), self.by_interval(slope)) - linear,
                 _bordered(
-                    np.einsum("in,jn->ij", bent, x), moments.T, self.by_interval(slope / rate)
+                    np.einsum("in,jn->ij", weighted, x), moments.T, self.by_interval(slope / rate)
                 ),
             )
 
@@ -107,15 +113,18 @@ class FollowUp:
         """Return the scores as a function of rows, so that no rows-by-intervals table is kept."""
 
         def of(rows: Indices) -> Floats:
-            x, time = self.columns.take(rows, axis=1), self.time.take(rows, axis=1)
+            x = self.columns.take(rows, axis=1)
+            time = self.time.take(rows, axis=1)
             linear = np.einsum("j,jn->n", curve.theta[: self.size], x)
-            alpha, out = curve.theta[self.size :], np.empty((len(curve.theta), len(rows)))
-            own, cases = out[self.size :], np.flatnonzero(self.happened[rows])
-            own[:] = time_in(self.breaks, time[1] if len(time) > 1 else 0.0, time[0])
-            own *= -curve.unit if curve.additive else -np.outer(np.exp(alpha), np.exp(linear))
+            alpha = curve.theta[self.size :]
+            out = np.empty((len(curve.theta), len(rows)))
+            of_rates = out[self.size :]
+            cases = np.flatnonzero(self.happened[rows])
+            of_rates[:] = time_in(self.breaks, time[1] if len(time) > 1 else 0.0, time[0])
+            of_rates *= -curve.unit if curve.additive else -np.outer(np.exp(alpha), np.exp(linear))
             k = self.interval[0, rows[cases]]
-            own[k, cases] += 1 / (alpha[k] + linear[cases]) if curve.additive else 1.0
-            out[: self.size] = x * own.sum(axis=0)
+            of_rates[k, cases] += 1 / (alpha[k] + linear[cases]) if curve.additive else 1.0
+            out[: self.size] = x * of_rates.sum(axis=0)
             return out
 
         return of
@@ -124,5 +133,7 @@ class FollowUp:
 def _bordered(corner: Floats, border: Floats, diagonal: Floats) -> Floats:
     size = len(corner)
     whole = np.diag(np.append(np.zeros(size), diagonal))
-    whole[:size, :size], whole[size:, :size], whole[:size, size:] = corner, border, border.T
+    whole[:size, :size] = corner
+    whole[size:, :size] = border
+    whole[:size, size:] = border.T
     return whole

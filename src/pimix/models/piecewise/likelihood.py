@@ -13,9 +13,10 @@ from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import ROUNDING, Kind
 from pimix.data.varying import interval_names
-from pimix.models.curve import Curve, Estimate
+from pimix.models.curve import Curve
+from pimix.models.estimate import Estimate
 from pimix.models.identification import invert, require_events, verdict
-from pimix.models.piecewise.follow_up import FollowUp
+from pimix.models.piecewise.follow_up import TimeAtRisk
 from pimix.models.piecewise.rates import PiecewiseCurve
 from pimix.models.predictors import Predictors
 from pimix.solvers.newton import Objective, Quadratic, maximise
@@ -66,7 +67,7 @@ class Piecewise:
             raise DataError("For an offset, use pimix.fit(model='piecewise', breaks=).")
         warm = start if isinstance(start, PiecewiseCurve) else None
         predictors = warm.predictors if warm else Predictors.of(cohort, workers, has_baseline=True)
-        spells = FollowUp(cohort, breaks, predictors, workers)
+        spells = TimeAtRisk(cohort, breaks, predictors, workers)
         metric = predictors.correlations(spells.design, workers)
         crude = _crude_rates(spells, self.lenient)
         unit = warm.unit if warm else float(spells.events.sum() / spells.exposure[:, 0].sum())
@@ -78,15 +79,15 @@ class Piecewise:
         curve = PiecewiseCurve(
             ascent.x, cohort.onsets.last_time(), predictors, breaks, additive, unit
         )
-        precision = invert(ascent.at.information, metric, np.ones(len(theta), bool), ascent.drift)
+        uncertainty = invert(ascent.at.information, metric, np.ones(len(theta), bool), ascent.drift)
         converged, diagnostics, notes = verdict(
-            curve, precision, ascent.outcome, ascent.gap, totals
+            curve, uncertainty, ascent.outcome, ascent.gap, totals
         )
         diagnostics["iterations"] = ascent.iterations
         return Estimate(
             curve,
             ascent.at.value,
-            precision,
+            uncertainty,
             lambda: spells.scores(curve),
             converged,
             diagnostics,
@@ -96,14 +97,14 @@ class Piecewise:
     def likelihood(self, cohort: Cohort, curve: PiecewiseCurve) -> tuple[Objective, None]:
         """Return the log-likelihood in a curve's parameters of rows, or of `told` ones."""
         if not (cohort.onsets.kind == Kind.EXACT.value).any():
-            return partial(_of_told_rows, curve, cohort), None
-        spells = FollowUp(cohort, curve.breaks, curve.predictors, Workers())
+            return partial(_of_added_rows, curve, cohort), None
+        spells = TimeAtRisk(cohort, curve.breaks, curve.predictors, Workers())
         return partial(
             spells.additive, unit=curve.unit
         ) if curve.additive else spells.loglinear, None
 
 
-def _of_told_rows(curve: PiecewiseCurve, rows: Cohort, theta: Floats) -> Quadratic:
+def _of_added_rows(curve: PiecewiseCurve, rows: Cohort, theta: Floats) -> Quadratic:
     """Return the log-likelihood of a few rows that are free at one time and diseased by another."""
     curve, size = curve.moved(theta), curve.predictors.size
     total = Quadratic(0.0, 0 * theta, np.outer(theta, 0 * theta))
@@ -111,12 +112,12 @@ def _of_told_rows(curve: PiecewiseCurve, rows: Cohort, theta: Floats) -> Quadrat
         person = rows.covariates.take(np.array([j]))
         terms = np.tile(curve.predictors.linear(theta, person)[1], len(theta) - size)
         rates = np.vstack([terms, np.eye(len(theta) - size)])  # the slopes of each log rate
-        for span in [(left, 0.0)] + [(right, left)] * bool(right < np.inf):
-            (hazard,), slopes = curve.since(person, *np.array(span)[:, None])
+        for stretch in [(left, 0.0)] + [(right, left)] * bool(right < np.inf):
+            (hazard,), slopes = curve.since(person, *np.array(stretch)[:, None])
             gradient = slopes[:, 0]
             second = (rates * gradient[size:]) @ rates.T * (not curve.additive)
             term = Quadratic(-hazard, -gradient, second)
-            if span[0] == right:
+            if stretch[0] == right:
                 slope = gradient / np.expm1(hazard)
                 information = np.outer(slope, slope + gradient) - second / np.expm1(hazard)
                 term = Quadratic(np.log(-np.expm1(-hazard)), slope, information)
@@ -124,8 +125,9 @@ def _of_told_rows(curve: PiecewiseCurve, rows: Cohort, theta: Floats) -> Quadrat
     return total
 
 
-def _crude_rates(spells: FollowUp, lenient: bool) -> Floats:
-    names, exposure = np.array(interval_names(spells.breaks)), spells.exposure[:, 0]
+def _crude_rates(spells: TimeAtRisk, lenient: bool) -> Floats:
+    names = np.array(interval_names(spells.breaks))
+    exposure = spells.exposure[:, 0]
     if lenient and not spells.events.all():
         return np.full(len(names), spells.events.sum() / exposure.sum())
     for empty, what in [

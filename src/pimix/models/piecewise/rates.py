@@ -10,13 +10,14 @@ from pimix._types import Floats
 from pimix.data.cohort import Covariates
 from pimix.data.outcomes import ROUNDING
 from pimix.data.varying import interval_names
-from pimix.models.curve import Curve, Label
+from pimix.models.curve import Curve, HazardRatios, Label
 from pimix.models.predictors import Predictors
 
 
 def time_in(breaks: Floats, start: Floats | float, stop: Floats) -> Floats:
     """Return the length of each spell inside each interval, with a row per interval."""
-    low, high = breaks[:-1, None], breaks[1:, None]
+    low = breaks[:-1, None]
+    high = breaks[1:, None]
     return np.asarray(np.clip(stop, low, high) - np.clip(start, low, high))
 
 
@@ -36,9 +37,14 @@ class PiecewiseCurve(Curve):
 
     def reporting(self) -> Floats:
         """Return the matrix to the user's scale, with intercepts at covariates of zero."""
-        matrix, terms = self.predictors.reporting(len(self.theta)), self.predictors.incidence
+        matrix = self.predictors.reporting(len(self.theta))
+        terms = self.predictors.incidence
         matrix[self.predictors.size :, : self.predictors.size] = -terms.centre / terms.spread
         return matrix * self.unit if self.additive else matrix
+
+    def first_time(self) -> float:
+        """Return the first break."""
+        return float(self.breaks[0])
 
     def edges(self) -> Floats:
         """Return the first time in each interval, which is open on the left."""
@@ -76,9 +82,10 @@ class PiecewiseCurve(Curve):
 
     def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
         """Return the hazard accumulated since the first break, and its gradient."""
-        rates, exposure = self.rates(people), self.exposure(0.0, time)
+        rates = self.rates(people)
+        exposure = self.exposure(0.0, time)
         return (rates * exposure).sum(axis=0), self.chain(people, rates, exposure)
 
-    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
+    def log_hazard_ratios(self) -> HazardRatios | None:
         """Return the coefficients of a log-linear rate."""
         return None if self.additive else self.predictors.log_hazard_ratios(self.theta)

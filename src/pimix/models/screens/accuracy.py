@@ -1,23 +1,22 @@
 """The test's sensitivity and specificity, fixed or estimated, and curves that carry them."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import xlog1py, xlogy
 
 from pimix._errors import DataError, Note, listing
 from pimix._types import Flags, Floats
-from pimix.data.cohort import Cohort, Covariates
+from pimix.data.cohort import Cohort, Covariates, histories_of
+from pimix.data.competing import CompetingOutcomes
 from pimix.data.screens import Histories
-from pimix.models.curve import Curve, Label, Precision
-from pimix.solvers.newton import Quadratic
+from pimix.models.curve import Curve, HazardRatios, Label, Linearised, Part, TestAccuracy
+from pimix.models.engine.general import prevalent_share
+from pimix.models.uncertainty import Uncertainty
 
 NAMES = ("sensitivity", "specificity")
-PERFECT = np.ones(2), np.zeros(2, dtype=bool)
-"""The accuracy of a test that makes no errors, and which of it is estimated."""
-
 _WIDE = 0.3  # an interval for the sensitivity that is wider than this says little
 
 
@@ -75,7 +74,8 @@ class Test:
 
     def start(self, cohort: Cohort, sensitivity: float) -> Floats:
         """Return both values: those that are fixed, and guesses of the others."""
-        histories, weight = histories_of(cohort), cohort.weights()
+        histories = histories_of(cohort)
+        weight = cohort.weights()
         *_, cleared, alarms = histories.known_screens(weight)
         negatives = cleared + np.sum(weight * (np.diff(histories.starts) - 2 + 0.01))
         guesses = [sensitivity, negatives / (negatives + alarms)]
@@ -86,30 +86,6 @@ class Test:
             guesses[1] = min(guesses[1], 0.999)
         given = [self.sensitivity, self.specificity]
         return np.array([g if v is None else v for v, g in zip(given, guesses, strict=True)], float)
-
-
-def histories_of(cohort: Cohort) -> Histories:
-    """Return a cohort's screening histories."""
-    assert isinstance(cohort.onsets, Histories)
-    return cohort.onsets
-
-
-def known_scores(tallies: Floats, accuracy: Floats) -> Floats:
-    """Return the scores for both accuracies of screens whose truth is known, column by column."""
-    right, wrong, value = tallies[0::2], tallies[1::2], accuracy[:, None]
-    return right / value - np.divide(wrong, 1 - value, out=np.zeros(wrong.shape), where=wrong > 0)
-
-
-def known_terms(known: Floats, accuracy: Floats) -> Quadratic:
-    """Return the binomial log-likelihood of the screens whose truth is known."""
-    right, wrong = known[0::2], known[1::2]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        curvature = right / accuracy**2 + np.where(wrong > 0, wrong / (1 - accuracy) ** 2, 0.0)
-        return Quadratic(
-            float((xlogy(right, accuracy) + xlog1py(wrong, -accuracy)).sum()),
-            known_scores(known[:, None], accuracy)[:, 0],
-            np.diag(curvature),
-        )
 
 
 def sensitivity_notes(lower: float, upper: float) -> list[Note]:
@@ -126,13 +102,13 @@ def sensitivity_notes(lower: float, upper: float) -> list[Note]:
 
 
 def accuracy_notes(
-    curve: "ScreenedCurve", precision: Precision, histories: Histories
+    curve: "ScreenedCurve", uncertainty: Uncertainty, histories: Histories
 ) -> list[Note]:
     """Warn of a sensitivity with wide Wald limits, and of screens no better than chance."""
     notes = []
     if curve.free[0]:
         slope = np.eye(len(curve.theta))[:, [len(curve.base.theta)]]
-        reach = 1.96 * np.sqrt(precision.variance(slope)[0])
+        reach = 1.96 * np.sqrt(uncertainty.variance(slope)[0])
         notes += sensitivity_notes(*np.clip(curve.accuracy[0] + np.array([-reach, reach]), 0, 1))
     if histories.positive is not None and curve.accuracy.sum() <= 1:
         message = (
@@ -173,26 +149,42 @@ class ScreenedCurve(Curve):
 
     def reporting(self) -> Floats:
         """Return the matrix that takes `theta` to the user's scale."""
-        matrix, size = np.eye(len(self.theta)), len(self.base.theta)
+        matrix = np.eye(len(self.theta))
+        size = len(self.base.theta)
         matrix[:size, :size] = self.base.reporting()
         return matrix
 
-    def hazard(self, people: Covariates, time: Floats) -> tuple[Floats, Floats]:
+    def hazard(self, people: Covariates, time: Floats) -> Linearised:
         """Return -log(1 - risk) and its gradient."""
-        hazard, gradient = self.base.hazard(people, time)
+        return self.since(people, time, None)
+
+    def since(
+        self, people: Covariates, time: Floats, start: Floats | None, part: Part = "free"
+    ) -> Linearised:
+        """Return the same from a start. Given the curve, no risk depends on the accuracies."""
+        hazard, gradient = self.base.since(people, time, start, part)
         blank = np.nan if self.is_step and not len(gradient) else 0.0
         return hazard, np.vstack([gradient, np.full((self.free.sum(), len(time)), blank)])
 
-    def levels(
-        self, code: int, time: Floats, ahead: bool = False, start: Floats | None = None
-    ) -> Floats:
-        """Return a step baseline's level."""
-        return self.base.levels(code, time, ahead, start)
+    def untested(self) -> Curve:
+        """Return the curve of disease itself."""
+        return self.base
 
-    def at_level(self, people: Covariates, level: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return -log(1 - risk) at a step baseline's level, and its slopes in `theta` and that."""
-        hazard, gradient, slope = self.base.at_level(people, level)
-        return hazard, np.pad(gradient, [(0, int(self.free.sum())), (0, 0)]), slope
+    def changed(self, change: Callable[[Any], Curve]) -> Curve:
+        """Return the curve with a change to that."""
+        return replace(self, base=change(self.base))
+
+    def test(self) -> TestAccuracy:
+        """Return the test's accuracy."""
+        return TestAccuracy(self.accuracy, self.free)
+
+    def until(self, horizon: float) -> Self:
+        """Return the same with another horizon."""
+        return replace(self, horizon=horizon, base=self.base.until(horizon))
+
+    def effects(self) -> Flags:
+        """Say which coefficients are the effects of terms."""
+        return np.pad(self.base.effects(), (0, int(self.free.sum())))
 
     def last_times(self, people: Covariates) -> Floats:
         """Return the last time that the data speak of, for each person."""
@@ -200,22 +192,21 @@ class ScreenedCurve(Curve):
 
     def moved(self, theta: Floats) -> Self:
         """Return the curve with other parameters and accuracies."""
-        size, accuracy = len(self.base.theta), self.accuracy.copy()
+        size = len(self.base.theta)
+        accuracy = self.accuracy.copy()
         accuracy[self.free] = theta[size:]
         return replace(self, theta=theta, base=self.base.moved(theta[:size]), accuracy=accuracy)
 
-    def log_hazard_ratios(self) -> tuple[list[str], Floats, Floats] | None:
+    def log_hazard_ratios(self) -> HazardRatios | None:
         """Return the curve's log hazard ratios, if it has any."""
         ratios = self.base.log_hazard_ratios()
-        return ratios and (*ratios[:2], np.pad(ratios[2], [(0, 0), (0, int(self.free.sum()))]))
+        if ratios is None:
+            return None
+        return ratios._replace(jacobian=np.pad(ratios.jacobian, [(0, 0), (0, self.free.sum())]))
 
     def masses(self) -> dict[str, Any] | None:
         """Return a step estimate's masses."""
         return self.base.masses()
-
-    def interpolated(self) -> Self:
-        """Return a step estimate with each mass spread over its interval."""
-        return replace(self, base=self.base.interpolated())
 
     def parameter_count(self) -> int:
         """Return the number of parameters."""
@@ -223,15 +214,17 @@ class ScreenedCurve(Curve):
 
     def prevalent_probability(self, people: Covariates, histories: Any) -> Floats:
         """Return the chance of disease at baseline, given each subject's whole history."""
-        starts, points = histories.starts, histories.points
+        if isinstance(histories, CompetingOutcomes):
+            return prevalent_share(self, people, histories)
+        starts = histories.starts
+        points = histories.points
         owner = np.repeat(np.arange(people.size), np.diff(starts))
-        inside, first = (points >= 0) & (points < np.inf), starts[:-1]
+        inside = (points >= 0) & (points < np.inf)
+        first = starts[:-1]
         entry = None if histories.entry is None else histories.entry[owner]
         hazard = self.base.from_entry(people.take(owner), np.where(inside, points, 0.0), entry)
-        risk, chance = (
-            np.where(inside, -np.expm1(-hazard), points > 0),
-            histories.chances(self.accuracy),
-        )
+        risk = np.where(inside, -np.expm1(-hazard), points > 0)
+        chance = histories.chances(self.accuracy)
         prevalence = np.where(points[first] < 0, -np.expm1(-hazard[first]), 0.0)
         total = np.add.reduceat(chance * np.diff(risk, append=0.0), first)
         with np.errstate(invalid="ignore"):

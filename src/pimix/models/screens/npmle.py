@@ -10,7 +10,8 @@ from pimix._threads import Workers
 from pimix._types import Flags, Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
-from pimix.models.curve import Curve, Estimate, Limits, Precision
+from pimix.models.curve import Curve
+from pimix.models.estimate import Estimate, ProfileLimits
 from pimix.models.identification import baseline_notes, invert
 from pimix.models.screens.accuracy import (
     NAMES,
@@ -18,10 +19,11 @@ from pimix.models.screens.accuracy import (
     Test,
     sensitivity_notes,
 )
-from pimix.models.screens.masses import ScreenProblem, Work
+from pimix.models.screens.masses import ScreenProblem, ScreenWork
 from pimix.models.screens.profile import Profiler
 from pimix.models.step.distribution import StepCurve
 from pimix.models.step.npmle import certificate, mass_response, prevalence_gradient
+from pimix.models.uncertainty import Uncertainty
 from pimix.solvers.krylov import inner
 from pimix.solvers.support import Position, Solution
 
@@ -36,7 +38,8 @@ class ScreenedNpmle:
 
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
         """Maximise over the masses and the accuracies together."""
-        totals, free = cohort.onsets.totals(cohort.weight), self.test.free
+        totals = cohort.onsets.totals(cohort.weight)
+        free = self.test.free
         profiler = Profiler(cohort, workers)
         if not totals[: Kind.SILENT].any() or (free[1] and not _has_negatives(profiler)):
             raise DataError(
@@ -59,7 +62,7 @@ class ScreenedNpmle:
         estimate = _conclude(best.problem, at, free, cohort, held.solution)
         estimate.diagnostics["iterations"] = best.solution.iterations
         estimate.notes.extend(baseline_notes(totals))
-        if best.solution.outcome == "stuck" or not is_unique or estimate.precision.flat.size:
+        if best.solution.outcome == "stuck" or not is_unique or estimate.uncertainty.flat.size:
             message = (
                 "The likelihood has no unique maximum in the test's accuracy. Give it a value."
             )
@@ -67,11 +70,11 @@ class ScreenedNpmle:
                 estimate, converged=False, notes=[Note(message, True), *estimate.notes]
             )
         errors = np.zeros(2)
-        errors[free] = np.sqrt(estimate.precision.covariance.diagonal())[
+        errors[free] = np.sqrt(estimate.uncertainty.covariance.diagonal())[
             len(estimate.curve.theta) - free.sum() :
         ]
 
-        def profile(inflation: Floats) -> tuple[Limits, list[Note]]:
+        def profile(inflation: Floats) -> tuple[ProfileLimits, list[Note]]:
             goals = _CRITICAL * np.sqrt(inflation[len(inflation) - free.sum() :])
             limits = {
                 NAMES[j]: (
@@ -86,18 +89,19 @@ class ScreenedNpmle:
 
     def climb(self, cohort: Cohort, start: ScreenedCurve, tolerance: float) -> tuple[Curve, float]:
         """Return the maximum near another, and its log-likelihood or NaN."""
-        base, free = start.base, self.test.free
+        base = start.base
+        free = self.test.free
         assert isinstance(base, StepCurve)
         goal = tolerance if free.any() else tolerance**0.5  # a gain, or a bound on the slopes
         # A sensitivity of 1 would stay there, though a higher risk may call for a lower one.
         accuracy = np.where(free & [True, False], np.minimum(start.accuracy, 0.99), start.accuracy)
-        found = Profiler(cohort, Workers()).solve(
+        solution = Profiler(cohort, Workers()).solve(
             accuracy, free, None, goal, (base.right, base.mass)
         )
-        at = found.at.trimmed()
-        left, right = found.problem.grid.reported(at.support)
+        at = solution.at.trimmed()
+        left, right = solution.problem.grid.reported(at.support)
         base = replace(base, left=left, right=right, mass=at.jumps)
-        return ScreenedCurve.of(base, found.accuracy, free), found.solution.reached(tolerance)
+        return ScreenedCurve.of(base, solution.accuracy, free), solution.solution.reached(tolerance)
 
 
 def _has_negatives(profiler: Profiler) -> bool:
@@ -105,10 +109,16 @@ def _has_negatives(profiler: Profiler) -> bool:
 
 
 def _conclude(
-    problem: ScreenProblem, at: Position[Work], free: Flags, cohort: Cohort, held: Solution[Work]
+    problem: ScreenProblem,
+    at: Position[ScreenWork],
+    free: Flags,
+    cohort: Cohort,
+    held: Solution[ScreenWork],
 ) -> Estimate:
     """Reduce the information to the log odds of prevalence and the estimated accuracies."""
-    accuracy, masses, system = at.work.accuracy, at.jumps, problem.system(at, at.support)
+    accuracy = at.work.accuracy
+    masses = at.jumps
+    system = problem.system(at, at.support)
     left, right = problem.grid.reported(at.support)
     theta, gradients = prevalence_gradient(cohort, right, masses)
     slope = (accuracy * (1 - accuracy))[problem.free]
@@ -118,12 +128,12 @@ def _conclude(
     # Holding the prevalence ties it to the accuracies through `coupling`.
     coupling = np.vstack([np.eye(len(theta)), answer @ gradients.T])
     information = (coupling / variance) @ coupling.T
-    own = at.work.in_accuracy.information[problem.free][:, problem.free]
-    information[len(theta) :, len(theta) :] += own - border @ answer.T
+    of_accuracy = at.work.in_accuracy.information[problem.free][:, problem.free]
+    information[len(theta) :, len(theta) :] += of_accuracy - border @ answer.T
     varied = np.append(np.ones(len(theta), dtype=bool), problem.free[free])
     whole = np.zeros((len(varied), len(varied)))
     whole[np.ix_(varied, varied)] = (information + information.T) / 2
-    precision: Precision = invert(whole, np.eye(0), varied, None)
+    uncertainty: Uncertainty = invert(whole, np.eye(0), varied, None)
 
     def scores() -> Floats:
         moved = np.array([problem.mass_scores(at, d) for d in [*along, *answer]])
@@ -142,5 +152,5 @@ def _conclude(
     curve = ScreenedCurve.of(base, accuracy, free)
     response = mass_response(right, masses, lambda: system.chain, partial(problem.mass_scores, at))
     return Estimate(
-        curve, at.value, precision, scores, converged, diagnostics, notes, response=response
+        curve, at.value, uncertainty, scores, converged, diagnostics, notes, response=response
     )

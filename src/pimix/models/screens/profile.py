@@ -7,9 +7,8 @@ from scipy.special import expit, logit
 
 from pimix._threads import Workers
 from pimix._types import Flags, Floats
-from pimix.data.cohort import Cohort
-from pimix.models.screens.accuracy import histories_of
-from pimix.models.screens.masses import ScreenProblem, Work
+from pimix.data.cohort import Cohort, histories_of
+from pimix.models.screens.masses import ScreenProblem, ScreenWork
 from pimix.solvers.support import Position, Solution, reduce_support
 
 _FEW_EVENTS = 200
@@ -20,10 +19,10 @@ class Found(NamedTuple):
     """A maximum, and the problem that it solves."""
 
     problem: ScreenProblem
-    solution: Solution[Work]
+    solution: Solution[ScreenWork]
 
     @property
-    def at(self) -> Position[Work]:
+    def at(self) -> Position[ScreenWork]:
         """The position."""
         return self.solution.at
 
@@ -37,7 +36,9 @@ class Profiler:
     """Maxima over the masses and some of the accuracies, each started from an earlier one."""
 
     def __init__(self, cohort: Cohort, workers: Workers) -> None:
-        self.histories, self.weight, self.workers = histories_of(cohort), cohort.weights(), workers
+        self.histories = histories_of(cohort)
+        self.weight = cohort.weights()
+        self.workers = workers
         self.known = self.histories.known_screens(cohort.weight)
         self._problems: dict[bool, ScreenProblem] = {}
 
@@ -62,7 +63,8 @@ class Profiler:
         A free accuracy that runs to 1 is held there.
         """
         for _ in range(4):
-            free, whole = free & (accuracy < 1), self._problem(accuracy)
+            free = free & (accuracy < 1)
+            whole = self._problem(accuracy)
             problem = whole.holding(accuracy, free, tolerance)
             if near is not None:
                 masses = near.problem.grid.right[near.at.support], near.at.jumps
@@ -82,13 +84,14 @@ class Profiler:
         few = np.isfinite(self.histories.right).sum() < _FEW_EVENTS
         values = [0.05, 0.2, 0.4, 0.6, 0.8, 0.95] if few else []
         values += [1.0] if not self.known[1] and (few or best.accuracy[0] > 0.9) else []
-        near, tried = best, []
+        near = best
+        tried = []
         for value in values:
             near = self.solve(
                 np.array([value, best.accuracy[1]]), free & [False, True], near, 1e-10
             )
             tried.append(near)
-        highest = max(tried, key=lambda found: found.at.value, default=best)
+        highest = max(tried, key=lambda solution: solution.at.value, default=best)
         if highest.at.value > best.at.value - 1e-9:
             best = self.solve(highest.accuracy, free, highest)
         level = [f.accuracy[0] for f in tried if f.at.value > best.at.value - 1e-8]
@@ -104,7 +107,9 @@ class Profiler:
         others = free & (np.arange(2) != index)
         origin = min(logit(centre), 16.0)
         # Bracket the root in the distance from the maximum on the logit scale.
-        inside, outside, near = (0.0, 0.0), None, best
+        inside = (0.0, 0.0)
+        outside = None
+        near = best
         distance = min(goal * error / (centre * (1 - centre)), 3.0) if 0 < error < 1 else 0.0
         distance = distance or (origin - logit(0.9) if centre > 0.99 and side < 0 else 1.0)
         for _ in range(30):

@@ -57,7 +57,8 @@ class Candidates:
 
     def reported(self, support: Indices) -> tuple[Floats, Floats]:
         """Return the ends of some candidates as users write them: left = right for a point."""
-        left, right = self.left[support], self.right[support]
+        left = self.left[support]
+        right = self.right[support]
         return np.where(np.nextafter(left, np.inf) == right, right, np.maximum(left, 0.0)), right
 
 

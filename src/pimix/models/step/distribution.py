@@ -8,11 +8,11 @@ import numpy as np
 from pimix._types import Floats
 from pimix.data.cohort import Covariates
 from pimix.data.outcomes import ROUNDING
-from pimix.models.curve import Curve, Label
+from pimix.models.curve import Label, LevelledCurve, Linearised, Part
 
 
 @dataclass(frozen=True)
-class StepCurve(Curve):
+class StepCurve(LevelledCurve):
     """Masses that add up to 1, each counted at the right end of its interval.
 
     `theta` is the log odds of prevalence, or empty where the model has none or it is 0 or 1.
@@ -23,11 +23,6 @@ class StepCurve(Curve):
     mass: Floats
     linear: bool = False  # spread each mass evenly over its interval instead
     jumps: Floats | None = None  # every time and its hazard, if risk ran to 1 before some entered
-
-    @property
-    def is_step(self) -> bool:
-        """Whether this is a step estimate."""
-        return True
 
     def labels(self) -> list[Label]:
         """Name the coefficients."""
@@ -44,23 +39,25 @@ class StepCurve(Curve):
         rest = np.append(np.cumsum(self.mass[::-1])[::-1], 0.0)[passed]
         if self.linear:
             next_ = np.minimum(passed, len(self.mass) - 1)
-            left, right = self.left[next_], self.right[next_]
+            left = self.left[next_]
+            right = self.right[next_]
             inside = (left < time) & (time < right)
             share = np.divide(time - left, right - left, out=np.zeros(len(time)), where=inside)
-            risk, rest = risk + share * self.mass[next_], rest - share * self.mass[next_]
+            risk = risk + share * self.mass[next_]
+            rest = rest - share * self.mass[next_]
         with np.errstate(divide="ignore"):
             hazard = np.where(risk < 0.5, -np.log1p(-np.minimum(risk, 0.5)), -np.log(rest))
         gradient = np.tile(np.where(time == 0, risk, np.nan), (len(self.theta), 1))
         return hazard, gradient
 
     def since(
-        self, people: Covariates, time: Floats, start: Floats | None
-    ) -> tuple[Floats, Floats]:
+        self, people: Covariates, time: Floats, start: Floats | None, part: Part = "free"
+    ) -> Linearised:
         """Return `hazard` from a start, which may lie past a time at which risk ran to 1."""
         if start is None or self.jumps is None:
-            return super().since(people, time, start)
-        levels = [self.levels(0, x, start=start) for x in (time, start)]
-        return levels[0] - levels[1], np.zeros((0, len(time)))
+            return super().since(people, time, start, part)
+        rise = self.levels(0, time, start=start) - self.levels(0, start, start=start)
+        return rise, np.zeros((0, len(time)))
 
     def levels(
         self, code: int, time: Floats, ahead: bool = False, start: Floats | None = None

@@ -1,4 +1,4 @@
-"""The errors of step baselines: from the information of their jumps, and from each row's pull."""
+"""The errors of step baselines: from their jumps' information, and each row's influence."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ class BaselineErrors:
     """One baseline's errors at some of its cumulative hazards, `level`, which start at 0.
 
     `variance` holds the coefficients fixed, `slope` is the level's response to each coefficient,
-    and `cross` its covariance with each under a design. Arms are `stretch` times the normal ones.
+    and `cross` its covariance with each under a design. Limits are `stretch` times the normal ones.
     Before the first exact onset, `at_risk` is the effective number at risk at `quiet_times`.
     `lasting` is the share of a level's variance that later levels have too, if not all. In its
     place there may be the `correlation` between the levels in `grid`.
@@ -62,7 +62,8 @@ class BaselineErrors:
         if shared is not None:
             lasting = np.append(1.0, np.minimum(np.cumsum(shared)[nodes] / variance, 1.0))
         slope = np.hstack([np.zeros((len(slope), 1)), np.cumsum(slope, axis=1)[:, nodes]])
-        level, variance = np.append(0.0, np.cumsum(jumps)[nodes]), np.append(0.0, variance)
+        level = np.append(0.0, np.cumsum(jumps)[nodes])
+        variance = np.append(0.0, variance)
         return cls(level, variance, slope, np.zeros_like(slope), stretch, *quiet, lasting)
 
     def at(self, level: Floats) -> tuple[Floats, Floats, Floats]:
@@ -87,15 +88,20 @@ class BaselineErrors:
     ) -> tuple[Floats, Floats, Floats]:
         """Return the same as `at` for some sums, each of its owner's factors times levels."""
         order = np.lexsort([level, owner])
-        owner, level = owner[order], level[order]
+        owner = owner[order]
+        level = level[order]
         runs = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(level, prepend=-1) != 0))
-        owner, level, factor = owner[runs], level[runs], np.add.reduceat(factor[order], runs)
+        owner = owner[runs]
+        level = level[runs]
+        factor = np.add.reduceat(factor[order], runs)
         variance, *others = self.at(level)
 
         def total(values: Floats) -> Floats:
             return np.bincount(owner, values, size).astype(float)
 
-        slope, cross = (np.reshape([total(factor * x) for x in own], (-1, size)) for own in others)
+        slope, cross = (
+            np.reshape([total(factor * x) for x in part], (-1, size)) for part in others
+        )
         if self.grid is None or self.correlation is None:
             lasting = 1.0 if self.lasting is None else np.interp(level, self.level, self.lasting)
             sums = total(factor)
@@ -103,16 +109,19 @@ class BaselineErrors:
             return total(variance * factor * (factor + 2 * lasting * later)), slope, cross
         # An error between two levels of the grid is a mix of theirs, and a part of its own.
         low, share = np.divmod(np.interp(level, self.grid, np.arange(len(self.grid))), 1)
-        low, errors = low.astype(np.intp), factor * np.sqrt(variance)
-        high, mixes = np.minimum(low + 1, len(self.grid) - 1), np.zeros((size, len(self.grid)))
+        low = low.astype(np.intp)
+        errors = factor * np.sqrt(variance)
+        high = np.minimum(low + 1, len(self.grid) - 1)
+        mixes = np.zeros((size, len(self.grid)))
         np.add.at(mixes, (owner, low), errors * (1 - share))
         np.add.at(mixes, (owner, high), errors * share)
-        own = total(errors**2 * 2 * share * (1 - share) * (1 - self.correlation[low, high]))
-        return own + np.einsum("nj,nj->n", mixes @ self.correlation, mixes), slope, cross
+        part = total(errors**2 * 2 * share * (1 - share) * (1 - self.correlation[low, high]))
+        return part + np.einsum("nj,nj->n", mixes @ self.correlation, mixes), slope, cross
 
     def between(self, base: Floats, level: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the same for the rise from one level to another."""
-        low, high = self.at(base), self.at(level)
+        low = self.at(base)
+        high = self.at(level)
         lasting = 1.0 if self.lasting is None else np.interp(base, self.level, self.lasting)
         variance = np.maximum(high[0] + low[0] * (1 - 2 * lasting), np.abs(high[0] - low[0]))
         return variance * (level > base), high[1] - low[1], high[2] - low[2]
@@ -164,7 +173,10 @@ def level_variances(
     chain: Chain, edges: tuple[Codes, Codes, Floats], start: int, stop: int
 ) -> tuple[Indices, Floats]:
     """Return nodes and variances for the jumps `start` to `stop`, which have these edges."""
-    low, high, weight, size = edges[0] - start, edges[1] - start, edges[2], stop - start
+    low = edges[0] - start
+    high = edges[1] - start
+    weight = edges[2]
+    size = stop - start
     if (high - low == 1).all():
         return summed_variances(1 / np.maximum(np.bincount(low, weight, size), 1e-200))
     if size > _DENSE:

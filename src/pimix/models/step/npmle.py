@@ -12,7 +12,8 @@ from pimix._threads import Workers
 from pimix._types import Codes, Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
-from pimix.models.curve import Curve, Estimate, Precision
+from pimix.models.curve import Curve
+from pimix.models.estimate import Estimate
 from pimix.models.identification import baseline_notes
 from pimix.models.step.candidates import (
     Candidates,
@@ -22,6 +23,7 @@ from pimix.models.step.distribution import StepCurve
 from pimix.models.step.errors import Response
 from pimix.models.step.masses import NOTHING, MassProblem
 from pimix.models.step.product_limit import product_limit
+from pimix.models.uncertainty import Uncertainty
 from pimix.solvers.krylov import inner
 from pimix.solvers.support import Solution, reduce_support
 from pimix_core.steps.information import Chain
@@ -34,7 +36,8 @@ class Npmle:
 
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
         """Maximise the likelihood over all distributions."""
-        onsets, totals = cohort.onsets, cohort.onsets.totals(None)
+        onsets = cohort.onsets
+        totals = cohort.onsets.totals(None)
         if not totals[: Kind.SILENT].any():
             raise DataError("No row says anything: nobody has a test result or any follow-up.")
         if not onsets.has_prevalence and not totals[[Kind.FIRST, Kind.INTERVAL]].any():
@@ -46,14 +49,15 @@ class Npmle:
         ends = candidates.reported(at.support)
         chain = cache(lambda: problem.system(solution.at, at.support).chain)
 
-        def pulls(direction: Floats) -> Floats:
+        def influence_of(direction: Floats) -> Floats:
             node = nodes(at.support, len(candidates))
             covered = node[low], node[high]
             slopes = covered_mass(*covered, direction) / covered_mass(*covered, at.jumps)
             return np.asarray(slopes - direction.sum())
 
         theta, gradients = prevalence_gradient(cohort, ends[1], at.jumps)
-        direction, variance = np.zeros(len(at.jumps)), NOTHING
+        direction = np.zeros(len(at.jumps))
+        variance = NOTHING
         if len(theta):
             direction = chain().solve(gradients, 1e-8)[0]
             variance = np.array([inner(gradients[0], direction)])
@@ -61,12 +65,12 @@ class Npmle:
         return Estimate(
             StepCurve(theta, onsets.last_time(), *ends, at.jumps),
             at.value,
-            Precision(np.diag(variance), np.zeros((len(theta), 0))),
-            lambda: pulls(direction) / variance[:, None],
+            Uncertainty(np.diag(variance), np.zeros((len(theta), 0))),
+            lambda: influence_of(direction) / variance[:, None],
             converged,
             diagnostics,
             notes + baseline_notes(totals),
-            response=mass_response(ends[1], at.jumps, chain, pulls),
+            response=mass_response(ends[1], at.jumps, chain, influence_of),
         )
 
     def climb(self, cohort: Cohort, start: Curve, tolerance: float) -> tuple[Curve, float]:
@@ -93,14 +97,17 @@ def _problem(cohort: Cohort, workers: Workers) -> tuple[Candidates, list[Codes],
 
 
 def mass_response(
-    right: Floats, masses: Floats, chain: Callable[[], Chain], pulls: Callable[[Floats], Floats]
+    right: Floats,
+    masses: Floats,
+    chain: Callable[[], Chain],
+    influence_of: Callable[[Floats], Floats],
 ) -> Response:
     """Return how the masses but the last, which is the rest, answer to the rows."""
 
     def influence(factors: Floats) -> tuple[Floats, float]:
         centred = np.append(factors, 0.0) - inner(factors, masses[:-1])
         direction = chain().solve(centred[None], 1e-4)[0]
-        return pulls(direction), inner(centred, direction)
+        return influence_of(direction), inner(centred, direction)
 
     return Response({0: right[:-1]}, influence)
 

@@ -50,17 +50,22 @@ class PartialProblem:
     def __init__(
         self, cohort: Cohort, predictors: Predictors, efron: bool, workers: Workers
     ) -> None:
-        self.cohort, self.efron, self.workers = cohort, efron, workers
+        self.cohort = cohort
+        self.efron = efron
+        self.workers = workers
         self.places = places = Places.of(cohort.onsets, cohort.covariates.stratum)
-        self.size, position = len(places.times), places.position
+        self.size = len(places.times)
+        position = places.position
         self.design = predictors.pack(
             cohort.covariates, position, len(position), 0, workers
         ).alone()
         self.kernel = RiskSets(*self.design.arguments())
-        self.end, self._empty = places.end, places.starts[:-1]
+        self.end = places.end
+        self._empty = places.starts[:-1]
         # A move adds a row to the risk sets as time falls, or at its entry takes it out again.
         self.moves: Indices | None = None
-        self.move_places, self.mover = places.end, self.kernel
+        self.move_places = places.end
+        self.mover = self.kernel
         if places.entry is not None:
             keys = np.append(
                 falling(places.end, places.case, self.size),
@@ -83,7 +88,8 @@ class PartialProblem:
     def _weigh(self, weight: Floats | None) -> None:
         places = self.places
         self.weight = None if weight is None else moved(weight, places.position)
-        self.seen, self.events = places.case.astype(float), places.heads.astype(float)
+        self.seen = places.case.astype(float)
+        self.events = places.heads.astype(float)
         if self.weight is not None:
             self.seen *= self.weight
             self.events = np.bincount(self.end, self.seen, self.size).astype(float)
@@ -145,15 +151,19 @@ class PartialProblem:
         total = swept(amounts, self.move_places, self.runs, self.size)
         total[self._idle] = 1.0
         jumps = self.events / total
-        squares, logs = jumps / total, self._logs(total.copy())
+        squares = jumps / total
+        logs = self._logs(total.copy())
         gone: Floats = np.zeros((3, 0))
         if len(self.ties):
-            f, tied = self.fraction, np.bincount(self.tie, exposure[self.tied])
+            f = self.fraction
+            tied = np.bincount(self.tie, exposure[self.tied])
             left = total[self.ties][self.owner] - f * tied[self.owner]
             terms = [np.log(left), 1 / left, left**-2, f / left, f / left**2, (f / left) ** 2]
-            found = np.array([np.bincount(self.owner, self.share * x) for x in terms], float)
-            logs[self.ties] = found[0] / self.events[self.ties]
-            jumps[self.ties], squares[self.ties], gone = found[1], found[2], found[3:]
+            totals = np.array([np.bincount(self.owner, self.share * x) for x in terms], float)
+            logs[self.ties] = totals[0] / self.events[self.ties]
+            jumps[self.ties] = totals[1]
+            squares[self.ties] = totals[2]
+            gone = totals[3:]
         return Sums(inner(self.events, logs), exposure, amounts, total, jumps, squares, gone)
 
     def __call__(self, theta: Floats) -> Quadratic:
@@ -164,25 +174,30 @@ class PartialProblem:
             value, score, information = self.design.total(self.kernel, theta, self.workers)
             means = self.mover.nested_products(at.amounts, self._moved(at), self.runs)
             if len(self.ties):
-                own = at.exposure[self.tied]
-                scaled = own * (at.gone[2] - at.gone[1])[self.tie]
-                means += self.tie_kernel.nested_products(own, scaled, self.tie_runs)
+                of_ties = at.exposure[self.tied]
+                scaled = of_ties * (at.gone[2] - at.gone[1])[self.tie]
+                means += self.tie_kernel.nested_products(of_ties, scaled, self.tie_runs)
             information = information - self.design.gathered(self.design.gathered(means).T)
         return Quadratic(value - at.log_totals + self.constant, score, information)
 
     def by_stratum(self) -> dict[int, slice]:
         """Return the places of each stratum's events."""
-        spans = pairwise(self.places.starts.tolist())
-        return {k: slice(a + 1, b) for k, (a, b) in zip(self.places.strata, spans, strict=True)}
+        bounds = pairwise(self.places.starts.tolist())
+        return {k: slice(a + 1, b) for k, (a, b) in zip(self.places.strata, bounds, strict=True)}
 
     def baselines(self, at: Sums) -> dict[int, Steps]:
         """Return each stratum's steps."""
-        times, steps = self.places.times, {}
-        for (code, span), horizon in zip(
+        times = self.places.times
+        steps = {}
+        for (code, stratum), horizon in zip(
             self.by_stratum().items(), self.places.horizons, strict=True
         ):
-            own = span if (rise := at.jumps[span] > 0).all() else span.start + np.flatnonzero(rise)
-            steps[code] = Steps(times[own], times[own], at.jumps[own], horizon)
+            rising = (
+                stratum
+                if (rise := at.jumps[stratum] > 0).all()
+                else stratum.start + np.flatnonzero(rise)
+            )
+            steps[code] = Steps(times[rising], times[rising], at.jumps[rising], horizon)
         return steps
 
     def on_places(self, values: Floats) -> Floats:
@@ -194,15 +209,16 @@ class PartialProblem:
 
     def fall(self, at: Sums, factors: Floats) -> Floats:
         """Return how a sum of the jumps, with a factor for each, falls with the coefficients."""
-        pull = self._endured(at.exposure, factors * at.squares, factors[self.ties] * at.gone[1])
-        return self._by_bucket(self.kernel, pull, np.zeros(len(pull), np.int32), 1)[:, 0]
+        exposure = self._endured(at.exposure, factors * at.squares, factors[self.ties] * at.gone[1])
+        return self._by_bucket(self.kernel, exposure, np.zeros(len(exposure), np.int32), 1)[:, 0]
 
     def errors(self, at: Sums) -> dict[int, BaselineErrors]:
         """Return each baseline's errors."""
-        spans, starts = self.by_stratum(), self.places.starts
+        strata = self.by_stratum()
+        starts = self.places.starts
         nodes = [
-            np.append(own.start - 1, own.start + error_nodes(own.stop - own.start))
-            for own in spans.values()
+            np.append(stratum.start - 1, stratum.start + error_nodes(stratum.stop - stratum.start))
+            for stratum in strata.values()
         ]
         every = np.concatenate(nodes)
         bucket = np.repeat(np.arange(len(every), dtype=np.int32), np.diff(every, prepend=-1))
@@ -211,8 +227,9 @@ class PartialProblem:
             for x in (at.amounts, self._moved(at))
         )
         level, variance = (running_sums(x, starts, False)[every] for x in (at.jumps, at.squares))
-        bounds, errors = np.cumsum([0, *map(len, nodes)]).tolist(), {}
-        for code, (a, b), quiet in zip(spans, pairwise(bounds), self._quiet(at), strict=True):
+        bounds = np.cumsum([0, *map(len, nodes)]).tolist()
+        errors = {}
+        for code, (a, b), quiet in zip(strata, pairwise(bounds), self._quiet(at), strict=True):
             # A move counts in full up to a node, and one beyond it as far as the node.
             slope = -np.cumsum(part[:, a:b], axis=1)
             slope[:, :-1] -= (
@@ -223,26 +240,30 @@ class PartialProblem:
 
     def _quiet(self, at: Sums) -> list[tuple[Floats, Floats]]:
         """Return each stratum's exposure at times up to its first event."""
-        places, onsets, found = self.places, self.cohort.onsets, []
+        places = self.places
+        onsets = self.cohort.onsets
+        stretches = []
         (first := np.zeros(self.size, bool))[self._empty] = True
         early = first.take(places.end if places.entry is None else places.entry)
         rows = np.flatnonzero(early.take(places.position))
         rows = rows[np.argsort(places.position[rows])]
         bounds = places.runs(places.end[places.position[rows]])[::-1].tolist()
-        for (b, a), own, horizon in zip(
+        for (b, a), stratum, horizon in zip(
             pairwise(bounds), self.by_stratum().values(), places.horizons, strict=True
         ):
-            has_events = own.stop > own.start
-            until = places.times[own.start] if has_events else horizon
+            has_events = stratum.stop > stratum.start
+            until = places.times[stratum.start] if has_events else horizon
             exposure = at.exposure[places.position[rows[a:b]]]
             times, at_risk = quiet_stretch(onsets.take(rows[a:b]), exposure, until)
-            lasting = at.total[own.start] if has_events and places.entry is None else 0.0
-            found.append((times, at_risk + lasting))
-        return found
+            lasting = at.total[stratum.start] if has_events and places.entry is None else 0.0
+            stretches.append((times, at_risk + lasting))
+        return stretches
 
     def scores(self, at: Sums) -> Floats:
         """Return each row's score residual, for a weight of 1, in the cohort's order."""
-        places, ties, rows = self.places, self.ties, len(self.end)
+        places = self.places
+        ties = self.ties
+        rows = len(self.end)
         x = self._by_bucket(self.kernel, np.ones(rows), np.arange(rows, dtype=np.int32), rows)
         relative = at.exposure if self.weight is None else at.exposure / self.weight
         endured = self._endured(relative, at.jumps, at.gone[0])
@@ -250,12 +271,13 @@ class PartialProblem:
         for term, change in zip(x, leaving, strict=True):
             total = running_sums(np.ascontiguousarray(change), places.starts, True)
             tied = np.bincount(self.tie, (term * at.exposure)[self.tied], len(ties))
-            fall, mean = total * at.squares, total * at.jumps
+            fall = total * at.squares
+            mean = total * at.jumps
             fall[ties] -= tied * at.gone[1]
             mean[ties] -= tied * at.gone[0]
             centred = term - (mean / np.where(self.events > 0, self.events, 1.0))[self.end]
-            pulled = self._endured(relative, fall, total[ties] * at.gone[1] - tied * at.gone[2])
-            term[:] = places.case * centred + pulled - term * endured
+            expected = self._endured(relative, fall, total[ties] * at.gone[1] - tied * at.gone[2])
+            term[:] = places.case * centred + expected - term * endured
         return x.take(places.position, axis=1)
 
     def influence(self, at: Sums, factors: Floats) -> tuple[Floats, float]:

@@ -6,16 +6,18 @@ from pimix._errors import Note
 from pimix._types import Floats
 from pimix.data.cohort import Cohort
 from pimix.data.outcomes import Kind
-from pimix.models.curve import Estimate, Precision
+from pimix.models.estimate import Estimate
 from pimix.models.step.distribution import StepCurve
 from pimix.models.step.errors import BaselineErrors, Response, quiet_stretch, summed_variances
 from pimix.models.step.risk_sets import event_times
+from pimix.models.uncertainty import Uncertainty
 from pimix_core.steps.passes import count_at_most
 
 
 def product_limit(cohort: Cohort) -> Estimate:
     """Estimate the distribution from exact and right-censored times."""
-    onsets, weight = cohort.onsets, cohort.weights()
+    onsets = cohort.onsets
+    weight = cohort.weights()
     happened = onsets.kind == Kind.EXACT.value
     times = event_times(onsets.left[happened])
     size = len(times) + 1
@@ -29,12 +31,14 @@ def product_limit(cohort: Cohort) -> Estimate:
         for w in (weight, None)
     )
     survivors = np.where(heads > 0, survivors, 0.0)
-    hazard, spared = events / (events + survivors), survivors / (events + survivors)
+    hazard = events / (events + survivors)
+    spared = survivors / (events + survivors)
     value = (events * np.log(hazard) + survivors * np.log(np.where(heads > 0, spared, 1.0))).sum()
     survival = np.append(1.0, np.cumprod(spared))
     horizon = onsets.last_time()
     mass = np.append(survival[:-1] * hazard, survival[-1])
-    left, right = np.append(times, horizon), np.append(times, np.inf)
+    left = np.append(times, horizon)
+    right = np.append(times, np.inf)
     notes = []
     if onsets.entry is not None and (heads == 0).any() and times[heads == 0][0] < horizon:
         notes.append(
@@ -43,7 +47,8 @@ def product_limit(cohort: Cohort) -> Estimate:
                 "is 1 from then on, whatever befell later entrants. Use risk(start=) from then on."
             )
         )
-    kept, finite = mass > 0, np.flatnonzero(heads > 0)
+    kept = mass > 0
+    finite = np.flatnonzero(heads > 0)
     with np.errstate(divide="ignore"):
         jumps = np.where(hazard < 0.5, -np.log1p(-np.minimum(hazard, 0.5)), -np.log(spared))
 
@@ -64,7 +69,7 @@ def product_limit(cohort: Cohort) -> Estimate:
     return Estimate(
         StepCurve(np.zeros(0), horizon, left[kept], right[kept], mass[kept], jumps=every),
         float(value),
-        Precision(np.zeros((0, 0)), np.zeros((0, 0))),
+        Uncertainty(np.zeros((0, 0)), np.zeros((0, 0))),
         lambda: np.zeros((0, len(cohort))),
         True,
         {"gap": 0.0, "iterations": 0, "candidates": size},

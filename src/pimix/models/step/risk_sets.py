@@ -26,7 +26,8 @@ def event_times(times: Floats) -> Floats:
 def _places(
     left: Floats, entry: Floats | None, case: Flags, first: int
 ) -> tuple[Floats, Codes, Codes | None]:
-    times, offset = event_times(left.take(np.flatnonzero(case))), np.int32(first)
+    times = event_times(left.take(np.flatnonzero(case)))
+    offset = np.int32(first)
     entered = None if entry is None else count_at_most(times, entry) + offset
     return np.append(-np.inf, times), count_at_most(times, left) + offset, entered
 
@@ -52,17 +53,24 @@ class Places:
     @classmethod
     def of(cls, onsets: Onsets, stratum: Indices | None) -> Self:
         """Index and sort the rows."""
-        left, entry = np.ascontiguousarray(onsets.left), onsets.entry
-        case, grouped, bounds = onsets.kind == Kind.EXACT.value, None, np.array([0, len(onsets)])
+        left = np.ascontiguousarray(onsets.left)
+        entry = onsets.entry
+        case = onsets.kind == Kind.EXACT.value
+        grouped = None
+        bounds = np.array([0, len(onsets)])
         if stratum is not None:
             grouped, bounds = sort_by_key(stratum.astype(np.int32), int(stratum.max()) + 1)
-            left, case = moved(left, grouped), moved(case, grouped)
+            left = moved(left, grouped)
+            case = moved(case, grouped)
             entry = None if entry is None else moved(entry, grouped)
-        parts, starts, strata, horizons = [], [0], [], []
+        parts = []
+        starts = [0]
+        strata = []
+        horizons = []
         for code, (a, b) in enumerate(pairwise(bounds.tolist())):
             if a < b:
-                own = None if entry is None else np.ascontiguousarray(entry[a:b])
-                parts.append(_places(left[a:b], own, case[a:b], starts[-1]))
+                of_stratum = None if entry is None else np.ascontiguousarray(entry[a:b])
+                parts.append(_places(left[a:b], of_stratum, case[a:b], starts[-1]))
                 starts.append(starts[-1] + len(parts[-1][0]))
                 strata.append(code)
                 horizons.append(float(left[a:b].max()))

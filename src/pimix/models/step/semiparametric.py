@@ -2,255 +2,278 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from pimix._errors import DataError
+from pimix._errors import DataError, Note
 from pimix._threads import Workers
-from pimix._types import Floats, Indices
-from pimix.data.cohort import Cohort
+from pimix._types import Floats
+from pimix.data.cohort import Cohort, histories_of
 from pimix.data.outcomes import Kind
-from pimix.data.pieces import Cut
-from pimix.data.subjects import by_owner
-from pimix.models.curve import Curve, Estimate, Refitter
-from pimix.models.identification import EVENTS, baseline_notes, invert, require_events, verdict
-from pimix.models.mixture.search import crude_rates
-from pimix.models.predictors import Predictors
-from pimix.models.prior import penalised
-from pimix.models.screens.accuracy import Test
-from pimix.models.step.baselines import CoxCurve, Layout, baseline_errors
-from pimix.models.step.cox import CoxProblem, first_position
-from pimix.models.step.errors import Response
-from pimix.models.step.partial import PartialProblem
-from pimix.models.step.pieced_fit import Pieced
-from pimix.models.step.ties import tie_notes
-from pimix.solvers.newton import (
-    is_firm,
-    maximise,
-    replicate_tolerance,
-    tolerance_for,
+from pimix.models.crude import crude_rates
+from pimix.models.curve import Curve, TestAccuracy
+from pimix.models.engine.likelihood import needs_general_kernel
+from pimix.models.engine.starts import term_correlations
+from pimix.models.estimate import Estimate, Refitter
+from pimix.models.identification import (
+    EVENTS,
+    baseline_notes,
+    invert,
+    name_of,
+    require_events,
+    verdict,
 )
+from pimix.models.predictors import Predictors
+from pimix.models.screens.accuracy import NAMES, ScreenedCurve, Test, accuracy_notes
+from pimix.models.step.baseline_errors import baseline_errors, correlated
+from pimix.models.step.baselines import CoxCurve
+from pimix.models.step.biases import bias_notes
+from pimix.models.step.cox import cox_estimate, cox_refit
+from pimix.models.step.errors import BaselineErrors, Response
+from pimix.models.step.layout import JumpLayout
+from pimix.models.step.likelihood import StepProblem, StepWork, log_odds
+from pimix.models.step.partial import PartialProblem
+from pimix.models.step.starts import first_position, resumed
+from pimix.models.step.ties import tie_notes
 from pimix.solvers.quadratic import eliminated
-from pimix.solvers.support import reduce_support
+from pimix.solvers.support import Position, Solution, reduce_support
 
 TIES = ("breslow", "efron", "grouped")
 _PILOT_ROWS = 16_000
+_GENERAL_PILOT_ROWS = 2_500
+
+
+class Solved(NamedTuple):
+    """A problem, and where support reduction left it."""
+
+    problem: StepProblem
+    solution: Solution[StepWork]
 
 
 @dataclass(frozen=True)
 class Semiparametric:
-    """Proportional hazards with a step baseline. With exact times it is Cox regression."""
+    """Proportional hazards or odds over a step baseline, perhaps behind an imperfect test."""
 
     ties: str = "breslow"
     link: str = "hazards"
     test: Test | None = None
 
-    def pieced(self, cohort: Cohort) -> Pieced | None:
-        """Return the estimator for a cohort that the kernels alone cannot fit."""
-        onsets, changes = cohort.onsets, cohort.covariates.change
-        if self.link == "hazards" and self.test is None:
-            if onsets.entry is None and not changes:
-                return None
-            if _is_exact(cohort, onsets.totals(None)) and not (changes and self.ties == "grouped"):
-                return None
-        return Pieced(self.link, self.ties == "grouped", self.test)
+    @property
+    def is_grouped(self) -> bool:
+        """Whether an exact time stands for a window with one jump of the baseline."""
+        return self.ties == "grouped" or self.link == "odds"
 
-    def _layout(self, cohort: Cohort, workers: Workers) -> Layout:
-        return Layout.of(cohort.onsets, cohort.covariates.stratum, workers, self.ties == "grouped")
+    def _is_cox(self, cohort: Cohort) -> bool:
+        return self.test is None and not self.is_grouped and cohort.onsets.are_exact()
+
+    def is_plain(self, cohort: Cohort) -> bool:
+        """Say whether hazards are proportional, results true, and all followed alike from 0."""
+        is_alike = cohort.onsets.entry is None and not cohort.covariates.change
+        return self.link == "hazards" and self.test is None and is_alike
 
     def estimate(self, cohort: Cohort, workers: Workers, start: Curve | None = None) -> Estimate:
-        """Maximise over coefficients and jumps together."""
-        totals = cohort.onsets.totals(cohort.weight)
-        require_events(totals)
-        is_exact = _is_exact(cohort, totals)
-        if self.ties == "efron" and not is_exact:
+        """Maximise over coefficients, jumps and accuracies together."""
+        require_events(cohort.onsets.totals(None))
+        if self.ties == "efron" and not cohort.onsets.are_exact():
             raise DataError(
                 "Efron's ties need exact or right-censored times with no prevalence part. "
                 "Use ties='grouped'."
             )
-        if (pieced := self.pieced(cohort)) is not None:
-            return pieced.estimate(cohort, workers, start)
-        if cohort.covariates.change:
-            cut = Cut.of(cohort)
-            return _by_person(self.estimate(cut.rows, workers, start), cut.owner, len(cohort))
-        rough: CoxCurve | None
-        if isinstance(start, CoxCurve):
-            predictors, rough = start.predictors, start
-        else:
-            predictors = Predictors.of(cohort, workers, has_baseline=True)
-            rough = self._pilot(cohort, predictors)
-        if is_exact and self.ties != "grouped":
-            first = np.zeros(predictors.size) if rough is None else rough.theta
-            return self._by_partial_likelihood(cohort, workers, totals, predictors, first)
-        layout = self._layout(cohort, workers)
-        problem = CoxProblem(cohort, layout, predictors, workers)
-        metric = predictors.correlations(problem.design, workers)
-        solution = reduce_support(
-            problem, first_position(problem, layout, predictors, cohort, rough)
-        )
-        at = solution.at.trimmed()
-        system = problem.system(solution.at, at.support)
-        response, profile = eliminated(system.chain, system.border, system.information, 1e-8)
-        free = np.ones(predictors.size, dtype=bool)
-        precision = invert(profile, metric, free, solution.drift)
-        baselines = layout.baselines(at.support, at.jumps)
-        horizon = max(steps.horizon for steps in baselines.values())
-        curve = CoxCurve(at.coefficients, horizon, predictors, baselines)
-        converged, diagnostics, notes = verdict(
-            curve, precision, solution.outcome, solution.gap, totals
-        )
-        diagnostics |= {"iterations": solution.iterations, "candidates": layout.size}
-        if converged:
-            cases = np.flatnonzero(layout.kind == Kind.EXACT.value)
-            exact = cases, np.searchsorted(at.support, layout.high[cases] - 1)
-            events = np.bincount(exact[1], cohort.weights()[cases], len(at.jumps)).astype(float)
-            starts = np.searchsorted(at.support, layout.starts)
-            baseline = at.jumps, events, starts, partial(np.einsum, "jk,k->j", response)
-            notes += tie_notes(cohort, curve, precision.covariance, exact, baseline)
-        exposed = (
-            partial(problem.exposed, at) if totals[EVENTS].sum() > totals[Kind.EXACT] else None
-        )
-        return Estimate(
-            curve,
-            at.value,
-            precision,
-            lambda: problem.efficient_scores(at, response),
-            converged,
-            diagnostics,
-            notes + baseline_notes(totals),
-            response=Response(
-                {code: steps.right[np.isfinite(steps.jump)] for code, steps in baselines.items()},
-                partial(problem.influence, at, system.chain),
-                partial(baseline_errors, cohort, layout, curve, system.chain, response, exposed),
-            ),
-        )
+        first = start or self._from_pilot(cohort, self._flat(cohort, workers))
+        if self._is_cox(cohort):
+            return cox_estimate(cohort, _untested(first), self.ties == "efron", workers)
+        best = self._solve(cohort, first, workers, resume=start is not None)
+        # With an imperfect test there may be several maxima: climb again from a smoothed copy.
+        is_small = len(cohort) < 10 * _GENERAL_PILOT_ROWS
+        for _ in range(3 if self.test and start is None and is_small else 0):
+            again = self._solve(cohort, self._curve(best), workers)
+            if again.solution.at.value < best.solution.at.value + 1e-6:
+                break
+            best = again
+        return self._conclude(best, workers)
 
-    def _by_partial_likelihood(
-        self,
-        cohort: Cohort,
-        workers: Workers,
-        totals: Floats,
-        predictors: Predictors,
-        start: Floats,
-    ) -> Estimate:
-        """With exact times alone, the jumps have a closed form at any coefficients."""
-        problem = PartialProblem(cohort, predictors, self.ties == "efron", workers)
-        metric, places = predictors.correlations(problem.design, workers), problem.places
-        objective = penalised(problem, predictors.penalty(cohort.prior))
-        ascent = maximise(objective, start, tolerance=tolerance_for(len(cohort)))
-        free, at = np.ones(predictors.size, dtype=bool), problem.sums(ascent.x)
-        precision = invert(ascent.at.information, metric, free, ascent.drift)
-        curve = CoxCurve(ascent.x, max(places.horizons), predictors, problem.baselines(at))
-        converged, diagnostics, notes = verdict(
-            curve, precision, ascent.outcome, ascent.gap, totals
-        )
-        if converged and self.ties == "breslow":
-            tied = problem.events > (1 if cohort.weight is None else 0)
-            (shared := np.zeros(len(cohort), bool))[places.cases_at(np.flatnonzero(tied))] = True
-            cases = np.flatnonzero(shared.take(places.position))
-            baseline = at.jumps, problem.events, places.starts, partial(problem.fall, at)
-            exact = cases, problem.end[places.position[cases]].astype(np.intp)
-            notes += tie_notes(cohort, curve, precision.covariance, exact, baseline)
-        response = Response(
-            {code: steps.right for code, steps in curve.baselines.items()},
-            partial(problem.influence, at),
-            partial(problem.errors, at),
-        )
-        diagnostics |= {
-            "iterations": ascent.iterations,
-            "candidates": problem.size - len(places.strata),
-        }
-        scores = partial(problem.scores, at)
-        return Estimate(
-            curve,
-            ascent.at.value,
-            precision,
-            scores,
-            converged,
-            diagnostics,
-            notes,
-            response=response,
-        )
+    def _flat(self, cohort: Cohort, workers: Workers) -> Curve:
+        """Return a curve with no effects and no jumps."""
+        predictors = Predictors.of(cohort, workers, has_baseline=True)
+        of_prevalence = crude_rates(cohort.onsets.totals(cohort.weight), 0.5, 1)[0]
+        theta = predictors.flat_start(of_prevalence, cohort.covariates)
+        curve = CoxCurve(theta, 0.0, predictors, {}, self.link)
+        if self.test is None:
+            return curve
+        return ScreenedCurve.of(curve, self.test.start(cohort, 0.7), self.test.free)
 
-    def refitter(self, cohort: Cohort, curve: CoxCurve) -> Refitter | None:
-        """Lay out exact times once, for climbs from their fit under other weights."""
-        if cohort.covariates.change or self.pieced(cohort):
-            return None
-        if self.ties == "grouped" or not _is_exact(cohort, cohort.onsets.totals(None)):
-            return partial(self._refit, cohort, curve) if len(cohort) >= 50_000 else None
-        problem = PartialProblem(cohort, curve.predictors, self.ties == "efron", Workers())
-        return partial(_refit_exact, problem, curve)
-
-    def _refit(self, cohort: Cohort, curve: CoxCurve, weight: Floats) -> Curve | None:
-        found, value = self.climb(cohort.reweighted(weight), curve, 1e-3, flat_ends=False)
-        return (
-            None
-            if np.isnan(value) or np.abs(found.theta - curve.theta).max(initial=0) > 1
-            else found
-        )
-
-    def climb(
-        self, cohort: Cohort, start: CoxCurve, tolerance: float, flat_ends: bool = True
-    ) -> tuple[Curve, float]:
-        """Return the maximum near another, and its log-likelihood or NaN."""
-        if cohort.covariates.change or self.pieced(cohort):
-            return Pieced(self.link, self.ties == "grouped", self.test).climb(
-                cohort, start, tolerance
-            )
-        layout = self._layout(cohort, Workers())
-        problem = CoxProblem(cohort, layout, start.predictors, Workers())
-        problem.tolerance = tolerance
-        first = first_position(problem, layout, start.predictors, cohort, start)
-        solution = reduce_support(problem, first, most_iterations=60, flat_ends=flat_ends)
-        at = solution.at.trimmed()
-        baselines = layout.baselines(at.support, at.jumps)
-        return replace(start, theta=at.coefficients, baselines=baselines), solution.reached(
-            tolerance
-        )
-
-    def _pilot(self, cohort: Cohort, predictors: Predictors) -> CoxCurve | None:
+    def _from_pilot(self, cohort: Cohort, flat: Curve) -> Curve:
         """Return the fit to an evenly thinned copy of a large cohort, if it has a maximum.
 
         Coded categories stay at 0, since the copy would leave most of them with no events.
         """
-        plain, kept = predictors.without_codes(cohort.covariates)
-        if len(cohort) < (10 if len(kept) == predictors.size else 4) * _PILOT_ROWS:
-            return None
-        thinned = cohort.take(np.arange(0, len(cohort), len(cohort) // _PILOT_ROWS))
-        log_odds = crude_rates(thinned.onsets.totals(thinned.weight), 0.5, 1)[0]
-        flat = plain.flat_start(log_odds, thinned.covariates)
+        base = _untested(flat)
+        uncoded, kept = base.predictors.without_codes(cohort.covariates)
+        is_general = self.link == "odds" or needs_general_kernel(cohort, True).mean() > 0.01
+        rows = max(len(cohort) // 10, _GENERAL_PILOT_ROWS) if is_general else _PILOT_ROWS
+        if len(cohort) < (10 if len(kept) == base.predictors.size else 4) * rows:
+            return flat
+        pilot = cohort.take(np.arange(0, len(cohort), len(cohort) // rows))
+        pilot = replace(pilot, prior=cohort.case_weight or 1.0)
+        start = _with_base(flat, replace(base, theta=base.theta[kept], predictors=uncoded))
         try:
-            estimate = self.estimate(thinned, Workers(), CoxCurve(flat, 0.0, plain, {}))
+            require_events(pilot.onsets.totals(None))
+            if self._is_cox(cohort):
+                estimate = cox_estimate(pilot, _untested(start), self.ties == "efron", Workers())
+                rough = estimate.curve
+                has_maximum = estimate.converged
+            else:
+                solved = self._solve(pilot, self._from_pilot(pilot, start), Workers(), 1e-2)
+                rough = self._curve(solved)
+                has_maximum = solved.solution.outcome == "maximum"
         except DataError:
-            return None
-        (theta := np.zeros(predictors.size))[kept] = estimate.curve.theta
-        assert isinstance(estimate.curve, CoxCurve)
-        return replace(estimate.curve, theta=theta) if estimate.converged else None
+            return flat
+        if not has_maximum:
+            return flat
+        theta = np.zeros(base.predictors.size)
+        theta[kept] = _untested(rough).theta
+        return _with_base(rough, replace(_untested(rough), theta=theta, predictors=base.predictors))
+
+    def _solve(
+        self,
+        cohort: Cohort,
+        start: Curve,
+        workers: Workers,
+        tolerance: float | None = None,
+        flat_ends: bool = False,
+        resume: bool = False,
+    ) -> Solved:
+        """Reduce the support from near a curve. An accuracy that runs to 1 is then held there."""
+        near = _untested(start)
+        odds = self.link == "odds"
+        test = start.test()
+        if test is not None and resume:
+            test = test._replace(free=test.free & (test.values < 1))
+        while True:
+            fixed = None if test is None else np.where(test.free, 0.5, test.values)
+            layout = JumpLayout.of(cohort, workers, self.is_grouped, odds, fixed)
+            problem = StepProblem(cohort, layout, near.predictors, workers, odds, test)
+            problem.tolerance = tolerance or problem.tolerance
+            estimated = np.zeros(0) if test is None else test.values[test.free]
+            at = resumed(problem, near, log_odds(estimated)) if resume else None
+            at = at or first_position(problem, near, log_odds(np.clip(estimated, 0.05, 0.999)))
+            solution = reduce_support(problem, at, 60 if flat_ends else 300, flat_ends)
+            if test is None:
+                return Solved(problem, solution)
+            accuracy = test.at(solution.at.work.theta)
+            is_perfect = test.free & (accuracy > 1 - 1e-7)
+            if not is_perfect.any():
+                return Solved(problem, solution)
+            test = TestAccuracy(np.where(is_perfect, 1.0, accuracy), test.free & ~is_perfect)
+
+    def _curve(self, solved: Solved) -> Curve:
+        problem = solved.problem
+        at = solved.solution.at.trimmed()
+        baselines = problem.layout.baselines(at.support, at.jumps)
+        horizon = max(steps.horizon for steps in baselines.values())
+        theta = at.coefficients[: problem.predictors.size]
+        curve = CoxCurve(theta, horizon, problem.predictors, baselines, self.link)
+        if self.test is None or problem.test is None:
+            return curve
+        return ScreenedCurve.of(curve, problem.test.at(at.work.theta), self.test.free)
+
+    def _conclude(self, solved: Solved, workers: Workers) -> Estimate:
+        """Eliminate the jumps: the parameters' information is the Schur complement."""
+        problem, solution = solved
+        cohort = problem.cohort
+        at = solution.at.trimmed()
+        curve = self._curve(solved)
+        base = _untested(curve)
+        system = problem.final_system(at)
+        response, profile = eliminated(system.chain, system.border, system.information, 1e-8)
+        free = np.ones(len(curve.theta), dtype=bool)
+        if self.test is not None and problem.test is not None:
+            free[len(base.theta) :] = problem.test.free[self.test.free]
+        place = np.eye(len(free))[:, free]  # an accuracy that is held at 1 has no row
+        drift = None if solution.drift is None else place @ solution.drift
+        if problem.plain is not None and problem.general is None:
+            metric = base.predictors.correlations(problem.plain.design, workers)
+        else:
+            metric = term_correlations(base.predictors, cohort, workers)
+        uncertainty = invert(place @ profile @ place.T, metric, free, drift)
+        totals = cohort.onsets.totals(cohort.weight)
+        converged, diagnostics, notes = verdict(
+            curve, uncertainty, solution.outcome, solution.gap, totals
+        )
+        diagnostics |= {"iterations": solution.iterations, "candidates": problem.layout.size}
+        if isinstance(curve, ScreenedCurve):
+            diagnostics |= dict(zip(NAMES, curve.accuracy.tolist(), strict=True))
+            held = [name_of(x) for x, flag in zip(curve.labels(), free, strict=True) if not flag]
+            diagnostics["on_bound"] = held
+            notes += accuracy_notes(curve, uncertainty, histories_of(cohort))
+        elif converged and problem.general is None:
+            notes += _tie_notes(problem, at, base, uncertainty.covariance, response)
+        notes += problem.layout.notes() + bias_notes(problem, curve, at) + baseline_notes(totals)
+
+        def errors() -> dict[int, BaselineErrors]:
+            common = cohort, problem.layout, base, system.chain, place @ response
+            if not self.is_plain(cohort):
+                return correlated(baseline_errors(*common), base, system.chain)
+            has_windows = totals[EVENTS].sum() > totals[Kind.EXACT]
+            return baseline_errors(*common, partial(problem.exposed, at) if has_windows else None)
+
+        times = {code: x.right[np.isfinite(x.jump)] for code, x in base.baselines.items()}
+        return Estimate(
+            curve,
+            at.value,
+            uncertainty,
+            lambda: place @ problem.efficient_scores(at, response),
+            converged,
+            diagnostics,
+            notes,
+            response=Response(times, partial(problem.influence, at, system.chain), errors),
+        )
+
+    def refitter(self, cohort: Cohort, curve: Curve) -> Refitter | None:
+        """Return a short way to the fit under other weights, where there is one."""
+        if self._is_cox(cohort) and not cohort.covariates.change:
+            base = _untested(curve)
+            problem = PartialProblem(cohort, base.predictors, self.ties == "efron", Workers())
+            return partial(cox_refit, problem, base)
+        is_worth_it = self.is_plain(cohort) and len(cohort) >= 50_000
+        return partial(self._refit, cohort, curve) if is_worth_it else None
+
+    def _refit(self, cohort: Cohort, curve: Curve, weight: Floats) -> Curve | None:
+        solved = self._solve(cohort.reweighted(weight), curve, Workers(), 1e-3)
+        refit = self._curve(solved)
+        is_near = np.abs(refit.theta - curve.theta).max(initial=0) <= 1
+        return refit if is_near and not np.isnan(solved.solution.reached(1e-3)) else None
+
+    def climb(self, cohort: Cohort, start: Curve, tolerance: float) -> tuple[Curve, float]:
+        """Return the maximum near another, and its log-likelihood or NaN."""
+        solved = self._solve(cohort, start, Workers(), tolerance, flat_ends=True)
+        return self._curve(solved), solved.solution.reached(tolerance)
 
 
-def _by_person(estimate: Estimate, owner: Indices, size: int) -> Estimate:
-    """Add up the scores and the influences of each person's pieces."""
-    response = estimate.response
-    assert response is not None
-
-    def scores() -> Floats:
-        own = estimate.scores()
-        return by_owner(own(np.arange(len(owner))) if callable(own) else own, owner, size)
-
-    def influence(factors: Floats) -> tuple[Floats, float]:
-        pulls, variance = response.influence(factors)
-        return by_owner(pulls[None], owner, size)[0], variance
-
-    return replace(estimate, scores=scores, response=replace(response, influence=influence))
+def _untested(curve: Curve) -> CoxCurve:
+    base = curve.untested()
+    assert isinstance(base, CoxCurve)
+    return base
 
 
-def _is_exact(cohort: Cohort, totals: Floats) -> bool:
-    return not cohort.onsets.has_prevalence and totals[EVENTS].sum() <= totals[Kind.EXACT]
+def _with_base(curve: Curve, base: CoxCurve) -> Curve:
+    """Return another curve of disease, behind the same test if there is one."""
+    test = curve.test()
+    return base if test is None else ScreenedCurve.of(base, *test)
 
 
-def _refit_exact(problem: PartialProblem, curve: CoxCurve, weight: Floats) -> Curve | None:
-    problem = problem.reweighted(weight)
-    ascent = maximise(problem, curve.theta, tolerance=replicate_tolerance(len(weight)))
-    if not (is_firm(ascent) and problem.events.any()):
-        return None
-    return replace(curve, theta=ascent.x, baselines=problem.baselines(problem.sums(ascent.x)))
+def _tie_notes(
+    problem: StepProblem,
+    at: Position[StepWork],
+    curve: CoxCurve,
+    covariance: Floats,
+    response: Floats,
+) -> list[Note]:
+    assert problem.plain is not None
+    cases = np.flatnonzero(problem.plain.kind == Kind.EXACT.value)
+    jump = np.searchsorted(at.support, problem.plain.ends[cases] - 1)
+    events = np.bincount(jump, problem.cohort.weights()[cases], len(at.jumps)).astype(float)
+    starts = np.searchsorted(at.support, problem.layout.starts)
+    baseline = at.jumps, events, starts, partial(np.einsum, "jk,k->j", response)
+    return tie_notes(problem.cohort, curve, covariance, (cases, jump), baseline)

@@ -7,8 +7,8 @@ import numpy as np
 from pimix._errors import Note
 from pimix._types import Floats, Indices
 from pimix.data.cohort import Cohort
+from pimix.data.episodes import as_rows
 from pimix.data.outcomes import Kind
-from pimix.data.pieces import Cut
 from pimix.data.subjects import by_owner, ranks_in_runs
 from pimix.models.identification import name_of
 from pimix.models.step.baselines import CoxCurve
@@ -31,14 +31,17 @@ def tie_notes(
     with the coefficients. To first order, the other forms add to each tied case's log-likelihood
     half its hazard at that time.
     """
-    (cases, time), (jumps, events, starts, fall), unit = exact, baseline, cohort.case_weight or 1.0
+    (cases, time) = exact
+    (jumps, events, starts, fall) = baseline
+    unit = cohort.case_weight or 1.0
     if not len(cases):
         return []
     weight = np.ones(len(cases)) if cohort.weight is None else cohort.weight[cases]
     alone = weight if cohort.case_weight and events.max() <= weight.max() else unit
     if not len(tied := np.flatnonzero((others := 1 - alone / events[time]) > 0)):
         return []
-    time, people = time[tied], cohort.covariates.take(cases[tied])
+    time = time[tied]
+    people = cohort.covariates.take(cases[tied])
     predictor, terms = curve.predictors.linear(curve.theta, people)
     gain = (weight * others)[tied] * np.exp(np.minimum(predictor, 300)) / 2
     if np.sum(gain * jumps[time]) < 0.01 * _NOTICEABLE * unit:  # a bound on every shift
@@ -72,22 +75,25 @@ def efron_credits(cohort: Cohort, curve: CoxCurve) -> Floats:
     times hazard ratio at risk, D that of the tie and W its weight, a tied case's expected count is
     less by its ratio times the sum over k of ``(k / d) (W / d) / (R - D k / d)``.
     """
-    cut = Cut.of(cohort) if cohort.covariates.change else None
-    rows = cohort if cut is None else cut.rows
-    ratio, credits = curve.predictors.relative(curve.theta, rows.covariates), np.zeros(len(rows))
-    for own in rows.covariates.by_stratum().values():
-        onsets, weight = rows.onsets.take(own), rows.weights()[own]
+    rows, owner = as_rows(cohort)
+    ratio = curve.predictors.relative(curve.theta, rows.covariates)
+    credits = np.zeros(len(rows))
+    for members in rows.covariates.by_stratum().values():
+        onsets = rows.onsets.take(members)
+        weight = rows.weights()[members]
         case = np.flatnonzero(onsets.kind == Kind.EXACT.value)
         times, tie = np.unique(onsets.left[case], return_inverse=True)
-        amount, size = weight * ratio[own], len(times) + 1
+        amount = weight * ratio[members]
+        size = len(times) + 1
         change = np.bincount(np.searchsorted(times, onsets.left, "right"), amount, size)
         if onsets.entry is not None:
             change -= np.bincount(np.searchsorted(times, onsets.entry, "right"), amount, size)
-        at_risk, events = np.cumsum(change[:0:-1])[::-1], np.bincount(tie, weight[case])
+        at_risk = np.cumsum(change[:0:-1])[::-1]
+        events = np.bincount(tie, weight[case])
         heads = np.bincount(tie) if cohort.case_weight else events.round().astype(np.intp)
         time, rank = ranks_in_runs(heads)
         gone = rank / heads[time]
         left = at_risk[time] - gone * np.bincount(tie, amount[case])[time]
         spared = np.bincount(time, gone * (events / heads)[time] / left, len(times))
-        credits[own[case]] = ratio[own[case]] * spared[tie]
-    return credits if cut is None else by_owner(credits[None], cut.owner, len(cohort))[0]
+        credits[members[case]] = ratio[members[case]] * spared[tie]
+    return np.asarray(by_owner(credits[None], owner, len(cohort))[0])

@@ -1,0 +1,1 @@
+"""The general likelihood: a sum over the paths that a person may have taken."""

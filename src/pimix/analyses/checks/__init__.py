@@ -1,0 +1,1 @@
+"""Checks of a model's shape and of proportional hazards."""

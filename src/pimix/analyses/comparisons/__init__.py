@@ -1,0 +1,1 @@
+"""Comparisons of curves, of models and of assumed accuracies."""

@@ -1,0 +1,1 @@
+"""Predicted risks against another cohort."""

@@ -1,0 +1,1 @@
+"""A model under a design: its recipe, its estimate, and the uncertainty of that."""

@@ -1,0 +1,1 @@
+"""The likelihood of any smooth model, and the one search for its maximum."""

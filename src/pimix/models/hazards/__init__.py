@@ -1,0 +1,1 @@
+"""The smooth hazards that a move between states may have."""

@@ -1,1 +1,0 @@
-"""Smooth prevalence-incidence models, fitted by Newton's method."""

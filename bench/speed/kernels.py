@@ -14,19 +14,20 @@ import pimix_core
 from bench.calls import CLR, FOLLOW_UP, VISITS
 from bench.speed.onset import FINE_GRID, stratified
 from pimix._threads import Workers
-from pimix.data.cohort import Cohort
+from pimix.data.cohort import Cohort, histories_of
 from pimix.data.outcomes import Kind
 from pimix.data.selection import Variables, select
 from pimix.models.engine.plain import Order
 from pimix.models.latent.problem import integrate
 from pimix.models.piecewise.follow_up import TimeAtRisk
 from pimix.models.predictors import Predictors
-from pimix.models.screens.accuracy import histories_of
 from pimix.models.screens.masses import ScreenProblem
-from pimix.models.step.baselines import JumpLayout
-from pimix.models.step.candidates import Candidates, first_support, open_left_ends
+from pimix.models.step.baselines import CoxCurve
+from pimix.models.step.candidates import Candidates, open_left_ends
+from pimix.models.step.layout import JumpLayout
+from pimix.models.step.likelihood import StepProblem
 from pimix.models.step.masses import MassProblem
-from pimix.models.step.semiparametric import CoxProblem
+from pimix.models.step.starts import first_position
 from pimix_core.frailty.quadrature import Quadrature
 from pimix_core.simd.dispatch import vector_exp, vector_log
 
@@ -65,23 +66,22 @@ def onset_passes(workers: Workers) -> Iterator[Pass]:
     frame = pimix.simulate.cheung(ROWS, seed=1)
     cohort = cohort_of(frame, CLR, "x1 + x2")
     order = Order.by_kind(cohort)
-    share = order.totals() / ROWS
+    share = cohort.onsets.totals(None) / ROWS
     # Every row has a softplus. An event adds log(1 - exp(-x)), and each end a cumulative hazard.
     followed, common = share[Kind.CENSORED :].sum(), 1 + share[Kind.FIRST :].sum()
     ends = followed + share[Kind.INTERVAL]
     for model in ["weibull", "loglogistic", "lognormal", "gengamma", "spline"]:
         fit = pimix.fit(frame[:20_000], CLR, "x1 + x2", model=model, knots=5)
-        packed = fit._recipe.model.pack(cohort, order, fit._curve, workers)
+        packed = fit._curve.pack(cohort, order, workers)
         run = partial(packed.objective(workers), fit._curve.theta + 1e-6)
         exps = common + (followed if model == "spline" else ends)
         logs = common if model in ("weibull", "spline") else exps
         yield Pass(model, run, ROWS, 8 * len(packed.design.columns), exps, logs)
-    layout = JumpLayout.of(cohort.onsets, None, workers)
-    cox = CoxProblem(cohort, layout, Predictors.of(cohort, workers, has_baseline=True), workers)
-    support = first_support(cox.low[cox.events], cox.high[cox.events], layout.size)
-    run = partial(
-        cox.evaluate, support, np.full(len(support), 1 / len(support)), np.zeros(cox.size)
-    )
+    layout = JumpLayout.of(cohort, workers, False, False, None)
+    predictors = Predictors.of(cohort, workers, has_baseline=True)
+    cox = StepProblem(cohort, layout, predictors, workers)
+    start = first_position(cox, CoxCurve(np.zeros(predictors.size), 0, predictors, {}), np.zeros(0))
+    run = partial(cox.evaluate, start.support, start.jumps, start.coefficients)
     yield Pass(
         "semiparametric",
         run,

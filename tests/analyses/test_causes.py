@@ -82,9 +82,14 @@ def test_chances_of_being_a_case_average_to_the_risk_and_have_their_slopes(case,
     free_of = partial(free_chances, cohort, time=start or 0)
     at_risk = np.ones(len(people)) if start is None else free_of(curve).value
     risks = own.risk([time], people, start=start)["risk"]
-    assert case_of(curve).value.mean() == pytest.approx((at_risk * risks).mean(), abs=0.005)
+    # The fit matches the total closely, and a part of it to about two standard errors.
+    noise = 0.005 if start is None else 0.015
+    assert case_of(curve).value.mean() == pytest.approx((at_risk * risks).mean(), abs=noise)
+    if start is not None:
+        early, whole = (onset_chances(cohort, curve, None, x).value for x in (start, time))
+        assert_allclose(case_of(curve).value, whole - early, atol=1e-6)
     expected = own.marginal_risk(people, [start or 0], event="none")["risk"][0]
-    assert free_of(curve).value.mean() == pytest.approx(expected, abs=0.005)
+    assert free_of(curve).value.mean() == pytest.approx(expected, abs=noise)
     random = np.random.default_rng(1)
     step, slopes = 1e-5 * random.normal(size=len(curve.theta)), random.normal(size=(3, len(people)))
     for chances in (case_of, free_of):
@@ -106,7 +111,7 @@ def test_validation_takes_the_ending_from_the_fit(case):
 def test_what_cannot_be_done_is_refused(case):
     people, ending, _ = case
     for options, message in [
-        (ending | {"model": "npmle"}, "For a step estimate"),
+        (ending | {"model": "npmle"}, "must be smooth|converges too slowly"),
         ({"cause": "cause"}, "goes with disease"),
         ({"disease": "disease"}, "cause= names"),
     ]:

@@ -102,8 +102,8 @@ def test_what_cannot_be_done_is_refused(people):
 
 
 def test_entry_divides_by_the_chance_of_no_disease_by_then(people):
-    late = people[(people["C"] == 0) & (people["L"] > 1)].assign(entry=1.0)
-    fit = pimix.fit(late, pimix.Intervals("L", "R", entry="entry"), **MODEL)
+    late = people.query("C == 0 and 1 < L < R").assign(entry=1.0)
+    fit = pimix.fit(late, pimix.Intervals("L", "R", entry="entry"), model="clearance")
     log_a, log_b, background = fit.coefficients["estimate"]
     a, b = np.exp([log_a, log_b])
 
@@ -116,7 +116,7 @@ def test_entry_divides_by_the_chance_of_no_disease_by_then(people):
 
 
 def test_perfect_screens_are_intervals(people):
-    known = people[people["C"] == 0].reset_index(drop=True).rename_axis("id").reset_index()
+    known = people.query("C == 0 and L < R").reset_index(drop=True).rename_axis("id").reset_index()
     free = known[known["L"] > 0].assign(time=lambda d: d["L"], screen=0, proof=np.nan)
     ill = known[known["R"] < np.inf].assign(time=lambda d: d["R"], screen=1, proof=1)
     screens = pimix.Screens("id", "time", "screen", "proof")

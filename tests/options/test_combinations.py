@@ -26,12 +26,13 @@ OPTIONS = {
         "--id id --covariates spans.csv",
     ),
     "offset": (FIXED.people, PLAIN, {"formula": "x + offset(0.4 * z)"}, ""),
-    "confirmed=None": (
+    "unconfirmed screens": (
         FIXED.visits,
         pimix.Screens("id", "time", "screen"),
         REPORTED,
         "--unconfirmed --sensitivity 0.8 --specificity 0.95",
     ),
+    "prior": (FIXED.people, PLAIN, {"prior": "log-f"}, "--prior log-f"),
     "varying": (FIXED.people, PLAIN, {"varying": "x", "breaks": [2.5]}, "--varying x --breaks 2.5"),
     "scale": (FIXED.people, PLAIN, {"scale": "x"}, "--scale x"),
     "link": (FIXED.people, PLAIN, {"link": "odds"}, "--link odds"),
@@ -48,7 +49,8 @@ def cells():
     for row in rows:
         option, *answers = row.strip("| ").split(" | ")
         for models, answer in zip(head.strip("| ").split(" | ")[1:], answers, strict=True):
-            yield from ((option.strip("`"), model, answer) for model in models.split(", "))
+            for name in option.replace("`", "").split(", "):
+                yield from ((name, model, answer.split()[0]) for model in models.split(", "))
 
 
 def fitted(option, model, data=None, **more):
@@ -61,15 +63,22 @@ def fitted(option, model, data=None, **more):
 
 def test_the_table_is_whole():
     assert {x[:2] for x in cells()} == {
-        (option, model) for option in OPTIONS for model in REGRESSIONS
+        (option, model) for option in OPTIONS for model in [*REGRESSIONS, "clearance"]
     }
 
 
 @pytest.mark.parametrize(("option", "model", "answer"), list(cells()))
 def test_the_table(option, model, answer, tmp_path):
     if answer == "no":
-        with pytest.raises(ValueError, match=rf"^{option} applies to .* not to '{model}'\. \w"):
+        reason = rf"^{option} applies to .* not to '{model}'\. \w|^The {model} .* no {option} "
+        with pytest.raises(ValueError, match=reason):
             fitted(option, model)
+        return
+    if model == "clearance":  # nothing clears in these cohorts
+        with pytest.warns(pimix.ConvergenceWarning, match="progression from clearance"):
+            assert fitted(option, model).log_likelihood >= (
+                fitted(option, "exponential").log_likelihood - 0.1
+            )
         return
     (fit := fitted(option, model)).save(tmp_path / "fit.json")
     again, person = pimix.load(tmp_path / "fit.json"), {"x": [1], "z": [0.2], "site": [1]}
@@ -79,7 +88,7 @@ def test_the_table(option, model, answer, tmp_path):
 
 
 @pytest.mark.parametrize("model", ["weibull", "spline", "semiparametric"])
-@pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.parametrize("option", [option for option in OPTIONS if option != "prior"])
 def test_designs_the_bootstrap_and_the_command_line(option, model, run):
     if (option, model, "no") in cells():
         return
@@ -156,7 +165,7 @@ def test_what_cannot_take_them_says_so():
         pimix.fit(data.assign(C=0, entry=data["entry"] + 1), outcome)
     with pytest.raises(pimix.DataError, match="For an offset"):
         pimix.fit_piecewise(data, pimix.RightCensored("time", "event"), "offset(x)", breaks=[0, 99])
-    visits, screens, *_ = OPTIONS["confirmed=None"]
+    visits, screens, *_ = OPTIONS["unconfirmed screens"]
     first = visits[visits.groupby("id")["screen"].cumsum() - visits["screen"] == 0]
     with pytest.raises(pimix.DataError, match="Give the sensitivity and the specificity"):
         pimix.fit(first, screens, sensitivity=0.8)

@@ -121,7 +121,7 @@ def rates():
 def test_wald_limits_are_not_worked_out_again(rates, monkeypatch):
     table = pimix.risk_table(rates, TIMED, "g", [1, 2], model="weibull")
     asked, figures = [], GroupFit.figures
-    monkeypatch.setattr(GroupFit, "figures", lambda *x: asked.append(x[0].own) or figures(*x))
+    monkeypatch.setattr(GroupFit, "figures", lambda *x: asked.append(x[0].fitted) or figures(*x))
     table.contrasts(0)
     assert sum(own is not None for own in asked) == 2
     assert len(asked) <= 2 + 6

@@ -71,6 +71,11 @@ def has_r() -> bool:
 def _r(blocks: list[str]) -> list[str]:
     if not has_r():
         raise Unavailable("R, with a reticulate that can start this Python")
+    for package in set(re.findall(r"library\((\w+)\)", "".join(blocks))):
+        try:
+            _process(["Rscript", "-"], f"library({package})")
+        except RuntimeError:
+            raise Unavailable(f"R's {package}") from None
     script = "options(warn = 1, width = 110)\n" + f'cat("{BREAK}")\n'.join(blocks)
     return _process(["Rscript", "-"], script).split(BREAK)
 

@@ -60,6 +60,7 @@ foreach folder, names : {
   ],
   'rows': [['baseline_basis', 'lines', 'packing', 'ragged', 'spline_basis'], []],
   'simd': [['dispatch'], ['tiles', 'vector_math']],
+  'states': [['_forward'], []],
   'steps': [['information', 'isotonic', 'passes'], []],
 }
   target = folder == '.' ? 'pimix_core' : 'pimix_core' / folder

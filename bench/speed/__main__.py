@@ -15,6 +15,7 @@ from bench.speed import (
     rivals,
     scale,
     start,
+    states,
     wide,
 )
 
@@ -38,6 +39,8 @@ STUDIES = {
     "piecewise-growth": onset.piecewise_growth,
     "two-causes": causes.two_causes,
     "illness-death": causes.illness_death,
+    "states-msm": states.beside_msm,
+    "states-growth": states.growth,
     "latent": latent.races,
     "latent-growth": latent.growth,
     "records": onset.records,
@@ -56,4 +59,4 @@ STUDIES = {
 }
 
 if __name__ == "__main__":
-    pages.main(["performance.md"], STUDIES)
+    pages.main(["performance.md", "states.md"], STUDIES)

@@ -11,6 +11,7 @@ from bench.validation import (
     composed,
     coverage,
     entrants,
+    hidden,
     hyun,
     latent,
     li,
@@ -65,6 +66,9 @@ STUDIES = {
     "clearance": causes.clearance,
     "sparse-causes": causes.small_groups,
     "validate-causes": causes.validated,
+    "states-coverage": hidden.coverage,
+    "states-maxima": hidden.maxima,
+    "states-programme": hidden.programme,
     "composed": composed.study,
     "invariance": combinations.invariance,
     "errors": combinations.errors,
@@ -76,5 +80,12 @@ STUDIES = {
 }
 
 if __name__ == "__main__":
-    homes = ["validation.md", "papers.md", "coverage.md", "programme.md", "../guides/records.md"]
+    homes = [
+        "validation.md",
+        "papers.md",
+        "coverage.md",
+        "programme.md",
+        "states.md",
+        "../guides/records.md",
+    ]
     pages.main(homes, STUDIES)

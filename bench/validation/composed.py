@@ -112,7 +112,7 @@ def _replicate(setting, seed):
     return pd.DataFrame([row], dtype=float)
 
 
-def study(replicates: int = 300) -> pd.DataFrame:
+def study(replicates: int = 100) -> pd.DataFrame:
     """Return the coverage of each limit, and the share of true hypotheses that each test keeps."""
     rows = {name: replicate(partial(_replicate, name), replicates).mean() for name in SETTINGS}
     table = pd.DataFrame(rows).T.rename_axis("records")

@@ -7,8 +7,26 @@ from pimix_core.rows.baseline_basis import Basis
 
 @disjoint_base
 class Move(Mixture):
-    def __init__(self, values: NDArray[np.float64], codes: NDArray[np.int32] | None, terms: NDArray[np.intp], changing: NDArray[np.intp], by_period: NDArray[np.float64], family: int, leading: int) -> None: ...
+    def __init__(
+        self,
+        values: NDArray[np.float64],
+        codes: NDArray[np.int32] | None,
+        terms: NDArray[np.intp],
+        changing: NDArray[np.intp],
+        by_period: NDArray[np.float64],
+        family: int,
+        leading: int,
+    ) -> None: ...
 
 @disjoint_base
 class BasisMove(Move):
-    def __init__(self, values: NDArray[np.float64], codes: NDArray[np.int32] | None, terms: NDArray[np.intp], changing: NDArray[np.intp], by_period: NDArray[np.float64], basis: Basis, odds: bool) -> None: ...
+    def __init__(
+        self,
+        values: NDArray[np.float64],
+        codes: NDArray[np.int32] | None,
+        terms: NDArray[np.intp],
+        changing: NDArray[np.intp],
+        by_period: NDArray[np.float64],
+        basis: Basis,
+        odds: bool,
+    ) -> None: ...

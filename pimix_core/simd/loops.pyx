@@ -244,6 +244,7 @@ cdef int declare(
 
 
 include "families.pxi"  # which the build makes from the folder of families
+include "pimix_core/states/passes.pxi"
 
 lanes.exp = exp_loop
 lanes.log = log_loop
@@ -255,5 +256,6 @@ lanes.combine = combine
 lanes.products = products
 lanes.add_outer = add_outer
 lanes.row_terms = row_terms
+lanes.state_passes = state_passes
 
 table = PyCapsule_New(&lanes, b"pimix_core.Lanes", NULL)

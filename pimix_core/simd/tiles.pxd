@@ -100,6 +100,7 @@ cdef struct Lanes:
     ) noexcept nogil
     void (*row_terms)(const Family*, const Law*, Tile*) noexcept nogil
     Family families[MOST_FAMILIES]
+    void (*state_passes)(void*) noexcept nogil
 
 
 cdef extern from *:

@@ -23,17 +23,20 @@ if TYPE_CHECKING:
     from pimix.data.outcomes import Intervals, RightCensored
     from pimix.data.processes import Counts
     from pimix.data.screens import Screens
+    from pimix.data.states import States
     from pimix.fitting.causes import fit_competing, fit_illness_death
     from pimix.fitting.joint import fit_joint
     from pimix.fitting.onset import fit, fit_npmle
     from pimix.fitting.panel import fit_panel
     from pimix.fitting.piecewise import fit_piecewise
+    from pimix.fitting.states import fit_states
     from pimix.frames.reading import read
     from pimix.records.visits import People, visits_to_intervals
     from pimix.results.fit import Fit, load
     from pimix.results.joint import JointFit
     from pimix.results.panel import PanelFit
     from pimix.results.piecewise import PiecewiseFit
+    from pimix.results.states import StatesFit
     from pimix.sampling.case_cohort import CaseCohort
     from pimix.sampling.estimated import EstimatedWeights
     from pimix.sampling.frequency import Frequency
@@ -47,6 +50,9 @@ _HOMES = {
     "data.processes": "Counts",
     "frames.reading": "read",
     "data.screens": "Screens",
+    "data.states": "States",
+    "fitting.states": "fit_states",
+    "results.states": "StatesFit",
     "records.visits": "People visits_to_intervals",
     "fitting.causes": "fit_competing fit_illness_death",
     "fitting.joint": "fit_joint",
@@ -95,6 +101,8 @@ __all__ = [
     "RiskTable",
     "Screens",
     "SensitivityAnalysis",
+    "States",
+    "StatesFit",
     "Survey",
     "Threshold",
     "TwoPhase",
@@ -112,6 +120,7 @@ __all__ = [
     "fit_npmle",
     "fit_panel",
     "fit_piecewise",
+    "fit_states",
     "load",
     "rank_markers",
     "read",

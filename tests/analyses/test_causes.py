@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import pimix
 from bench.validation import ended
+from pimix.analyses.groups.fitter import GroupFitter
 from pimix.models.causes.cases import free_chances, onset_chances
 
 VISITS, DEATH = pimix.Intervals("L", "R", "C"), pimix.RightCensored("end", "died")
@@ -144,3 +145,15 @@ def test_a_group_with_no_incident_case_does_not_flatten_a_validation():
     truths = ended.measures(people.reset_index(drop=True), 4)
     assert_allclose(found.loc["auc", "estimate"], truths["auc"], atol=0.02)
     assert_allclose(found.loc["observed", "estimate"], truths["observed"], atol=0.008)
+
+
+def test_undetermined_cases_count_towards_the_models_share(case, monkeypatch):
+    people, ending, _ = case
+    counted, count = [], GroupFitter._likely_incident
+    monkeypatch.setattr(
+        GroupFitter, "_likely_incident", lambda *x: counted.append(count(*x)) or counted[-1]
+    )
+    few = people[: 240 if "death" in ending else 110]
+    row = pimix.risk_table(few, VISITS, None, [5], model="weibull", **ending).table.iloc[0]
+    assert row["lower"] < row["risk"] < row["upper"]
+    assert 0 < counted[0] < row["undetermined"]

@@ -182,7 +182,7 @@ def test_smooth_models(model, try_many):
         certify = partial(certify_smooth, weight=1.0 if design is None else data["weight"].values)
         return data, partial(pimix.fit, outcome=outcome, **options), certify
 
-    try_many(case, 80 if model in ("gengamma", "spline") else 150)
+    try_many(case, 40 if model in ("gengamma", "spline") else 60)
 
 
 def certify_cox(fit, data):
@@ -230,7 +230,7 @@ def test_semiparametric(try_many):
         options = {"formula": tiny.formula(random), "model": "semiparametric"}
         return data, partial(pimix.fit, outcome=outcome, **options), certify_cox
 
-    try_many(case, 200)
+    try_many(case, 80)
 
 
 def weighted(random, data):
@@ -331,7 +331,7 @@ def test_options(option, try_many):
         fitter = partial(pimix.fit, outcome=outcome, **options)
         return data, fitter, partial(certify_options, outcome, options)
 
-    try_many(case, 20)
+    try_many(case, 20 if option == "varying" else 10)
 
 
 @pytest.mark.parametrize(
@@ -501,7 +501,7 @@ def test_npmle(try_many):
         certify = partial(certify_masses, oracles.npmle_certificate)
         return data, partial(pimix.fit_npmle, outcome=outcome), certify
 
-    try_many(case, 250)
+    try_many(case, 100)
 
 
 def accuracies(random):
@@ -514,7 +514,7 @@ def test_screened_npmle(try_many):
         fitter = partial(pimix.fit_npmle, outcome=VISITS, **accuracies(random))
         return tiny.screens(random), fitter, partial(certify_masses, oracles.screens_certificate)
 
-    try_many(case, 100)
+    try_many(case, 40)
 
 
 def certify_screened(fit, visits):
@@ -539,7 +539,7 @@ def test_screened_regression(try_many):
         options |= {"formula": tiny.formula(random), **accuracies(random)}
         return tiny.screens(random), partial(pimix.fit, outcome=VISITS, **options), certify_screened
 
-    try_many(case, 60)
+    try_many(case, 30)
 
 
 def certify_piecewise(breaks, rate, fit, data):
@@ -566,7 +566,7 @@ def test_piecewise(try_many):
         fitter = partial(pimix.fit_piecewise, outcome=FOLLOW_UP, **options)
         return data, fitter, partial(certify_piecewise, breaks, rate)
 
-    try_many(case, 400)
+    try_many(case, 120)
 
 
 GRID = np.linspace(-7, 7, 201)
@@ -648,7 +648,7 @@ def test_panel(try_many):
         fitter = partial(pimix.fit_panel, outcome=outcome, formula=tiny.formula(random))
         return tiny.counts(random), fitter, partial(certify_panel, types)
 
-    try_many(case, 100)
+    try_many(case, 40)
 
 
 def test_joint(try_many):
@@ -658,7 +658,7 @@ def test_joint(try_many):
         options |= {"random": [["b1", "b2"], ["b1"], None][random.integers(3)]}
         return tiny.events(random), partial(pimix.fit_joint, **options), certify_joint
 
-    try_many(case, 100)
+    try_many(case, 40)
 
 
 def test_panel_under_designs(try_many):

@@ -20,6 +20,7 @@ from pimix.cli import (
     piecewise,
     questions,
     records,
+    states,
     tables,
 )
 
@@ -67,6 +68,7 @@ _ALL = [
     *causes.COMMANDS,
     latent.joint,
     latent.panel,
+    states.states,
     *records.COMMANDS,
     columns.columns,
     tables.table,

@@ -133,7 +133,7 @@ def compare(file: Path, **options: Any) -> None:
 @flags.risk_questions
 @flags.test
 @click.option("--event", metavar="NAME", help="In a fit of several events, the one to predict.")
-@click.option("--history", type=flags.INPUT, help="Joint and panel fits: what was observed so far.")
+@click.option("--history", type=flags.INPUT, help="Joint, panel and states fits: the past.")
 @click.option("--landmark", type=float, help="Joint and panel fits: the time of the prediction.")
 @click.option("--covariates", type=flags.INPUT, help="Values that change over time.")
 @flags.layout
@@ -145,7 +145,10 @@ def predict(saved: Path, newdata: Path | None, layout: str, **options: Any) -> N
     result: Any = pimix.load(saved)
     uses = result._recipe.uses() if result.model in ("joint", "panel") else result._uses()
     people = None if newdata is None else read(newdata, uses)
-    if result.model not in ("joint", "panel"):
+    if result.model == "states":
+        others = "landmark interpolate competing part covariates"
+        flags.refuse(options, others, "does not go with hidden states")
+    elif result.model not in ("joint", "panel"):
         flags.refuse(options, "history landmark", "goes with a joint or panel fit")
     more = output.answers(result, options, people)
     if more and not options["times"] and (options["test"] or layout == "csv"):

@@ -16,6 +16,7 @@ from pimix.cli.options import Options, call, refuse
 from pimix.files.writing import as_csv
 from pimix.frames.columns import find
 from pimix.frames.sources import as_frame
+from pimix.models.states.curve import StatesCurve
 from pimix.results.summary import as_text
 
 _ANSWERS = ("tests", "contrasts", "time_to_risk", "proportional_hazards")
@@ -23,7 +24,11 @@ _ANSWERS = ("tests", "contrasts", "time_to_risk", "proportional_hazards")
 
 def round_times(fit: pimix.Fit, start: float | None = None) -> list[float]:
     """Return a few round times within the data."""
-    first = float(getattr(fit._curve, "breaks", [0])[0]) if start is None else start
+    first = start
+    if first is None and isinstance(fit._curve, StatesCurve):
+        first = fit._curve.scheme.origin or 0.0
+    elif first is None:
+        first = float(getattr(fit._curve, "breaks", [0])[0])
     baselines: Any = getattr(fit._curve, "baselines", [fit._curve])
     baselines = baselines.values() if isinstance(baselines, dict) else baselines
     span = min(baseline.horizon for baseline in baselines) - first

@@ -42,6 +42,7 @@ def curves(file: Path, **options: Any) -> None:
 @click.option("--fit", type=flags.INPUT, help="Predict from a saved fit.")
 @click.option("--table", type=flags.INPUT, help="Predict from a table that pimix table wrote.")
 @flags.column("--risk", "Each row's predicted risk, from anywhere. With several times, a list.")
+@click.option("--states", metavar="STATES", help="With a fit of hidden states, those to predict.")
 @flags.times
 @flags.start
 @flags.outcome
@@ -79,6 +80,7 @@ def validate(file: Path, output: tuple[Path, ...], **options: Any) -> None:
     options["death"] = inputs.death(options)
     options["labels"] = lists.wording(options["label"], list(sources[0].by))
     data, time = inputs.accounted(frame, options["account"])[0], times if times[1:] else times[0]
+    options["event"] = options["states"]  # --event is the outcome's column
     result = flags.call(pimix.validate, options, sources, data, outcome, time, design=design)
     for path in output:
         result.save(path)

@@ -51,7 +51,13 @@ def _risks(file: Path, frame: Any, outcome: Any, design: Any, options: flags.Opt
     commands.append(flags.command_line())
     wording = _wording(frame, options)
     result = flags.call(
-        pimix.risk_table, options, data, outcome, options["by"], design=design, **wording
+        pimix.risk_table,
+        options | {"event": None},
+        data,
+        outcome,
+        options["by"],
+        design=design,
+        **wording,
     )
     about = {"source": file.name, **result._words.about}
     return replace(result, _words=replace(result._words, about=about, commands=commands))

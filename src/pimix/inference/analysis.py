@@ -199,6 +199,8 @@ class Analysis:
         weight = self.sample.selection.cohort.prior
         if weight and (penalty := Penalty.of(curve, weight)):
             spread = spread + penalty.squared_scores(curve.theta) * max(1 - adds / weight, 0.0)
+        if self.estimate.outside is not None:
+            spread = spread + self.estimate.outside * self.unit * max(self.unit - adds, 0.0)
         return replace(
             uncertainty, covariance=inverse @ spread @ inverse + whole * adds, reference=reference
         )

@@ -43,6 +43,8 @@ class Estimate:
         their limits from the profile likelihood.
     dispersed
         The covariance in a whole cohort, if it is not the inverse information.
+    outside
+        The information of outside studies, whose observations each have the mean weight.
     """
 
     curve: Curve
@@ -57,6 +59,7 @@ class Estimate:
     response: Response | None = None
     score: Floats | None = None
     dispersed: Floats | None = None
+    outside: Floats | None = None
 
     def criteria(self, people: int) -> tuple[float, float]:
         """Return AIC and BIC, for independent people."""

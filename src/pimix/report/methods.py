@@ -17,6 +17,8 @@ _PAPERS = {
     "hyun": "Hyun N, Cheung LC, Pan Q, Schiffman M, Katki HA. Flexible risk prediction models for "
     "left or interval-censored data from electronic health records. Annals of Applied Statistics "
     "2017. doi:10.1214/17-AOAS1036",
+    "jackson": "Jackson CH. Multi-state models for panel data: the msm package for R. Journal of "
+    "Statistical Software 2011;38(8):1-29.",
     "li": "Li Y, Panagiotou OA, Black A, Liao D, Wacholder S. Multivariate piecewise exponential "
     "survival modeling. Biometrics 2016;72(2):546-553. doi:10.1111/biom.12435",
     "witte": "Witte BI, Berkhof J, Jonker MA. An EM algorithm for nonparametric estimation of the "
@@ -33,6 +35,7 @@ _MODELS = {
     "auto": ("a spline for the cumulative hazard", "hyun"),
     "semiparametric": ("a step function for the cumulative hazard", "hyun"),
     "clearance": ("progression against clearance, over a background rate", "cheung"),
+    "states": ("a Markov process in continuous time, seen through imperfect tests", "jackson"),
     "npmle": ("a distribution of no assumed shape", "cheung"),
     "piecewise": ("a piecewise exponential distribution", "li"),
 }
@@ -53,6 +56,8 @@ def kind_of_risk(result: Any) -> str:
 
 
 def _competing(result: Any) -> str:
+    if result.settings.get("model") == "states":
+        return "The risks allow for death only if it is one of the model's states."
     if "death" in result.settings:
         return "Risk is that of onset before death, which may have gone undiagnosed."
     if "cause" in result.settings:
@@ -63,6 +68,11 @@ def _competing(result: Any) -> str:
 
 def detection(result: Any) -> str:
     """Say what counts as disease."""
+    if result.settings.get("model") == "states":
+        return (
+            "The risks are of having been in those states, whether or not that was found, with "
+            "nobody treated on the way. They rest on the model's states being right."
+        )
     if type(result.settings["outcome"]).__name__ == "RightCensored":
         return "The risks are of disease as it was recorded. Any that went unrecorded is left out."
     said = (
@@ -198,7 +208,13 @@ def methods(result: Any) -> tuple[str, list[str]]:
     where = f", separately in each group by {words.groups}," if words.by else ""
     start = f"The cumulative risk of {words.outcome} was estimated{where} by maximum likelihood"
     said, outcome = _rows(words), type(settings["outcome"]).__name__
-    if result._fits[0].has_prevalence:
+    if settings["model"] == "states":
+        said.append(
+            f"The cumulative risk of {words.outcome} came from {shape} {cite(paper)}, which was "
+            "fitted to the whole cohort by maximum likelihood. A group's risk was the mean over "
+            "its members' first rows. The counts are of disease that was proven."
+        )
+    elif result._fits[0].has_prevalence:
         said.append(
             f"{start} in a prevalence-incidence mixture model {cite('cheung')}, which allows for "
             "disease that was present but undiagnosed at baseline, and for onset that is known "
@@ -301,6 +317,8 @@ def reproduction(result: Any, reference: Any, kind: str) -> str:
         "risks = pimix.risk_table(",
         f"    {'people' if 'id' in result._words.about else 'data'},",
     ]
-    lines += [f"    {name}={_code(value)}," for name, value in settings.items()]
+    codes = {name: _code(value) for name, value in settings.items()}
+    codes |= {"model": "fit"} if settings["model"] == "states" else {}
+    lines += [f"    {name}={code}," for name, code in codes.items()]
     more = [] if reference is None else [f"risks.contrasts({_code(reference)}, {kind!r})"]
     return "\n".join([*lines, ")", *more])

@@ -112,6 +112,8 @@ def coefficient_view(curve: Curve) -> tuple[Floats, Floats]:
     """Return the coefficients on their link scales."""
     matrix = curve.reporting()
     finite = np.isfinite(curve.theta)
+    if finite.all():
+        return matrix @ curve.theta, matrix
     named = slice(len(matrix))  # any further parameters are those of step baselines
     values = matrix @ np.where(finite, curve.theta, 0.0)
     return np.where(finite[named], values, curve.theta[named]), matrix

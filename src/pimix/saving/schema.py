@@ -166,6 +166,22 @@ RECORDS = {
         "theta horizon events cause left right mass",
         "event",
     ),
+    "States": Record("data.states.States", "id time state"),
+    "Reading": Record("models.states.scheme.Reading", "states results fixed outside"),
+    "Assay": Record("models.states.scheme.Assay", "name results readings"),
+    "Scheme": Record("models.states.scheme.Scheme", "states moves exact tests origin opening"),
+    "Regression": Record("models.states.curve.Regression", "terms kind breaks"),
+    "Equation": Record(
+        "models.states.curve.Equation", "slot part prefix regression scaling places"
+    ),
+    "StatesCurve": Record(
+        "models.states.curve.StatesCurve", "theta horizon scheme regressions equations ceiling"
+    ),
+    "StatesRecipe": Record(
+        "inference.states.StatesRecipe",
+        "outcome design domain prior conditioned inconclusive date_order",
+    ),
+    "StatesFit": Record("results.states.StatesFit", _FIT),
     "CausesFit": Record("results.causes.CausesFit", _FIT),
     "Fit": Record("results.fit.Fit", _FIT),
     "JointFit": Record("results.joint.JointFit", _FIT),

@@ -12,6 +12,7 @@ from pimix._errors import DataError
 from pimix._threads import Workers
 from pimix._types import Data, Flags, Floats
 from pimix.analyses.checks.shape import shape_test
+from pimix.analyses.checks.states import FAR, draw_cells, observed_and_expected
 from pimix.data.cohort import Cohort, Covariates
 from pimix.data.competing import competing_outcomes
 from pimix.data.outcomes import ROUNDING, Kind, Onsets
@@ -31,6 +32,7 @@ from pimix.results.fit import Fit
 from pimix.results.limits.averages import Averager
 from pimix.results.questions.marginal import Averages
 from pimix.results.questions.population import cells_of
+from pimix.results.states import StatesFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,6 +84,21 @@ class FitCheck:
         return f"The model's shape does not fit the data (p = {self.p:.2g})." + "".join(stretches)
 
 
+class StatesCheck(FitCheck):
+    """The check of hidden states. `table` has the cells, and `outside` those that stand out."""
+
+    def __repr__(self) -> str:
+        if np.isnan(self.p):
+            verdict = "The data are too few to test the model."
+        else:
+            verdict = f"The model {'fits' if self.passed else 'does not fit'} (p = {self.p:.2g})."
+        return verdict + "".join(
+            f"\n  {row.column} {row.result}, where the {row.by} is {row.group}: "
+            f"{row.observed:,.0f} observed and {row.expected:,.1f} expected"
+            for row in self.outside[:6].itertuples()
+        )
+
+
 def check_fit(
     fit: Fit,
     data: Data,
@@ -102,7 +119,8 @@ def check_fit(
     Parameters
     ----------
     fit
-        A parametric or spline fit.
+        A parametric or spline fit. For a `StatesFit`, the table has the observed and expected
+        counts of each result instead, by the previous result and by time.
     data, covariates
         The tables that were fitted.
     newdata
@@ -127,6 +145,14 @@ def check_fit(
     >>> bool(pimix.check_fit(fit, cohort, plot=False).table["outside"].mean() > 0.5)
     True
     """
+    if isinstance(fit, StatesFit):
+        if naive or any(x is not None for x in (newdata, covariates, event)):
+            raise ValueError("The check of hidden states is of all the fitted rows and results.")
+        counts, p = observed_and_expected(fit, data)
+        far = counts[counts["z"].abs() > FAR].sort_values("z", key=abs, ascending=False)
+        return StatesCheck(
+            counts, far, draw_cells(counts, ax) if plot else None, p, not p < 1 - level
+        )
     if fit._curve.is_step:
         raise ValueError("check_fit takes a parametric or spline fit, not a step estimate.")
     if naive and newdata is not None:

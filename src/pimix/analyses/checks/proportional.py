@@ -27,6 +27,7 @@ from pimix.results.fit import Fit
 from pimix.results.latent import LatentFit
 from pimix.results.questions.varying import draw_ratios
 from pimix.results.questions.wald import quadratic_form
+from pimix.results.states import StatesFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,6 +69,11 @@ def check_proportional(
         raise ValueError(
             "A joint or panel fit has ratios at fixed random effects, which the cohort's residuals "
             "do not test. Check each event's own fit."
+        )
+    if isinstance(fit, StatesFit):
+        raise ValueError(
+            "To test that a rate ratio of hidden states is constant, fit with breaks and a term "
+            "such as 'x * period', and use test."
         )
     if (ratios := fit._curve.log_hazard_ratios()) is None:
         raise ValueError("check_proportional takes a fit that has hazard ratios.")

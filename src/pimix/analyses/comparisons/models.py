@@ -1,12 +1,15 @@
 """Comparing smooth models by information criteria."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pimix._errors import ConvergenceWarning, DataError, Note, listing, warn
 from pimix._types import Data
 from pimix.data.selection import Outcome
+from pimix.data.states import States
 from pimix.fitting.pipeline import run
 from pimix.fitting.specification import (
     MODELS,
@@ -14,16 +17,18 @@ from pimix.fitting.specification import (
     Specification,
     require_model,
 )
+from pimix.fitting.states import run_states
 from pimix.models.hazards.spline import Knots, is_default
+from pimix.results.fit import Fit
 from pimix.sampling.designs import Design
 
 
 def compare_models(
     data: Data,
-    outcome: Outcome,
+    outcome: Outcome | States,
     formula: str = "1",
     *,
-    models: Sequence[str] | None = None,
+    models: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
     prevalence: str | None = None,
     design: Design | None = None,
     knots: Knots = "auto",
@@ -43,7 +48,8 @@ def compare_models(
     data, outcome, formula
         As in `fit`.
     models
-        The models to compare; by default the six families and the spline.
+        The models to compare; by default the six families and the spline. With a `States` outcome,
+        a mapping from names to declarations, each a mapping of the arguments of `fit_states`.
     prevalence, design, knots, sensitivity, specificity, domain, n_jobs
         As in `fit`.
 
@@ -60,6 +66,11 @@ def compare_models(
     >>> pimix.compare_models(cohort, outcome, "x1", models=["exponential", "weibull"]).index[0]
     'weibull'
     """
+    if isinstance(outcome, States):
+        if prevalence or sensitivity or specificity or not is_default(knots):
+            raise ValueError("Each declaration of hidden states has its own tests and first state.")
+        common = {"formula": formula, "design": design, "domain": domain, "n_jobs": n_jobs}
+        return _ranked(_of_states(data, outcome, models, common))
     names = list(
         WITHOUT_BREAKS if models is None else [models] if isinstance(models, str) else models
     )
@@ -71,12 +82,45 @@ def compare_models(
     if "spline" not in names and not is_default(knots):
         raise ValueError("knots applies to the spline model, which is not among the models.")
     arguments = dict(locals())
-    rows = {}
-    shared: dict[Note, None] = {}
+    fits = {}
     for name in names:
         require_model(name, MODELS)
         asked = Specification.of(arguments, model=name, knots=knots if name == "spline" else "auto")
-        fit = run(asked, data := asked.recipe.table(data))
+        fits[name] = run(asked, data := asked.recipe.table(data))
+    return _ranked(fits)
+
+
+def _of_states(data: Data, outcome: States, models: Any, common: dict[str, Any]) -> dict[str, Fit]:
+    """Fit each declaration, and refuse likelihoods that are of different observations."""
+    if not (isinstance(models, Mapping) and models and all("moves" in x for x in models.values())):
+        raise ValueError(
+            "With States, models maps names to arguments, as in {'a': {'moves': ...}}."
+        )
+    fits = {name: run_states(data, outcome, **common | dict(x)) for name, x in models.items()}
+    seen = {
+        name: (
+            *(
+                fit.counts[x]
+                for x in ("rows_used", "known_states", "exact_entries", "test_results")
+            ),
+            sum(sum(x.outside or ()) for test in fit._curve.scheme.tests for x in test.readings),
+        )
+        for name, fit in fits.items()
+    }
+    first = next(iter(seen))
+    if others := [repr(name) for name in seen if seen[name] != seen[first]]:
+        raise DataError(
+            f"{listing(others)} and {first!r} explain different observations, so their likelihoods "
+            "cannot be compared. Give them the same people, tests, exact states and outside "
+            "counts, and let initial name the same tests."
+        )
+    return dict(fits)
+
+
+def _ranked(fits: dict[str, Fit]) -> pd.DataFrame:
+    rows = {}
+    shared: dict[Note, None] = {}
+    for name, fit in fits.items():
         shared |= dict.fromkeys(note for note in fit._notes if not note.about_convergence)
         rows[name] = {
             "parameters": fit._curve.parameter_count(),
@@ -86,7 +130,9 @@ def compare_models(
             "converged": fit.converged,
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-    settled = table["converged"]
+    # Hidden states have a likelihood to rank even where a rate runs to 0.
+    is_bounded = [x.model == "states" and x.diagnostics["gap"] < 1e-3 for x in fits.values()]
+    settled = table["converged"] | np.array(is_bounded)
     if not settled.any():
         raise DataError(f"No model has a finite maximum. {' '.join(fit.diagnostics['warnings'])}")
     for note in shared:

@@ -198,8 +198,11 @@ class CauseFitter(GroupFitter):
                 return replace(weibull, is_fallback=True)
         return super()._with_any_model(group, rows)
 
+    def _as_modelled(self, rows: Indices) -> Sample:
+        return self.ended.part(rows)
+
     def _analysis(self, rows: Indices) -> Analysis:
-        return self.ended.part(rows).analyse(self.hazards, Workers())
+        return self._as_modelled(rows).analyse(self.hazards, Workers())
 
     @cached_property
     def _as_true(self) -> Cohort:

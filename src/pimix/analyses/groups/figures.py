@@ -36,6 +36,8 @@ METHODS = {
     "with death, was not called for.",
     "extended": "The time is past the group's follow-up, where a flexible curve or a step estimate "
     "says nothing. It is continued along a Weibull curve.",
+    "states": "The risk comes from one model of hidden states for the whole cohort, averaged over "
+    "the group's first rows. Its limits hold only if those states are right.",
     "none": "Nobody in the group has a result, so it has no risk and no action.",
 }
 REJECTED = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from pimix._errors import DataError
 from pimix._threads import Workers
-from pimix._types import Indices
+from pimix._types import Floats, Indices
 from pimix.analyses.checks.shape import has_fixed_shape, shape_test
 from pimix.analyses.groups.cautions import MOSTLY_UNSEEN, is_mostly_unseen
 from pimix.analyses.groups.figures import (
@@ -85,14 +85,13 @@ class GroupFitter:
         """Return the fitter of some of the rows."""
         return replace(self, sample=self.sample.part(rows))
 
-    def __call__(self, rows: Indices) -> GroupFit:
-        """Fit one group: by the model if it has the events for that, and otherwise as sparse."""
-        sample = self.subset(rows)
-        onsets = sample.selection.cohort.onsets
-        weight = sample.selection.cohort.weight
-        heads = None if sample.is_weighted else weight
-        kinds = onsets.counts(heads)
-        people = len(rows) if heads is None else round(heads.sum())
+    @staticmethod
+    def _tallied(sample: Sample) -> tuple[dict[str, int], dict[str, int]]:
+        """Return a group's counts as a table shows them, and its people by kind of observation."""
+        cohort = sample.selection.cohort
+        heads = None if sample.is_weighted else cohort.weight
+        kinds = cohort.onsets.counts(heads)
+        people = len(cohort) if heads is None else round(heads.sum())
         counts = {
             "people": people,
             "informative": people - kinds["uninformative"],
@@ -100,6 +99,18 @@ class GroupFitter:
             "incident": kinds["interval_censored"] + kinds["exact"],
             "undetermined": kinds["prevalent_or_incident"],
         }
+        return counts, kinds
+
+    def shared_correlation(self, one: GroupFit, other: GroupFit, times: Floats) -> Floats | None:
+        """Return the correlation of two groups' risks, if they come from one fit."""
+        return None
+
+    def __call__(self, rows: Indices) -> GroupFit:
+        """Fit one group: by the model if it has the events for that, and otherwise as sparse."""
+        sample = self.subset(rows)
+        onsets = sample.selection.cohort.onsets
+        counts, kinds = self._tallied(sample)
+        people = counts["people"]
         if counts["informative"] == (0 if onsets.has_prevalence else kinds["baseline_only"]):
             reason = "Nobody in the group has a result." if people else "Nobody is in the group."
             return GroupFit(counts, [reason], onsets.has_prevalence)
@@ -157,6 +168,20 @@ class GroupFitter:
     def _whole_model(self) -> Model:
         return self.model
 
+    def _as_modelled(self, rows: Indices) -> Sample:
+        """Return some rows with all the outcomes that the model has."""
+        return self.subset(rows)
+
+    def _likely_incident(self, curve: Curve, group: GroupFit, rows: Indices) -> float:
+        """Return how many of the undetermined cases the model takes as incident."""
+        kind = self.sample.selection.cohort.onsets.kind[rows]
+        cases = self._as_modelled(rows[kind == Kind.UNKNOWN.value]).selection.cohort
+        if not len(cases):
+            return 0.0
+        prevalent = curve.prevalent_probability(group.people(len(cases)), cases.onsets)
+        incident = 1 - np.nan_to_num(prevalent)
+        return float(incident.sum() if self.sample.is_weighted else incident @ cases.weights())
+
     def _analysis(self, rows: Indices) -> Analysis:
         return self.subset(rows).analyse(self.model, Workers(), self.first_guess)
 
@@ -175,7 +200,7 @@ class GroupFitter:
         curve = estimate.curve
         share = ample(group.counts["incident"])
         if share < 1:
-            share = ample(group.counts["incident"] + _likely_incident(curve, group, sample))
+            share = ample(group.counts["incident"] + self._likely_incident(curve, group, rows))
         if sample.selection.cohort.onsets.has_doubtful_positives and estimate.converged:
             share = min(share, ample(_effective_events(curve, analysis, group)))
         if not share:
@@ -218,18 +243,6 @@ class GroupFitter:
             ends=curve.is_step or self.fallback is not None,
             is_rejected=is_rejected,
         )
-
-
-def _likely_incident(curve: Curve, group: GroupFit, sample: Sample) -> float:
-    """Return how many of the undetermined cases the model takes as incident."""
-    cohort = sample.selection.cohort
-    cases = cohort.take(np.flatnonzero(cohort.onsets.kind == Kind.UNKNOWN.value))
-    if not len(cases):
-        return 0.0
-    incident = 1 - np.nan_to_num(
-        curve.prevalent_probability(group.people(len(cases)), cases.onsets)
-    )
-    return float(incident.sum() if sample.is_weighted else incident @ cases.weights())
 
 
 def _effective_events(curve: Curve, analysis: Analysis, group: GroupFit) -> float:

@@ -121,7 +121,8 @@ class Rules(NamedTuple):
         times, risks = np.array([rule[:2] for rule in self.thresholds], dtype=float).T
         fitted = group.fitted
         cuts = -np.log1p(-risks)
-        if fitted and set(figures.method) == {"model"} and fitted.uncertainty.reference == NORMAL:
+        is_modelled = set(figures.method) <= {"model", "states"}
+        if fitted and is_modelled and fitted.uncertainty.reference == NORMAL:
             asked = group.asked(times)
             if fitted.replicates:
                 draws = np.array([asked.hazard(other)[0] for other in fitted.replicates])

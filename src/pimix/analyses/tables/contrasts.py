@@ -116,12 +116,13 @@ def group_contrasts(
     if (base := fits[first := place_of(keys, reference)]).is_blank:
         raise DataError("Nobody in the reference group has a result.")
     bottom = _risks(base, times, level)
-    is_weighted = fitter.sample.is_weighted
+    is_weighted = fitter.sample.is_weighted and fitter.shared_correlation(base, base, times) is None
     of_reference = _influences(fitter, base, rows[first], times) if is_weighted else None
     others = [j for j in range(len(fits)) if j != first]
     compared = []
     for j in others:
-        correlation = np.zeros(len(times))
+        shared = fitter.shared_correlation(fits[j], base, times)
+        correlation = np.zeros(len(times)) if shared is None else shared
         if of_reference is not None and not fits[j].is_blank:
             of_group = _influences(fitter, fits[j], rows[j], times)
             correlation = _correlation(fitter, [rows[j], rows[first]], [of_group, of_reference])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from pimix._types import Data, Progress
 from pimix.analyses.groups.causes import AUTO, checked_start, fitter_of, recipe_with, specified
 from pimix.analyses.groups.cautions import MOSTLY_UNSEEN, missing_by_outcome
 from pimix.analyses.groups.figures import REJECTED, GroupFit
+from pimix.analyses.groups.states import StatesFitter, diagnoses
 from pimix.analyses.tables import suppression
 from pimix.analyses.tables.actions import Rules, checked_certainty, checked_thresholds, unreachable
 from pimix.analyses.tables.entries import Entry, columns_of
@@ -20,6 +22,7 @@ from pimix.analyses.tables.provenance import nouns_of, words_of
 from pimix.analyses.tables.result import RiskTable
 from pimix.data.outcomes import RightCensored
 from pimix.data.selection import Outcome
+from pimix.data.states import States
 from pimix.frames.columns import subset
 from pimix.inference.analysis import Sample
 from pimix.inference.bootstrap import Seed
@@ -30,6 +33,7 @@ from pimix.records.visits import People, cautions_of
 from pimix.report.words import COUNTS
 from pimix.results.questions.population import subgroups
 from pimix.results.questions.risk import beside, checked_times
+from pimix.results.states import StatesFit
 from pimix.sampling.designs import Design
 from pimix.sampling.partition import Columns, as_list
 
@@ -39,12 +43,13 @@ _FALLBACK = "weibull", "A spline, which needs more events,"
 
 def risk_table(
     data: Data | People,
-    outcome: Outcome,
+    outcome: Outcome | States,
     by: Columns | None,
     times: ArrayLike,
     *,
     start: float | None = None,
-    model: str = "auto",
+    model: str | StatesFit = "auto",
+    event: str | Sequence[str] | None = None,
     design: Design | None = None,
     cause: str | None = None,
     disease: object = None,
@@ -89,7 +94,10 @@ def risk_table(
     model
         ``"auto"`` is a spline wherever events allow it, and the few-events curve elsewhere. Or any
         model of `fit`, ``"npmle"``, or ``"piecewise"`` with `breaks`. A shape that the data reject
-        gets a warning.
+        gets a warning. It may also be a `StatesFit`, whose risks are then averaged over each
+        group's first rows. The outcome, which may be that fit's own, then gives only the counts.
+    event
+        With a `StatesFit`, the states whose risk is wanted, as in `StatesFit.risk`.
     cause, disease, death
         As in `fit_competing`, or in `fit_illness_death`. Risk is then that of the disease before
         any other cause, or before death. A step estimate needs exact times and a cause.
@@ -123,7 +131,18 @@ def risk_table(
     >>> pimix.risk_table(cohort, outcome, "x1", [5], thresholds=rules).table["action"].tolist()
     ['routine', 'refer']
     """
-    asked = specified(locals())
+    arguments = dict(locals())
+    source = model if isinstance(model, StatesFit) else None
+    _check_source(source, arguments)
+    given_outcome = outcome
+    if source is not None and isinstance(outcome, States):
+        design = design or source._recipe.design
+        domain = domain or source._recipe.domain
+        data, outcome = diagnoses(source, data, event, by, design, domain)
+    assert not isinstance(outcome, States)
+    model = model if isinstance(model, str) else "states"
+    arguments |= {"outcome": outcome, "design": design, "domain": domain}
+    asked = specified(arguments if source is None else arguments | {"model": "exponential"})
     moments = checked_times(times)
     rules = checked_thresholds(thresholds)
     policy = Rules(rules, otherwise, checked_certainty(certainty))
@@ -135,9 +154,13 @@ def risk_table(
     names = list(dict.fromkeys(as_list(by)))
     listed = checked_order(order, names)
     least = suppression.checked_least(suppress)
-    sample = recipe.prepare(recipe.narrow_table(data, by), by)
+    others = [] if source is None else source._outlooks.needed()
+    sample = recipe.prepare(recipe.narrow_table(data, by, others), [*names, *others] or None)
     latest = max([moments.max(), *(rule.time for rule in rules)])
     fitter = fitter_of(asked, recipe, sample, latest, start, is_auto=model == AUTO)
+    if source is not None:
+        fitter = StatesFitter.beside(fitter, source, event, names, domain)
+        labels = {"outcome": source._curve.scheme.named(fitter.event), **(labels or {})}
     sample = fitter.sample
     counts = sample.selection.counts
     (row, noun) = nouns_of(data, sample, outcome, design)
@@ -156,6 +179,7 @@ def risk_table(
     cautions = [*cautions_of(data), *missing_by_outcome(keys, sample)]
     firsts = keys.take([members[0] for members in rows]).itertuples(index=False, name=None)
     cautions += _of_groups([words.name(x) for x in firsts] or [words.name(())], entries, model)
+    cautions += [] if source is None else source.diagnostics["warnings"]
     cautions += unreachable(rules, fits[0].has_prevalence, start)
     warnings: list[tuple[str, type[Warning]]] = [(text, DataWarning) for text in cautions]
     warnings += _warnings(sample, fits, min([moments.min(), *(r.time for r in rules)]), latest)
@@ -166,11 +190,12 @@ def risk_table(
     for message, category in warnings:
         warn(message, category)
     settings = {
-        "outcome": outcome,
+        "outcome": given_outcome,
         "by": names,
         "times": moments.tolist(),
         "start": start,
         "model": model,
+        "event": event,
         "design": design,
         "cause": cause,
         "disease": disease,
@@ -189,6 +214,21 @@ def risk_table(
     given = {name: value for name, value in settings.items() if value is not None}
     said = [text for text, _ in warnings]
     return RiskTable(table, counts, given, said, entries, rows, fitter, words, flow)
+
+
+def _check_source(source: StatesFit | None, arguments: Mapping[str, Any]) -> None:
+    """Refuse what goes only with a fit of hidden states, or only without one."""
+    outcome = arguments["outcome"]
+    if source is None:
+        if isinstance(outcome, States) or arguments["event"] is not None:
+            raise ValueError("States and event go with model=, the result of fit_states.")
+        return
+    if isinstance(outcome, States) and outcome != source._recipe.outcome:
+        raise ValueError(f"The outcome must be the fit's own, {source._recipe.outcome}.")
+    if unused := [
+        x for x in "cause death breaks sensitivity specificity bootstrap".split() if arguments[x]
+    ]:
+        raise ValueError(f"With a fit as the model nothing is fitted, so {unused[0]} has no part.")
 
 
 def _of_groups(names: Sequence[str], entries: Sequence[Entry], model: str) -> list[str]:

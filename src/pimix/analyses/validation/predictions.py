@@ -28,6 +28,7 @@ from pimix.results.causes import CausesFit
 from pimix.results.fit import Fit
 from pimix.results.latent import LatentFit
 from pimix.results.questions.risk import past_the_data
+from pimix.results.states import StatesFit
 from pimix.sampling.partition import Partition
 
 _OF_SOURCE = "The table was made from records with this caution. "
@@ -76,6 +77,8 @@ class Predictor:
     notes: tuple[str, ...] = ()
     words: Words | None = None
     start: float | None = None
+    event: Any = None  # of a fit of hidden states
+    results: tuple[str, ...] = ()  # the columns of its tests that the new cohort has
 
     @classmethod
     def of(cls, source: Any, time: float) -> Self:
@@ -173,6 +176,19 @@ class Predictor:
             raise DataError(f"The table's risks run from {origin}. Make one with start={start:g}.")
         return replace(self, start=start)
 
+    def about(self, event: Any) -> Self:
+        """Return the source of the risk of some hidden states."""
+        if event is not None and not isinstance(self.fit, StatesFit):
+            raise ValueError("event goes with the result of fit_states.")
+        return replace(self, event=event)
+
+    def reading(self, frame: pd.DataFrame) -> Self:
+        """Return the source, told which of its tests a cohort has results of at baseline."""
+        if not isinstance(self.fit, StatesFit):
+            return self
+        names = (test.name for test in self.fit._curve.scheme.tests)
+        return replace(self, results=tuple(x for x in names if find(frame, x) is not None))
+
     def _source_ending(self) -> dict[str, Any]:
         if not isinstance(self.fit, CausesFit):
             return self.ending
@@ -201,10 +217,17 @@ class Predictor:
         more = Uses(
             labels=ending.get("cause"), numbers=ending.get("death") and vars(ending["death"])
         )
+        if isinstance(self.fit, StatesFit):
+            tests = [test.name for test in self.fit._curve.scheme.tests]
+            labels = [x.terms.categorical() for x in self.fit._curve.regressions]
+            return more | Uses(labels=(tests, labels), perhaps=tests)
         return more | (Uses(numbers=self.name) if self.fit is None else self.fit._formulas.uses())
 
     def columns(self) -> list[str]:
         """Return the columns that predictions read."""
+        if isinstance(self.fit, StatesFit):
+            kinds = () if self.results else ("rate", "first")
+            return list(dict.fromkeys([*self.fit._curve.columns(*kinds), *self.results]))
         if self.fit is not None:
             return self.fit._formulas.columns()
         return list(self.by) if self.name is None else [self.name]
@@ -212,7 +235,19 @@ class Predictor:
     def predict(self, frame: pd.DataFrame) -> Floats:
         """Return each row's risk at the time and at baseline, or NaN where there is none."""
         predicted = np.full((2, len(frame)), np.nan)
-        if self.fit is not None:
+        if isinstance(self.fit, StatesFit):
+            outlooks = self.fit._outlooks
+            event = self.fit._event(self.event)
+            known = outlooks.known_of(
+                frame.reset_index(drop=True), np.ones(len(frame)), list(self.results)
+            )[0]
+            outlook, place = outlooks.starting(
+                outlooks.at_first(known), self.start, event
+            ).distinct()
+            chances = outlooks.chances(outlook, np.array([self.time, 0.0]), event, ever=True)
+            risks = chances.reported(chances.value(self.fit._curve)).reshape(-1, 2)
+            predicted[:, known.index] = risks[place].T
+        elif self.fit is not None:
             gaps = list(incomplete(frame, self.columns()).values())
             rows = np.flatnonzero(~np.any([np.zeros(len(frame), bool), *gaps], axis=0))
             people = self.fit._formulas.covariates(frame.take(rows))

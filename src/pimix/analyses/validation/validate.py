@@ -119,6 +119,7 @@ def validate(
     specificity: float | None = None,
     level: float = 0.95,
     labels: Mapping[str, str] | None = None,
+    event: str | Sequence[str] | None = None,
 ) -> Validation:
     """Compare predicted risks with a cohort, allowing for undiagnosed disease and for intervals.
 
@@ -146,6 +147,9 @@ def validate(
         The coverage of the confidence limits.
     labels
         Words for the page, as in `risk_table`. By default they are a `RiskTable`'s own.
+    event
+        For a `StatesFit`, the states whose risk is predicted, from each row's covariates and any
+        results at baseline. The observed risk is still that of disease as the outcome records it.
     design, domain, sensitivity, specificity
         As in `fit`.
 
@@ -163,7 +167,7 @@ def validate(
         raise ValueError("Give at least one time, and each of them once.")
     sources = []
     for predictor in sorted(Predictor.at_each(source, listed), key=lambda x: x.time):
-        predictor, ending = predictor.under(cause=cause, disease=disease, death=death)
+        predictor, ending = predictor.about(event).under(cause=cause, disease=disease, death=death)
         sources.append(predictor.since(checked_start(start, times)))
     recipe = recipe_with(asked, **ending)
     given = sources[0]
@@ -171,8 +175,10 @@ def validate(
     start = checked_start(given.start, times)
     by = list(given.by) or None
     uses = reduce(operator.or_, [x.uses() for x in sources])
+    frame = recipe.table(data, by, uses)
+    sources = [x.reading(frame) for x in sources]
     columns = list(dict.fromkeys(name for x in sources for name in x.columns()))
-    sample = recipe.prepare(recipe.table(data, by, uses), columns)
+    sample = recipe.prepare(frame, columns)
     if (first := sample.selection.cohort.onsets.origins().min()) > (start or 0.0):
         raise DataError(
             f"Nobody entered before time {first:g}, so the cohort shows nothing of the risk until "

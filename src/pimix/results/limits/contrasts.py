@@ -9,9 +9,9 @@ import numpy as np
 from pimix._types import Floats, Indices
 from pimix.results.limits.averages import Averager
 from pimix.results.limits.choice import limits
-from pimix.results.limits.functional import Fitted, Method
+from pimix.results.limits.functional import Fitted, Functional, Method
 from pimix.results.limits.means import LinearMean, MeanRisk
-from pimix.results.limits.recovery import Contrast, RisksAtLevels, recovered
+from pimix.results.limits.recovery import COLUMNS, Contrast, RisksAtLevels, recovered
 
 
 def _is_regular(mean: MeanRisk, linear: LinearMean, fitted: Fitted) -> bool:
@@ -96,3 +96,37 @@ def contrast(
         return [np.exp(value), np.exp(value) * error, *np.exp(np.minimum(ends, 700)), p], method
     ceiling = means[0].reported(np.array(np.inf))
     return [value, error, *np.clip(ends, -ceiling, ceiling), p], method
+
+
+def paired_contrasts(
+    functional: Functional,
+    fitted: Fitted,
+    top: Indices,
+    bottom: Indices,
+    kind: Contrast,
+    level: float,
+) -> tuple[dict[str, Floats], Method]:
+    """Compare some of a functional's risks with others, in a population that is fixed."""
+
+    def compared(hazard: Floats) -> Floats:
+        values = functional.reported(hazard)
+        values = values if kind == "difference" else np.log(values)
+        return np.asarray(values[top] - values[bottom])
+
+    reference = fitted.uncertainty.reference
+    with np.errstate(all="ignore"):
+        hazard, gradient = functional.linearise(fitted.curve)
+        value = compared(hazard)
+        slopes = gradient * functional.slope_of_reported(hazard)
+        slopes /= 1.0 if kind == "difference" else functional.reported(hazard)
+        error = np.sqrt(fitted.uncertainty.variance(slopes[:, top] - slopes[:, bottom]))
+        if fitted.replicates:
+            error = np.std([compared(functional.value(x)) for x in fitted.replicates], 0, ddof=1)
+        ends = value + np.array([[-1], [1]]) * reference.radius(level) * error
+        p = np.where(error == 0, value == 0, reference.p(value / error))
+        if kind == "ratio":
+            columns = [np.exp(value), np.exp(value) * error, *np.exp(ends), p]
+        else:
+            columns = [value, error, *np.clip(ends, -1.0, 1.0), p]
+    method = Method.BOOTSTRAP_ERROR if fitted.replicates else Method.WALD
+    return dict(zip(COLUMNS, columns, strict=True)), method

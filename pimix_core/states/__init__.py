@@ -1,0 +1,1 @@
+"""Kernels of hidden Markov processes in continuous time."""

@@ -1,0 +1,1 @@
+"""Hidden Markov processes in continuous time, seen through imperfect tests."""

@@ -139,7 +139,7 @@ def update(page: Path) -> None:
     page.write_text(text, "utf-8")
 
 
-def setup(app: Any) -> None:
+def setup(app: Any) -> dict[str, bool]:
     """Check each page as Sphinx reads it."""
     from sphinx.util import logging
 
@@ -167,6 +167,7 @@ def setup(app: Any) -> None:
     app.connect("builder-inited", lambda _: check(README))
     app.connect("source-read", lambda _, name, __: check(DOCS / f"{name}.md"))
     app.connect("build-finished", publish)
+    return {"parallel_read_safe": True}
 
 
 if __name__ == "__main__":

@@ -289,6 +289,7 @@ SCREEN = {"screen": {"well": {"negative": 1}, "ill": ["positive", "negative"]}}
         ({"screen": "odd"}, {"tests": SCREEN}, "'odd' .* under inconclusive"),
         ({"time": [0, 1, 0, np.nan, 2]}, {}, "missing or infinite for subject 'b'"),
         ({"time": 0, "state": "well"}, {}, "Nobody has rows at two times"),
+        ({"state": None}, {}, "No state is known"),
         ({}, {"origin": 0.5}, "before the origin"),
         ({}, {"origin": 0, "initial": "1"}, "initial does not go with origin"),
         ({}, {"breaks": [0, 1]}, "nobody is followed in some period"),

@@ -188,6 +188,8 @@ def run_states(
         theta, float(paths.time.max()), rows.scheme, regressions, tuple(equations), ceiling
     )
     sample = recipe.with_panel(sample, curve, rows)
+    if not (sample.selection.counts["known_states"] or sample.selection.counts["test_results"]):
+        raise DataError("No state is known after anyone's first row, and no test has a result.")
     sample.selection.notes.extend(x for own in regressions for x in own.terms.doubts(rows.table))
     del rows, paths
     result = partial(

@@ -115,5 +115,7 @@ def _replicate(setting, seed):
 def study(replicates: int = 100) -> pd.DataFrame:
     """Return the coverage of each limit, and the share of true hypotheses that each test keeps."""
     rows = {name: replicate(partial(_replicate, name), replicates).mean() for name in SETTINGS}
-    table = pd.DataFrame(rows).T.rename_axis("records")
-    return table.map(lambda x: "" if np.isnan(x) else f"{x:.3f}")
+    order = ["table", "table, from 0", "few events", "observed over expected", "curves"]
+    order += ["curves from the start", "shape", "proportional"]
+    table = pd.DataFrame(rows).T.rename_axis("records")[order]
+    return table.map("{:.3f}".format, na_action="ignore").reset_index()
